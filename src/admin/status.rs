@@ -1,0 +1,45 @@
+//! `/api/status`: everything that the status page shows.
+
+use serde_json::{Value, json};
+
+use super::Board;
+use crate::config::Mode;
+use crate::gate::Outcome;
+use crate::proxy::Plan;
+
+pub fn describe(board: &Board) -> Value {
+    let plan = board.shared.plan();
+    let upstreams: Vec<Value> = (0..plan.upstreams.len()).map(|index| upstream(board, &plan, index)).collect();
+    json!({ "version": env!("CARGO_PKG_VERSION"), "upstreams": upstreams })
+}
+
+/// In shadow mode, this is the shadow gate's side of things.
+fn upstream(board: &Board, plan: &Plan, index: usize) -> Value {
+    let upstream = &plan.upstreams[index];
+    let (real, shadow) = upstream.station.read();
+    let (reading, config) = (shadow.unwrap_or(real), &upstream.config);
+    let mut counts: Vec<_> =
+        plan.routes.iter().filter(|route| route.upstream == index).map(|route| &route.counts).collect();
+    counts.sort_by_key(|counts| std::sync::Arc::as_ptr(counts));
+    counts.dedup_by_key(|counts| std::sync::Arc::as_ptr(counts));
+    let total = |outcome: Outcome| {
+        let sides = counts.iter().map(|counts| if config.mode == Mode::Shadow { &counts.shadow } else { &counts.real });
+        (outcome.name().to_owned(), sides.map(|side| side.get(outcome)).sum::<u64>().into())
+    };
+    board.notes(&upstream.name, |notes| {
+        json!({
+            "name": upstream.name,
+            "settings": config,
+            "in_flight": reading.gauges.in_flight,
+            "waiting": reading.gauges.waiting,
+            "backlog": reading.gauges.backlog,
+            "concurrency_limit": reading.gauges.limit,
+            "congestion_level": reading.gauges.level,
+            "outcomes": Outcome::ALL.into_iter().map(total).collect::<serde_json::Map<_, _>>(),
+            "observed": reading.observed,
+            "predicted": notes.forecast,
+            "fleet": notes.fleet,
+            "history": notes.history,
+        })
+    })
+}

@@ -1,0 +1,24 @@
+//! Settings: read from a file, the environment and flags, in that order, and validated before anything uses them.
+
+mod endpoint;
+mod locate;
+mod schema;
+mod source;
+#[cfg(test)]
+mod tests;
+mod upstream;
+mod validate;
+mod values;
+
+pub use endpoint::{Endpoint, Host};
+pub use schema::*;
+pub use source::{Override, Source};
+pub use upstream::*;
+pub use values::*;
+
+/// A fault at one key, before it is known where that key came from.
+#[derive(Debug)]
+struct Fault {
+    path: Vec<String>,
+    message: String,
+}

@@ -1,0 +1,308 @@
+//! One upstream's keys, and the gate that they describe.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::endpoint::Endpoints;
+use super::{Concurrency, Header, QuotaKey, Size, Span, StoreUrl, Throttle};
+use crate::gate::{self, Outcome};
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Upstream {
+    pub url: Endpoints,
+    pub concurrency: Concurrency,
+    pub min_concurrency: u32,
+    pub max_concurrency: u32,
+    pub queue: u32,
+    pub queue_timeout: Span,
+    pub patience: Option<Span>,
+    pub deadline_header: Option<Header>,
+    pub order: Order,
+    pub mode: Mode,
+    pub window: Span,
+    pub protocol: Protocol,
+    pub preserve_host: bool,
+    pub connect_timeout: Span,
+    pub response_timeout: Span,
+    pub idle_timeout: Span,
+    pub resolve_interval: Span,
+    pub tls: Option<UpstreamTls>,
+    pub hysteresis: Option<Hysteresis>,
+    pub token_bank: Option<TokenBank>,
+    pub ramp: Option<Ramp>,
+    pub early_discard: Option<EarlyDiscard>,
+    pub quota: Option<Quota>,
+    pub status: Statuses,
+}
+
+impl Default for Upstream {
+    fn default() -> Self {
+        Self {
+            url: Endpoints(Vec::new()),
+            concurrency: Concurrency::Auto,
+            min_concurrency: 1,
+            max_concurrency: 2048,
+            queue: 1000,
+            queue_timeout: Span::seconds(60),
+            patience: None,
+            deadline_header: None,
+            order: Order::Fifo,
+            mode: Mode::Enforce,
+            window: Span::seconds(60),
+            protocol: Protocol::Auto,
+            preserve_host: true,
+            connect_timeout: Span::seconds(5),
+            response_timeout: Span::seconds(60),
+            idle_timeout: Span::seconds(30),
+            resolve_interval: Span::seconds(5),
+            tls: None,
+            hysteresis: None,
+            token_bank: None,
+            ramp: None,
+            early_discard: None,
+            quota: None,
+            status: Statuses::default(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Order {
+    Fifo,
+    AdaptiveLifo,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    Enforce,
+    Shadow,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    /// By ALPN over TLS. In the clear, HTTP/1.1, except that gRPC goes by HTTP/2.
+    Auto,
+    Http1,
+    Http2,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct UpstreamTls {
+    pub ca: Option<PathBuf>,
+    pub server_name: Option<String>,
+    pub verify: bool,
+}
+
+impl Default for UpstreamTls {
+    fn default() -> Self {
+        Self { ca: None, server_name: None, verify: true }
+    }
+}
+
+/// Either one level's keys, or `levels`.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Hysteresis {
+    pub onset: Option<u32>,
+    pub abatement: Option<u32>,
+    pub throttle: Option<Throttle>,
+    pub levels: Option<Vec<Level>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Level {
+    pub onset: u32,
+    pub abatement: u32,
+    #[serde(default = "auto_throttle")]
+    pub throttle: Throttle,
+}
+
+fn auto_throttle() -> Throttle {
+    Throttle(gate::Throttle::Auto)
+}
+
+impl Hysteresis {
+    pub fn levels(&self) -> Vec<Level> {
+        match (self.onset, self.abatement) {
+            (Some(onset), Some(abatement)) => {
+                vec![Level { onset, abatement, throttle: self.throttle.unwrap_or(auto_throttle()) }]
+            }
+            _ => self.levels.clone().unwrap_or_default(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct TokenBank {
+    pub rate: f64,
+    #[serde(default = "number::<1>")]
+    pub bank: u32,
+    #[serde(default)]
+    pub buffer: u32,
+    #[serde(default)]
+    pub when: When,
+    pub initial: Option<u32>,
+    pub shift_after: Option<Span>,
+    pub shared: Option<StoreUrl>,
+    pub shared_key: Option<String>,
+    pub instances: Option<u32>,
+}
+
+fn number<const N: u32>() -> u32 {
+    N
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum When {
+    #[default]
+    Always,
+    Congested,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Ramp {
+    pub start: u32,
+    pub end: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct EarlyDiscard {
+    pub threshold: Size,
+    pub buffer: Size,
+    #[serde(default)]
+    pub on_full: OnFull,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum OnFull {
+    #[default]
+    Wait,
+    Abort,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Quota {
+    #[serde(default)]
+    pub key: QuotaKey,
+    pub rate: f64,
+    pub burst: Option<u32>,
+    #[serde(default = "number::<100_000>")]
+    pub max_keys: u32,
+}
+
+/// The HTTP status of each refusal, and the gRPC status of them all.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Statuses {
+    pub quota: u16,
+    pub discarded: u16,
+    pub ramp: u16,
+    pub throttled: u16,
+    pub no_token: u16,
+    pub queue_full: u16,
+    pub expired: u16,
+    pub grpc: u16,
+}
+
+impl Default for Statuses {
+    fn default() -> Self {
+        Self {
+            quota: 429,
+            discarded: 503,
+            ramp: 503,
+            throttled: 503,
+            no_token: 429,
+            queue_full: 503,
+            expired: 503,
+            grpc: 14,
+        }
+    }
+}
+
+impl Statuses {
+    /// `None` for an outcome that is not a refusal.
+    pub fn of(&self, outcome: Outcome) -> Option<u16> {
+        match outcome {
+            Outcome::Quota => Some(self.quota),
+            Outcome::Discarded => Some(self.discarded),
+            Outcome::Ramp => Some(self.ramp),
+            Outcome::Throttled => Some(self.throttled),
+            Outcome::NoToken => Some(self.no_token),
+            Outcome::QueueFull => Some(self.queue_full),
+            Outcome::Expired => Some(self.expired),
+            Outcome::Served | Outcome::Failed | Outcome::Abandoned => None,
+        }
+    }
+}
+
+impl Upstream {
+    /// The gate as it is when enforcing.
+    pub fn gate(&self) -> gate::Settings {
+        let level = |l: Level| gate::Level { onset: l.onset, abatement: l.abatement, throttle: l.throttle.0 };
+        gate::Settings {
+            concurrency: match self.concurrency {
+                Concurrency::Fixed(limit) => gate::Concurrency::Fixed(limit),
+                Concurrency::Auto => gate::Concurrency::Auto { min: self.min_concurrency, max: self.max_concurrency },
+            },
+            queue: self.queue,
+            queue_timeout: self.queue_timeout.0,
+            patience: self.patience.map(|patience| patience.0),
+            order: match self.order {
+                Order::Fifo => gate::Order::Fifo,
+                Order::AdaptiveLifo => gate::Order::AdaptiveLifo,
+            },
+            hysteresis: match &self.hysteresis {
+                None if self.concurrency == Concurrency::Auto => gate::Hysteresis::FollowLimit,
+                given => gate::Hysteresis::Levels(given.iter().flat_map(Hysteresis::levels).map(level).collect()),
+            },
+            token_bank: self.token_bank.as_ref().map(|bank| gate::TokenBank {
+                rate: bank.rate,
+                bank: bank.bank,
+                buffer: bank.buffer,
+                standby: (bank.when == When::Congested).then(|| gate::Standby {
+                    initial: bank.initial.unwrap_or(1),
+                    shift_after: bank.shift_after.unwrap_or(Span::seconds(5)).0,
+                }),
+            }),
+            ramp: self.ramp.map(|ramp| gate::Ramp { start: ramp.start, end: ramp.end }),
+            early_discard: self.early_discard.map(|discard| gate::EarlyDiscard {
+                threshold: discard.threshold.0,
+                buffer: discard.buffer.0,
+                abort_on_full: discard.on_full == OnFull::Abort,
+            }),
+            quota: self.quota.as_ref().map(|quota| gate::Quota {
+                rate: quota.rate,
+                burst: quota.burst.unwrap_or(quota.rate.ceil() as u32),
+                max_keys: quota.max_keys,
+            }),
+        }
+    }
+}
+
+impl Upstream {
+    /// The keys that shape the gate, as TOML to put in place of the same keys under `[upstream.NAME]`.
+    pub fn gate_toml(&self, name: &str) -> String {
+        let mut table = toml::Table::try_from(self).unwrap_or_default();
+        let shown = ["concurrency", "queue", "patience", "hysteresis", "token_bank", "ramp", "early_discard", "quota"];
+        table.retain(|key, _| shown.contains(&key) || (key == "order" && self.order != Order::Fifo));
+        if let Some(bank) = table.get_mut("token_bank").and_then(toml::Value::as_table_mut) {
+            // The store's URL is shown without its password, and so is not fit to paste.
+            bank.retain(|key, value| key != "shared" && value.as_str() != Some("always"));
+        }
+        let within = |key: &str, inner: toml::Table| toml::Table::from_iter([(key.to_owned(), inner.into())]);
+        within("upstream", within(name, table)).to_string()
+    }
+}

@@ -1,0 +1,214 @@
+//! The kinds of value that a setting takes. Each refuses what it would otherwise have to round or guess.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use http::HeaderName;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::gate::{self, Nanos};
+use crate::units;
+
+/// Reads a type from any value by `$read`, and writes it back by `$write`.
+macro_rules! setting {
+    ($name:ty, $read:expr, $write:expr) => {
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+                let read: fn(&Value) -> Result<Self, String> = $read;
+                read(&Value::deserialize(source)?).map_err(serde::de::Error::custom)
+            }
+        }
+
+        impl Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, target: S) -> Result<S::Ok, S::Error> {
+                let write: fn(&Self) -> Value = $write;
+                write(self).serialize(target)
+            }
+        }
+    };
+}
+pub(super) use setting;
+
+fn text(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+}
+
+/// A duration of at most a year.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub struct Span(pub Nanos);
+
+impl Span {
+    pub const fn seconds(seconds: u64) -> Self {
+        Self(seconds * gate::SECOND)
+    }
+
+    pub fn duration(self) -> Duration {
+        Duration::from_nanos(self.0)
+    }
+}
+
+setting!(
+    Span,
+    |value| match units::duration(&text(value))? {
+        seconds @ ..=31_536_000.0 => Ok(Span(gate::nanos(seconds))),
+        _ => Err(format!("{value} is more than a year")),
+    },
+    |span| units::exact_duration(span.0).into()
+);
+
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub struct Size(pub u64);
+
+setting!(
+    Size,
+    |value| match units::size(&text(value))? {
+        bytes if bytes > 1e15 => Err(format!("{value} is more than a petabyte")),
+        bytes if value.is_number() && bytes.fract() != 0.0 => Err(format!("{value} is not a whole number of bytes")),
+        bytes => Ok(Size(bytes as u64)),
+    },
+    |size| units::exact_size(size.0).into()
+);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Concurrency {
+    Auto,
+    Fixed(u32),
+}
+
+pub const MOST_CONCURRENCY: u32 = 1_000_000;
+
+setting!(
+    Concurrency,
+    |value| match value.as_u64().and_then(|limit| u32::try_from(limit).ok()) {
+        Some(limit @ 1..=MOST_CONCURRENCY) => Ok(Concurrency::Fixed(limit)),
+        _ if value == "auto" => Ok(Concurrency::Auto),
+        _ => Err(format!("{value} is neither \"auto\" nor a whole number from 1 to {MOST_CONCURRENCY}")),
+    },
+    |concurrency| match concurrency {
+        Concurrency::Auto => "auto".into(),
+        Concurrency::Fixed(limit) => (*limit).into(),
+    }
+);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Throttle(pub gate::Throttle);
+
+setting!(
+    Throttle,
+    |value| match units::share(&text(value)) {
+        Ok(share) => Ok(Throttle(gate::Throttle::Fixed(share))),
+        Err(_) if value == "auto" => Ok(Throttle(gate::Throttle::Auto)),
+        Err(_) => Err(format!("{value} is neither \"auto\" nor a share from 0 to 1, such as 0.5")),
+    },
+    |throttle| match throttle.0 {
+        gate::Throttle::Auto => "auto".into(),
+        gate::Throttle::Fixed(share) => share.into(),
+    }
+);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Listen(pub SocketAddr);
+
+setting!(
+    Listen,
+    |value| {
+        let address = text(value).to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+        address.map(Listen).ok_or_else(|| {
+            format!(
+                "{value} is not an address and a port, such as \"127.0.0.1:8080\", \"0.0.0.0:8080\" or \"[::]:8080\""
+            )
+        })
+    },
+    |listen| listen.0.to_string().into()
+);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Network(pub IpNet);
+
+setting!(
+    Network,
+    |value| {
+        let network = text(value).parse().or_else(|_| text(value).parse::<IpAddr>().map(IpNet::from));
+        network.map(Network).map_err(|_| format!("{value} is not an address or a network, such as \"10.0.0.0/8\""))
+    },
+    |network| network.0.to_string().into()
+);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Header(pub HeaderName);
+
+setting!(
+    Header,
+    |value| value
+        .as_str()
+        .and_then(|name| name.parse().ok())
+        .map(Header)
+        .ok_or_else(|| format!("{value} is not a header name")),
+    |header| header.0.as_str().into()
+);
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum QuotaKey {
+    #[default]
+    Address,
+    Header(HeaderName),
+}
+
+setting!(
+    QuotaKey,
+    |value| match text(value).strip_prefix("header:").map(|name| name.trim().parse()) {
+        Some(Ok(name)) => Ok(QuotaKey::Header(name)),
+        _ if value == "ip" => Ok(QuotaKey::Address),
+        _ => Err(format!("{value} is neither \"ip\" nor \"header:NAME\"")),
+    },
+    |key| match key {
+        QuotaKey::Address => "ip".into(),
+        QuotaKey::Header(name) => format!("header:{name}").into(),
+    }
+);
+
+/// The fleet's store. Its password is left out of every way of printing it.
+#[derive(Clone, PartialEq)]
+pub struct StoreUrl(String);
+
+impl StoreUrl {
+    pub fn with_password(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for StoreUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // A Unix-socket URL carries its password in the query.
+        let shown = without_password(&self.0);
+        f.write_str(shown.split('?').next().unwrap_or_default())
+    }
+}
+
+impl fmt::Debug for StoreUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+setting!(
+    StoreUrl,
+    |value| match redis::IntoConnectionInfo::into_connection_info(text(value)) {
+        Ok(_) => Ok(StoreUrl(text(value))),
+        Err(_) =>
+            Err("this is not a URL like \"redis://:PASSWORD@HOST:6379\"; percent-encode any / ? # @ in a password"
+                .into()),
+    },
+    |url| url.to_string().into()
+);
+
+/// Hides whatever stands between a URL's scheme and its `@`.
+pub fn without_password(text: &str) -> String {
+    match (text.find("://"), text.rfind('@')) {
+        (Some(scheme), Some(at)) if scheme < at => format!("{}://***{}", &text[..scheme], &text[at..]),
+        _ => text.to_owned(),
+    }
+}

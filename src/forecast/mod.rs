@@ -1,0 +1,119 @@
+//! Measurements in, predictions and recommendations out. Nothing here sees what became of a request.
+
+mod analytic;
+mod formulas;
+mod simulated;
+#[cfg(test)]
+mod tests;
+pub mod tune;
+
+use serde::Serialize;
+
+use crate::gate::{Concurrency, Settings};
+use crate::measure::{Figures, Stretch, Traffic};
+
+const FEWEST_ARRIVALS: u64 = 100;
+const FEWEST_ANSWERS: u64 = 30;
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Prediction {
+    #[serde(flatten)]
+    pub figures: Figures,
+    pub wait_p99_seconds: Option<f64>,
+    pub valid: bool,
+    /// Why it is not valid.
+    pub doubt: Option<String>,
+}
+
+impl Prediction {
+    fn new(figures: Figures, wait_p99_seconds: Option<f64>, doubt: Option<&str>) -> Self {
+        Self { figures, wait_p99_seconds, valid: doubt.is_none(), doubt: doubt.map(str::to_owned) }
+    }
+
+    fn impossible(why: &str) -> Self {
+        Self::new(Figures::default(), None, Some(why))
+    }
+
+    pub fn distrust(&mut self, why: &str) {
+        self.valid = false;
+        self.doubt.get_or_insert_with(|| why.to_owned());
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Forecast {
+    pub analytic: Prediction,
+    pub simulation: Prediction,
+}
+
+impl Forecast {
+    /// What `settings` would do to `traffic`. Its cost has a bound that no rate or setting moves.
+    pub fn new(settings: &Settings, traffic: &Traffic) -> Self {
+        if traffic.offered() == 0 || traffic.answers == 0 {
+            let none = Prediction::impossible("no request has been answered in the window");
+            return Self { analytic: none.clone(), simulation: none };
+        }
+        let mut settings = settings.clone();
+        if let (Some(bank), Some(fleet)) = (&mut settings.token_bank, traffic.fleet) {
+            bank.rate /= f64::from(fleet.max(1));
+        }
+        let report = simulated::run(&settings, traffic, simulated::LIVE_ARRIVALS);
+        let unseen = settings.early_discard.is_some() && traffic.uploads.offered > 0;
+        let simulation = match &report {
+            Some(report) => Prediction::new(
+                report.figures,
+                report.wait_p99_seconds,
+                unseen.then_some("request bodies are not simulated"),
+            ),
+            None => Prediction::impossible("no arrival is on record"),
+        };
+        let mut forecast = Self { analytic: analytic::predict(&settings, traffic, report.as_ref()), simulation };
+        if let Some(why) = shared_doubt(traffic) {
+            forecast.distrust(why);
+        }
+        forecast
+    }
+
+    pub fn distrust(&mut self, why: &str) {
+        self.analytic.distrust(why);
+        self.simulation.distrust(why);
+    }
+
+    /// Each with its `model` label.
+    pub fn models(&self) -> [(&'static str, &Prediction); 2] {
+        [("analytic", &self.analytic), ("simulation", &self.simulation)]
+    }
+
+    /// The simulation, unless only the formulas can be trusted.
+    pub fn best(&self) -> (&'static str, &Prediction) {
+        self.models()[usize::from(self.simulation.valid || !self.analytic.valid)]
+    }
+}
+
+fn shared_doubt(traffic: &Traffic) -> Option<&'static str> {
+    if traffic.offered() < FEWEST_ARRIVALS || traffic.answers < FEWEST_ANSWERS {
+        Some("too few requests in the window")
+    } else if traffic.faults * 9 > traffic.answers {
+        Some("the upstream fails more than a tenth of its requests")
+    } else if traffic.fleet.is_some_and(|instances| instances > 1) {
+        Some("the token rate is shared with instances whose traffic is not known here")
+    } else {
+        None
+    }
+}
+
+/// The slots to predict with, and the factor by which to scale service times so that their capacity is the limit's.
+///
+/// An automatic limit is taken as the setting that it was, on average, over the stretch.
+fn slots(settings: &Settings, traffic: &Traffic, stretch: &Stretch) -> (u32, f64) {
+    match settings.concurrency {
+        Concurrency::Fixed(limit) => (limit, 1.0),
+        Concurrency::Auto { min, max } => {
+            let demand = stretch.rate() * stretch.service.as_ref().map_or(0.0, |(_, mean)| *mean);
+            let limit =
+                if traffic.capacity_unknown { stretch.limit.max(demand + 5.0 * demand.sqrt()) } else { stretch.limit };
+            let limit = limit.clamp(min.into(), max.into());
+            (limit.round() as u32, limit.round() / limit)
+        }
+    }
+}

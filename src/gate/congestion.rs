@@ -1,0 +1,43 @@
+//! Hysteresis: which level the gate is at, and what share it refuses there.
+
+use super::{Level, Throttle};
+
+/// The level after a request finishes and leaves `backlog` behind. Level 0 is uncongested.
+pub(super) fn next_level(levels: &[Level], current: usize, backlog: u32) -> usize {
+    let mut level = current.min(levels.len());
+    while level < levels.len() && backlog > levels[level].onset {
+        level += 1;
+    }
+    while level > 0 && backlog <= levels[level - 1].abatement {
+        level -= 1;
+    }
+    level
+}
+
+impl Throttle {
+    /// The share to refuse at `load`, which is offered work over capacity.
+    ///
+    /// `Auto` brings an overload down to half of capacity, so that the backlog drains in about twice the time its work
+    /// takes. It fades to nothing below capacity, where a backlog is chance and drains by itself.
+    pub fn share(self, load: f64) -> f64 {
+        const DRAINING_LOAD: f64 = 0.5;
+        const HARMLESS_LOAD: f64 = 0.85;
+        match self {
+            Throttle::Fixed(share) => share,
+            Throttle::Auto if load <= HARMLESS_LOAD => 0.0,
+            Throttle::Auto => (1.0 - DRAINING_LOAD / load) * ((load - HARMLESS_LOAD) / (1.0 - HARMLESS_LOAD)).min(1.0),
+        }
+    }
+}
+
+impl Level {
+    /// The level that `concurrency = "auto"` brings, for `slots` that each take `service` seconds.
+    ///
+    /// The onset is a wait of a third of a service time, but at least 10 ms: a fast upstream clears a backlog of hundreds
+    /// sooner than a client would notice.
+    pub fn following(slots: f64, service: f64) -> Level {
+        let unnoticed = if service > 0.0 { 0.010 * slots / service } else { 0.0 };
+        let onset = (slots / 3.0).max(unnoticed).clamp(3.0, 500.0) as u32;
+        Level { onset, abatement: onset * 2 / 3, throttle: Throttle::Auto }
+    }
+}

@@ -1,0 +1,155 @@
+//! Everyone who waits: in the job buffer for a token, or in the waiting room for a slot.
+//!
+//! Each place has one linked list a class, in order of arrival, so that joining, leaving from anywhere and finding the
+//! oldest all take constant time. Only waiters with a deadline of their own go in an ordered set as well.
+
+use std::collections::BTreeSet;
+
+use slab::Slab;
+
+use super::{Class, Nanos, Request, Ticket};
+
+const NOBODY: u32 = u32::MAX;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Place {
+    Buffer,
+    Room,
+}
+
+pub(super) struct Waiter<T> {
+    pub request: Request,
+    pub entered: Nanos,
+    /// When it joined its present place.
+    pub since: Nanos,
+    pub place: Place,
+    pub has_token: bool,
+    pub owner: T,
+}
+
+struct Node<T> {
+    waiter: Waiter<T>,
+    serial: u64,
+    older: u32,
+    newer: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Line {
+    oldest: u32,
+    newest: u32,
+    length: u32,
+}
+
+pub(super) struct Lines<T> {
+    nodes: Slab<Node<T>>,
+    lines: [[Line; 3]; 2],
+    deadlines: BTreeSet<(Nanos, u32)>,
+    serial: u64,
+}
+
+impl<T> Lines<T> {
+    pub fn new() -> Self {
+        let empty = Line { oldest: NOBODY, newest: NOBODY, length: 0 };
+        Self { nodes: Slab::new(), lines: [[empty; 3]; 2], deadlines: BTreeSet::new(), serial: 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.nodes.is_empty()
+    }
+
+    pub fn count(&self, place: Place) -> u32 {
+        self.ahead_of(place, Class::Low)
+    }
+
+    /// How many leave `place` before a newcomer of `class` does, in arrival order.
+    pub fn ahead_of(&self, place: Place, class: Class) -> u32 {
+        self.lines[place as usize][class as usize..].iter().map(|line| line.length).sum()
+    }
+
+    pub fn oldest(&self, place: Place, class: Class) -> Option<u32> {
+        Some(self.lines[place as usize][class as usize].oldest).filter(|&index| index != NOBODY)
+    }
+
+    pub fn newest(&self, place: Place, class: Class) -> Option<u32> {
+        Some(self.lines[place as usize][class as usize].newest).filter(|&index| index != NOBODY)
+    }
+
+    /// The oldest waiter of the highest class.
+    pub fn first(&self, place: Place) -> Option<u32> {
+        Class::ALL.into_iter().rev().find_map(|class| self.oldest(place, class))
+    }
+
+    /// The newest waiter of the lowest class below `class`.
+    pub fn last_below(&self, place: Place, class: Class) -> Option<u32> {
+        Class::ALL[..class as usize].iter().find_map(|&lower| self.newest(place, lower))
+    }
+
+    /// Those who may be the next to run out of time.
+    pub fn most_urgent(&self) -> impl Iterator<Item = u32> {
+        let oldest = self.lines.as_flattened().iter().map(|line| line.oldest).filter(|&index| index != NOBODY);
+        oldest.chain(self.deadlines.first().map(|&(_, index)| index))
+    }
+
+    pub fn get(&self, index: u32) -> &Waiter<T> {
+        &self.nodes[index as usize].waiter
+    }
+
+    /// `None` once the waiter has gone, even if another has taken its index.
+    pub fn find(&self, ticket: Ticket) -> Option<u32> {
+        self.nodes.get(ticket.index as usize).filter(|node| node.serial == ticket.serial).map(|_| ticket.index)
+    }
+
+    pub fn join(&mut self, waiter: Waiter<T>) -> Ticket {
+        self.serial += 1;
+        let deadline = waiter.request.deadline;
+        let index = self.nodes.insert(Node { waiter, serial: self.serial, older: NOBODY, newer: NOBODY }) as u32;
+        self.link(index);
+        if let Some(deadline) = deadline {
+            self.deadlines.insert((deadline, index));
+        }
+        Ticket { index, serial: self.serial }
+    }
+
+    /// Moves a job from the buffer to the waiting room. Its ticket stays good.
+    pub fn promote(&mut self, index: u32, now: Nanos, has_token: bool) {
+        self.unlink(index);
+        let waiter = &mut self.nodes[index as usize].waiter;
+        (waiter.place, waiter.since, waiter.has_token) = (Place::Room, now, has_token);
+        self.link(index);
+    }
+
+    pub fn remove(&mut self, index: u32) -> Waiter<T> {
+        self.unlink(index);
+        let waiter = self.nodes.remove(index as usize).waiter;
+        if let Some(deadline) = waiter.request.deadline {
+            self.deadlines.remove(&(deadline, index));
+        }
+        waiter
+    }
+
+    fn link(&mut self, index: u32) {
+        let node = &mut self.nodes[index as usize];
+        let line = &mut self.lines[node.waiter.place as usize][node.waiter.request.class as usize];
+        (node.older, node.newer) = (line.newest, NOBODY);
+        match std::mem::replace(&mut line.newest, index) {
+            NOBODY => line.oldest = index,
+            older => self.nodes[older as usize].newer = index,
+        }
+        line.length += 1;
+    }
+
+    fn unlink(&mut self, index: u32) {
+        let &Node { older, newer, ref waiter, .. } = &self.nodes[index as usize];
+        let line = &mut self.lines[waiter.place as usize][waiter.request.class as usize];
+        match older {
+            NOBODY => line.oldest = newer,
+            _ => self.nodes[older as usize].newer = newer,
+        }
+        match newer {
+            NOBODY => line.newest = older,
+            _ => self.nodes[newer as usize].older = older,
+        }
+        line.length -= 1;
+    }
+}

@@ -1,0 +1,134 @@
+//! What goes into a gate for one request, and what comes out.
+
+use super::Nanos;
+
+/// Refusals fall on the lowest class first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Class {
+    Low,
+    #[default]
+    Normal,
+    High,
+}
+
+impl Class {
+    pub const ALL: [Class; 3] = [Class::Low, Class::Normal, Class::High];
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Request {
+    pub class: Class,
+    /// A hash of whatever the quota is keyed by.
+    pub client: u64,
+    pub has_body: bool,
+    /// When the client said that it will give up. Patience applies as well.
+    pub deadline: Option<Nanos>,
+    /// A streaming request meets the controls, but stays out of every estimate.
+    pub streaming: bool,
+}
+
+/// Every request ends in exactly one of these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Served,
+    Failed,
+    Abandoned,
+    Quota,
+    Discarded,
+    Ramp,
+    Throttled,
+    NoToken,
+    QueueFull,
+    Expired,
+}
+
+impl Outcome {
+    pub const COUNT: usize = 10;
+    pub const ALL: [Outcome; Self::COUNT] = [
+        Outcome::Served,
+        Outcome::Failed,
+        Outcome::Abandoned,
+        Outcome::Quota,
+        Outcome::Discarded,
+        Outcome::Ramp,
+        Outcome::Throttled,
+        Outcome::NoToken,
+        Outcome::QueueFull,
+        Outcome::Expired,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Outcome::Served => "served",
+            Outcome::Failed => "failed",
+            Outcome::Abandoned => "abandoned",
+            Outcome::Quota => "quota",
+            Outcome::Discarded => "discarded",
+            Outcome::Ramp => "ramp",
+            Outcome::Throttled => "throttled",
+            Outcome::NoToken => "no_token",
+            Outcome::QueueFull => "queue_full",
+            Outcome::Expired => "expired",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Refusal {
+    pub outcome: Outcome,
+    /// When trying again might work, before jitter.
+    pub retry_after: Nanos,
+}
+
+/// One slot. Give it back with [`Gate::finish`](super::Gate::finish).
+#[derive(Debug, PartialEq)]
+#[must_use]
+pub struct Slot {
+    pub entered: Nanos,
+    pub started: Nanos,
+    /// When the answer stops being useful, by patience or by the client's own word.
+    pub deadline: Option<Nanos>,
+    /// The congestion level at admission.
+    pub level: u8,
+    pub streaming: bool,
+    /// Requests in flight at admission, this one included.
+    pub(super) crowd: u32,
+    /// Admitted while the automatic limit was at the higher of its two values.
+    pub(super) raised: bool,
+}
+
+/// A place in the job buffer or the waiting room.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Ticket {
+    pub(super) index: u32,
+    pub(super) serial: u64,
+}
+
+pub type Verdict = Result<Slot, Refusal>;
+
+#[derive(Debug, PartialEq)]
+pub enum Entry {
+    Decided(Verdict),
+    /// The verdict comes later, from [`Gate::next_verdict`](super::Gate::next_verdict).
+    Waiting(Ticket),
+}
+
+/// How a slot's work ended. Only a sound answer says anything about the upstream's speed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ending {
+    Answered,
+    /// A sound answer, for a client that had left.
+    Unwanted,
+    /// A 5xx, a timeout or a broken connection.
+    Faulty,
+    /// Cut short by the client, which is no fault of the upstream.
+    Cancelled,
+    /// The upstream never saw the request, so its token is given back.
+    Unused,
+}
+
+impl Ending {
+    pub fn is_sound(self) -> bool {
+        matches!(self, Ending::Answered | Ending::Unwanted)
+    }
+}

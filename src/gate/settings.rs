@@ -1,0 +1,130 @@
+//! What a gate is told to do. `config` validates these before a gate sees them.
+
+/// A time or a duration, in nanoseconds. Times count from any origin that the driver likes.
+pub type Nanos = u64;
+
+pub const SECOND: Nanos = 1_000_000_000;
+
+pub fn seconds(nanos: Nanos) -> f64 {
+    nanos as f64 / 1e9
+}
+
+/// Saturates: a negative or undefined time is 0.
+pub fn nanos(seconds: f64) -> Nanos {
+    (seconds * 1e9).round() as Nanos
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub concurrency: Concurrency,
+    pub queue: u32,
+    /// The longest stay in the waiting room, whatever the patience.
+    pub queue_timeout: Nanos,
+    pub patience: Option<Nanos>,
+    pub order: Order,
+    pub hysteresis: Hysteresis,
+    pub token_bank: Option<TokenBank>,
+    pub ramp: Option<Ramp>,
+    pub early_discard: Option<EarlyDiscard>,
+    pub quota: Option<Quota>,
+}
+
+impl Settings {
+    /// More slots than there can be requests.
+    pub const UNLIMITED: u32 = 1 << 30;
+
+    /// A gate that refuses and delays nothing.
+    pub fn open() -> Self {
+        Self {
+            concurrency: Concurrency::Fixed(Self::UNLIMITED),
+            queue: 0,
+            queue_timeout: Nanos::MAX,
+            patience: None,
+            order: Order::Fifo,
+            hysteresis: Hysteresis::Levels(Vec::new()),
+            token_bank: None,
+            ramp: None,
+            early_discard: None,
+            quota: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Concurrency {
+    Fixed(u32),
+    Auto { min: u32, max: u32 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Order {
+    Fifo,
+    /// Newest first, but only while the oldest waiter has stood for long.
+    AdaptiveLifo,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Hysteresis {
+    /// In rising order. With none, the gate is never congested.
+    Levels(Vec<Level>),
+    /// One level, whose thresholds follow the concurrency limit.
+    FollowLimit,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Level {
+    pub onset: u32,
+    pub abatement: u32,
+    pub throttle: Throttle,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Throttle {
+    Fixed(f64),
+    Auto,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct TokenBank {
+    /// Tokens a second.
+    pub rate: f64,
+    pub bank: u32,
+    pub buffer: u32,
+    /// Set when the bank is on only while the gate is congested.
+    pub standby: Option<Standby>,
+}
+
+/// Berger's section IV-B: a bank that an onset turns on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Standby {
+    /// Tokens in the bank at the onset.
+    pub initial: u32,
+    /// How long congestion lasts before the buffer's capacity moves into the bank.
+    pub shift_after: Nanos,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Ramp {
+    pub start: u32,
+    pub end: u32,
+}
+
+impl Ramp {
+    pub fn refusal(self, backlog: u32) -> f64 {
+        (f64::from(backlog.saturating_sub(self.start)) / f64::from(self.end - self.start)).min(1.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct EarlyDiscard {
+    pub threshold: u64,
+    pub buffer: u64,
+    pub abort_on_full: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Quota {
+    pub rate: f64,
+    pub burst: u32,
+    pub max_keys: u32,
+}

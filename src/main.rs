@@ -1,0 +1,21 @@
+//! Spillway: a reverse proxy that keeps a service useful under overload. `docs/architecture.md` is the map.
+
+mod admin;
+mod cli;
+mod config;
+mod daemon;
+mod forecast;
+mod gate;
+mod measure;
+mod model;
+mod proxy;
+mod sim;
+mod text;
+mod units;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

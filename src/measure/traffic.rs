@@ -1,0 +1,114 @@
+//! Everything that a prediction may know: the offered arrivals and the service times, and no outcome.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Arrival, Histogram, Uploads, stretches};
+use crate::gate::{Nanos, seconds};
+use crate::model::Shape;
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+pub struct Traffic {
+    /// In order of time.
+    pub stretches: Vec<Stretch>,
+    /// How many sound answers the service times come from, and how many requests the upstream failed beside them.
+    pub answers: u64,
+    pub faults: u64,
+    #[serde(skip)]
+    pub uploads: Uploads,
+    /// The automatic limit has never met the upstream's capacity.
+    pub capacity_unknown: bool,
+    /// How many instances share the token rate, if it is shared.
+    pub fleet: Option<u32>,
+}
+
+/// A time over which the arrival rate was about steady.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+pub struct Stretch {
+    pub seconds: f64,
+    pub offered: u64,
+    /// The mean concurrency limit.
+    pub limit: f64,
+    /// The shape, and the mean in seconds.
+    #[serde(skip)]
+    pub service: Option<(Shape, f64)>,
+    /// How much time `arrivals` and `services` cover. Their times count from its start.
+    pub taped: Nanos,
+    pub arrivals: Vec<Arrival>,
+    /// When each began, and how long it took.
+    pub services: Vec<(Nanos, Nanos)>,
+}
+
+impl Stretch {
+    pub fn rate(&self) -> f64 {
+        self.offered as f64 / self.seconds.max(1e-9)
+    }
+
+    /// Sets `service` from `services`.
+    pub fn fit_service(&mut self) {
+        let mut histogram = Histogram::<3>::default();
+        self.services.iter().for_each(|&(_, service)| histogram.add(service));
+        self.service = histogram.shape();
+    }
+}
+
+impl Traffic {
+    /// From requests in order of time, each with its service time.
+    pub fn from_requests(requests: &[(Arrival, Nanos)], limit: f64) -> Self {
+        let (Some((first, _)), Some((last, _))) = (requests.first(), requests.last()) else { return Self::default() };
+        let step = (last.at - first.at) / 120 + 1;
+        let before = |at: Nanos| requests.partition_point(|(arrival, _)| arrival.at < at) as u64;
+        let points: Vec<_> = (0..=120).map(|n| first.at + n * step).map(|at| (at, before(at))).collect();
+        let stretch = |(first, last): (usize, usize)| {
+            let ((from, skipped), (to, reached)) = (points[first], points[last]);
+            let within = &requests[skipped as usize..reached as usize];
+            let mut stretch = Stretch {
+                seconds: seconds(to - from),
+                offered: reached - skipped,
+                limit,
+                service: None,
+                taped: to - from,
+                arrivals: within.iter().map(|&(arrival, _)| Arrival { at: arrival.at - from, ..arrival }).collect(),
+                services: within.iter().map(|&(arrival, service)| (arrival.at - from, service)).collect(),
+            };
+            stretch.fit_service();
+            stretch
+        };
+        Self {
+            stretches: stretches::split(&points).into_iter().map(stretch).collect(),
+            answers: requests.len() as u64,
+            ..Self::default()
+        }
+    }
+
+    pub fn offered(&self) -> u64 {
+        self.stretches.iter().map(|stretch| stretch.offered).sum()
+    }
+
+    pub fn seconds(&self) -> f64 {
+        self.stretches.iter().map(|stretch| stretch.seconds).sum()
+    }
+
+    /// The mean over stretches, each weighted by its arrivals.
+    pub fn by_arrivals(&self, value: impl Fn(&Stretch) -> f64) -> f64 {
+        let sum: f64 = self.stretches.iter().map(|stretch| stretch.offered as f64 * value(stretch)).sum();
+        sum / (self.offered() as f64).max(1.0)
+    }
+
+    pub fn service_seconds(&self) -> f64 {
+        self.by_arrivals(|stretch| stretch.service.as_ref().map_or(0.0, |(_, mean)| *mean))
+    }
+
+    /// The same requests, arriving `factor` times as fast.
+    pub fn scaled(&self, factor: f64) -> Self {
+        let mut scaled = self.clone();
+        let faster = |time: &mut Nanos| *time = (*time as f64 / factor) as Nanos;
+        for stretch in &mut scaled.stretches {
+            stretch.seconds /= factor;
+            faster(&mut stretch.taped);
+            stretch.arrivals.iter_mut().for_each(|arrival| faster(&mut arrival.at));
+            stretch.services.iter_mut().for_each(|(at, _)| faster(at));
+        }
+        scaled.uploads.quiet_time /= factor;
+        scaled
+    }
+}

@@ -1,0 +1,191 @@
+//! How many Poisson events fall in one random time: the quantity that every embedded chain here is built from.
+//!
+//! A fixed time gives a Poisson count and an Erlang time a negative binomial one. Every other shape is a mixture of
+//! those; for the lognormal and the Pareto the mixture is a Gauss-Legendre rule over the logarithm of the time.
+
+use super::Shape;
+use super::shape::normal_tail;
+
+/// Terms smaller than this are dropped. Products of two kept terms stay clear of subnormal floats.
+const NEGLIGIBLE: f64 = 1e-150;
+
+/// Half of the eight-point Gauss-Legendre rule on [-1, 1]: node and weight.
+const GAUSS: [(f64, f64); 4] = [
+    (0.183_434_642_495_649_8, 0.362_683_783_378_362),
+    (0.525_532_409_916_329, 0.313_706_645_877_887_3),
+    (0.796_666_477_413_626_7, 0.222_381_034_453_374_5),
+    (0.960_289_856_497_536_3, 0.101_228_536_290_376_3),
+];
+
+/// The law of a count A, exact up to a chosen count and summarised beyond it.
+pub(super) struct Counts {
+    /// P(A = k), ending where the rest is negligible.
+    pub probabilities: Vec<f64>,
+    /// For each k: P(A > k), E[(A - k)+] and E[(A - k)+²].
+    overshoots: Vec<[f64; 3]>,
+}
+
+impl Counts {
+    /// `mean` events are expected in a time of the given shape. Figures hold for counts up to `most`.
+    pub fn new(shape: &Shape, mean: f64, most: usize) -> Self {
+        let mut mixture = Mixture { probabilities: Vec::new(), beyond: [0.0; 3], most };
+        match shape {
+            _ if mean == 0.0 => mixture.probabilities.push(1.0),
+            Shape::Deterministic => mixture.add(1.0, mean, None, NEGLIGIBLE),
+            Shape::Erlang(stages) => mixture.add(1.0, mean, Some(f64::from(*stages)), NEGLIGIBLE),
+            Shape::Hyperexponential(scv) => {
+                for (share, branch) in Shape::branches(*scv) {
+                    mixture.add(share, mean * branch, Some(1.0), NEGLIGIBLE);
+                }
+            }
+            Shape::Samples(samples) => {
+                for &(value, share) in samples.iter() {
+                    mixture.add(share, (mean * value).max(1e-300), None, 1e-60);
+                }
+            }
+            Shape::Lognormal(scv) => mixture.add_lognormal(mean, *scv),
+            Shape::Pareto(shape) => mixture.add_pareto(mean, *shape),
+        }
+        mixture.finish()
+    }
+
+    pub fn exactly(&self, k: usize) -> f64 {
+        self.probabilities.get(k).copied().unwrap_or(0.0)
+    }
+
+    /// P(A > k), E[(A - k)+] and E[(A - k)+²].
+    pub fn overshoot(&self, k: usize) -> [f64; 3] {
+        self.overshoots.get(k).copied().unwrap_or_default()
+    }
+
+    /// P(A > k).
+    pub fn above(&self, k: usize) -> f64 {
+        self.overshoot(k)[0]
+    }
+
+    /// E[(A - k)+].
+    pub fn excess(&self, k: usize) -> f64 {
+        self.overshoot(k)[1]
+    }
+}
+
+struct Mixture {
+    probabilities: Vec<f64>,
+    /// The overshoot of `most`.
+    beyond: [f64; 3],
+    most: usize,
+}
+
+impl Mixture {
+    /// Adds a Poisson count, or with `stages` a negative binomial one, walking out from its mode.
+    fn add(&mut self, weight: f64, mean: f64, stages: Option<f64>, cut: f64) {
+        let most = self.most as f64;
+        // P(k + 1) / P(k) = (base + slope k) / (k + 1)
+        let (base, slope) = stages.map_or((mean, 0.0), |n| (n * mean / (n + mean), mean / (n + mean)));
+        let start = stages.map_or(mean, |n| mean * (n - 1.0) / n).min(most).floor();
+        let log_peak = match stages {
+            None => start * mean.ln() - mean,
+            Some(n) => libm::lgamma(n + start) - libm::lgamma(n) + start * slope.ln() - n * (mean / n).ln_1p(),
+        };
+        let peak = (log_peak - libm::lgamma(start + 1.0)).exp();
+        let (mut inside, mut outside) = ([0.0; 3], [0.0; 3]);
+        let tally = |sums: &mut [f64; 3], term: f64, distance: f64| {
+            *sums = [sums[0] + term, sums[1] + term * distance, sums[2] + term * distance * distance];
+        };
+        let mut keep = |k: f64, term: f64| {
+            if self.probabilities.len() <= k as usize {
+                self.probabilities.resize(k as usize + 1, 0.0);
+            }
+            self.probabilities[k as usize] += weight * term;
+            tally(&mut inside, term, most - k);
+        };
+        let (mut k, mut term) = (start, peak);
+        while k >= 0.0 && term > cut {
+            keep(k, term);
+            term *= k / (base + slope * (k - 1.0)).max(f64::MIN_POSITIVE);
+            k -= 1.0;
+        }
+        (k, term) = (start, peak);
+        while term > cut && (k < most || (mean <= most && term > 1e-20 * outside[0])) {
+            term *= (base + slope * k) / (k + 1.0);
+            k += 1.0;
+            if k <= most { keep(k, term) } else { tally(&mut outside, term, k - most) }
+        }
+        if mean > most {
+            // Much of the mass lies outside, so nothing is lost by subtracting what lies inside.
+            let variance = mean + stages.map_or(0.0, |n| mean * mean / n);
+            outside = [1.0 - inside[0], mean - most + inside[1], variance + (mean - most).powi(2) - inside[2]];
+        }
+        for (sum, part) in self.beyond.iter_mut().zip(outside) {
+            *sum += weight * part;
+        }
+    }
+
+    /// Beyond this logarithm of a Poisson mean, the count is surely above `most`.
+    fn horizon(&self) -> f64 {
+        (self.most as f64 + 12.0 * (self.most as f64).sqrt() + 60.0).ln()
+    }
+
+    /// Integrates Poisson counts over `u`, the logarithm of their mean. `scale` is the width of the density's features.
+    fn integrate(&mut self, from: f64, to: f64, density: impl Fn(f64) -> f64, scale: impl Fn(f64) -> f64) {
+        let mut left = from;
+        while left < to {
+            let right = (left + scale(left).min(2.0 * (-left / 2.0).exp()).min(1.0)).min(to);
+            let (middle, half) = ((left + right) / 2.0, (right - left) / 2.0);
+            for (node, weight) in GAUSS {
+                for u in [middle - half * node, middle + half * node] {
+                    self.add(half * weight * density(u), u.exp(), None, 1e-40);
+                }
+            }
+            left = right;
+        }
+    }
+
+    /// Adds the part of a mixture past the horizon, from the partial moments of its Poisson mean.
+    fn add_far(&mut self, [mass, first, second]: [f64; 3]) {
+        let most = self.most as f64;
+        self.beyond[0] += mass;
+        self.beyond[1] += first - most * mass;
+        self.beyond[2] += second + first - 2.0 * most * first + most * most * mass;
+    }
+
+    fn add_lognormal(&mut self, mean: f64, scv: f64) {
+        let sigma = scv.ln_1p().sqrt();
+        let centre = mean.ln() - sigma * sigma / 2.0;
+        let z = |u: f64| (u - centre) / sigma;
+        let end = self.horizon().min(centre + 25.0 * sigma);
+        let density = |u| (-z(u).powi(2) / 2.0).exp() / (sigma * std::f64::consts::TAU.sqrt());
+        self.integrate(centre - 12.0 * sigma, end, density, |u| sigma * 6.0 / z(u).abs().max(3.0));
+        if end == self.horizon() {
+            let moment = |n: f64| (n * centre + (n * sigma).powi(2) / 2.0).exp() * normal_tail(z(end) - n * sigma);
+            self.add_far([0.0, 1.0, 2.0].map(moment));
+        }
+    }
+
+    fn add_pareto(&mut self, mean: f64, shape: f64) {
+        let least = (mean * (shape - 1.0) / shape).ln();
+        let end = self.horizon().max(least).min(least + 320.0 / shape);
+        self.integrate(least, end, |u| shape * (-shape * (u - least)).exp(), |_| 2.0 / shape);
+        if end >= self.horizon() {
+            let mass = (-shape * (end - least)).exp();
+            let moment = |n: f64| if n < shape { mass * shape / (shape - n) * (n * end).exp() } else { f64::INFINITY };
+            self.add_far([0.0, 1.0, 2.0].map(moment));
+        }
+    }
+
+    fn finish(mut self) -> Counts {
+        if self.beyond[0] > NEGLIGIBLE {
+            self.probabilities.resize(self.most + 1, 0.0);
+        } else {
+            let last = self.probabilities.iter().rposition(|&probability| probability > NEGLIGIBLE);
+            self.probabilities.truncate(last.map_or(1, |last| last + 1));
+        }
+        let mut overshoots = vec![self.beyond; self.probabilities.len()];
+        for k in (1..overshoots.len()).rev() {
+            let [above, excess, squared] = overshoots[k];
+            let reaching = above + self.probabilities[k];
+            overshoots[k - 1] = [reaching, excess + reaching, squared + 2.0 * excess + reaching];
+        }
+        Counts { probabilities: self.probabilities, overshoots }
+    }
+}

@@ -1,0 +1,64 @@
+//! One JSON object a request. `spillway replay` reads it back.
+
+use std::net::IpAddr;
+use std::path::Path;
+
+use http::request::Parts;
+use serde::Serialize;
+
+use super::Sink;
+
+pub fn open(path: &Path) -> Result<Sink, String> {
+    let sink = if path == Path::new("-") {
+        Sink::new(std::io::stdout())
+    } else {
+        std::fs::OpenOptions::new().create(true).append(true).open(path).and_then(Sink::new)
+    };
+    sink.map_err(|error| format!("log.access: cannot write to {}: {error}", path.display()))
+}
+
+/// What is known when the request arrives.
+#[derive(Serialize)]
+pub struct Arrived {
+    start: String,
+    client: IpAddr,
+    method: String,
+    host: String,
+    /// Without its query, which may hold secrets.
+    path: String,
+}
+
+impl Arrived {
+    pub fn new(head: &Parts, client: IpAddr) -> Self {
+        Self {
+            start: format!("{:.6}", jiff::Timestamp::now()),
+            client,
+            method: head.method.to_string(),
+            host: super::headers::host(head).to_owned(),
+            path: head.uri.path().to_owned(),
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct Line<'a> {
+    #[serde(flatten)]
+    pub arrived: &'a Arrived,
+    pub route: &'a str,
+    pub upstream: &'a str,
+    pub outcome: &'static str,
+    pub status: Option<u16>,
+    pub wait_seconds: Option<f64>,
+    /// Only for a sound answer.
+    pub service_seconds: Option<f64>,
+    pub total_seconds: f64,
+}
+
+impl Line<'_> {
+    pub fn write(&self, sink: &Sink) {
+        if let Ok(mut line) = serde_json::to_vec(self) {
+            line.push(b'\n');
+            sink.push(&line);
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Reads a response's body from the upstream, ahead of its client, and holds the slot until that body ends.
+
+use std::future::poll_fn;
+use std::task::{Context, Poll, Waker};
+
+use hyper::body::{Body as _, Incoming};
+
+use super::pipe::{Broken, Writer, pipe};
+use super::{Body, Pace};
+use crate::gate::{Ending, Nanos, Outcome};
+use crate::proxy::Limit;
+use crate::proxy::clock::{self, Alarm};
+use crate::proxy::upstream::Lease;
+use crate::proxy::visit::Visit;
+
+/// A response of up to this size never holds its slot for a slow client.
+const READ_AHEAD: usize = 256 << 10;
+
+pub struct Download {
+    pub body: Incoming,
+    pub lease: Lease,
+    pub visit: Visit,
+    /// The status was not 5xx.
+    pub sound: bool,
+    /// Leaving is how a client ends this kind of response, so the upstream is told at once.
+    pub ends_with_client: bool,
+}
+
+enum Stop {
+    Complete,
+    UpstreamBroke,
+    ClientLeft,
+    ClientSlow,
+}
+
+impl Download {
+    /// A response that has already come whole needs no pipe and no task.
+    pub fn start(mut self, client_waits: bool) -> Body {
+        let mut first = None;
+        if !self.body.is_end_stream()
+            && let Poll::Ready(frame) = self.lease.poll_frame(&mut self.body, &mut Context::from_waker(Waker::noop()))
+        {
+            first = Some(frame);
+        }
+        match first {
+            None if self.body.is_end_stream() => self.end(Stop::Complete, client_waits, Body::empty()),
+            Some(Some(Ok(frame))) if frame.is_data() && self.body.is_end_stream() => {
+                self.end(Stop::Complete, client_waits, Body::whole(frame.into_data().unwrap_or_default()))
+            }
+            first => {
+                let (writer, reader) = pipe(None);
+                tokio::task::spawn_local(async move {
+                    let stop = self.pump(first, &writer).await;
+                    let client_waits = !writer.state().reader_gone;
+                    let end = match stop {
+                        Stop::Complete => Ok(()),
+                        Stop::ClientSlow => Err(Broken::Slow),
+                        Stop::UpstreamBroke | Stop::ClientLeft => Err(Broken::Cut),
+                    };
+                    writer.finish(self.end(stop, client_waits, end));
+                });
+                Body::piped(reader)
+            }
+        }
+    }
+
+    fn end<T>(mut self, stop: Stop, client_waits: bool, result: T) -> T {
+        let (outcome, ending) = match stop {
+            Stop::Complete if !self.sound => {
+                (if client_waits { Outcome::Served } else { Outcome::Abandoned }, Ending::Faulty)
+            }
+            Stop::Complete if client_waits => (Outcome::Served, Ending::Answered),
+            Stop::Complete => (Outcome::Abandoned, Ending::Unwanted),
+            Stop::UpstreamBroke => (Outcome::Failed, Ending::Faulty),
+            Stop::ClientLeft | Stop::ClientSlow => (Outcome::Abandoned, Ending::Cancelled),
+        };
+        self.visit.conclude(outcome, ending);
+        match stop {
+            Stop::Complete => self.lease.give_back(self.sound),
+            Stop::UpstreamBroke => self.lease.failed("its response broke off or stalled"),
+            Stop::ClientSlow => self.visit.view.shared.hit(Limit::SlowReader),
+            Stop::ClientLeft => {}
+        }
+        result
+    }
+
+    async fn pump(
+        &mut self,
+        mut first: Option<Option<hyper::Result<hyper::body::Frame<bytes::Bytes>>>>,
+        writer: &Writer,
+    ) -> Stop {
+        let server = &self.visit.view.plan.config.server;
+        let mut pace = Pace::new(server.send_timeout, server);
+        let timeout = self.visit.upstream().config.response_timeout.0;
+        let silence = if self.visit.request.streaming { Nanos::MAX } else { timeout };
+        let (mut alarm, mut give_up) = (Alarm::default(), Nanos::MAX);
+        loop {
+            let deadline = clock::now().saturating_add(silence);
+            let frame = poll_fn(|cx| {
+                if writer.state().reader_gone && give_up == Nanos::MAX {
+                    give_up = clock::now() + if self.ends_with_client { 0 } else { timeout };
+                }
+                if give_up != Nanos::MAX && clock::now() >= give_up {
+                    return Poll::Ready(Err(Stop::ClientLeft));
+                }
+                if let Poll::Ready(frame) =
+                    first.take().map_or_else(|| self.lease.poll_frame(&mut self.body, cx), Poll::Ready)
+                {
+                    return Poll::Ready(frame.transpose().map_err(|_| Stop::UpstreamBroke));
+                }
+                writer.listen(cx, false);
+                alarm
+                    .poll_until(cx, deadline.min(give_up))
+                    .map(|()| Err(if give_up < deadline { Stop::ClientLeft } else { Stop::UpstreamBroke }))
+            });
+            match frame.await.map(|frame| frame.map(|frame| frame.into_data())) {
+                Err(stop) => return stop,
+                Ok(None) => return Stop::Complete,
+                Ok(Some(Err(other))) => {
+                    other.into_trailers().into_iter().for_each(|trailers| writer.set_trailers(trailers))
+                }
+                Ok(Some(Ok(bytes))) => {
+                    pace.bytes += bytes.len() as u64;
+                    writer.push(bytes, 0);
+                }
+            }
+            // A client may leave the moment it has the last byte, which is not abandonment.
+            if self.body.is_end_stream() {
+                return Stop::Complete;
+            }
+            if writer.state().queued > READ_AHEAD && !wait_for_room(writer, &mut pace, &mut alarm).await {
+                return Stop::ClientSlow;
+            }
+        }
+    }
+}
+
+async fn wait_for_room(writer: &Writer, pace: &mut Pace, alarm: &mut Alarm) -> bool {
+    let began = clock::now();
+    let deadline = pace.deadline(began);
+    let room = poll_fn(|cx| {
+        if writer.state().queued <= READ_AHEAD {
+            return Poll::Ready(true);
+        }
+        writer.listen(cx, true);
+        alarm.poll_until(cx, deadline).map(|()| false)
+    });
+    let room = room.await;
+    pace.waited += clock::now() - began;
+    room
+}

@@ -1,0 +1,147 @@
+//! An HTTP/1.1 connection. hyper has it only while requests flow: an idle one is taken back, and hyper's buffers freed.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use hyper::server::conn::http1::{Builder, Connection};
+use hyper_util::rt::TokioIo;
+use tokio::io::AsyncWriteExt;
+
+use super::io::Io;
+use super::service::Service;
+use super::{Client, Tunnel};
+use crate::gate::{Nanos, SECOND};
+use crate::proxy::Limit;
+use crate::proxy::clock::{self, Alarm};
+use crate::proxy::stream::IO_BUFFER;
+use crate::proxy::worker::Phase;
+
+/// A client that comes back within this time keeps hyper's buffers between requests, until it is silent for longer.
+const EAGER: Nanos = SECOND / 10;
+
+enum Pause {
+    Idle,
+    Closed(hyper::Result<()>),
+    TimedOut(Option<Limit>),
+}
+
+/// hyper's hold on a connection.
+struct Session {
+    connection: Connection<TokioIo<Io>, Service>,
+    /// How long the connection may be idle before it is taken back.
+    keep: Nanos,
+}
+
+pub async fn serve(client: &Rc<Client>, alarm: &mut Alarm) {
+    let mut keep = 0;
+    loop {
+        let mut session = Session::new(client, keep);
+        let mut idle_since = None;
+        let pause = poll_fn(|cx| session.poll(cx, client, alarm, &mut idle_since)).await;
+        session.end(client);
+        match pause {
+            Pause::Idle => {
+                let idle_since = idle_since.unwrap_or_else(clock::now);
+                if client.unread.borrow().is_empty() && !client.more_bytes(alarm, idle_since).await {
+                    return;
+                }
+                keep = if clock::now() - idle_since < EAGER { EAGER } else { 0 };
+            }
+            Pause::TimedOut(limit) => return client.hit(limit),
+            Pause::Closed(result) => return Box::pin(close(client, alarm, result)).await,
+        }
+    }
+}
+
+impl Session {
+    /// Boxed, so that an idle connection's task has no room for one.
+    fn new(client: &Rc<Client>, keep: Nanos) -> Box<Self> {
+        let most = client.worker.view().plan.config.server.max_header_size.0 as usize;
+        let mut builder = Builder::new();
+        builder.header_read_timeout(None).max_header_size(most).max_buf_size(IO_BUFFER.max(most)).writev(false);
+        Box::new(Self {
+            connection: builder.serve_connection(TokioIo::new(Io(client.clone())), Service(client.clone())),
+            keep,
+        })
+    }
+
+    fn end(self: Box<Self>, client: &Client) {
+        let early = self.connection.into_parts().read_buf;
+        if !early.is_empty() {
+            client.unread.replace_with(|later| [early, later.clone()].concat().into());
+        }
+    }
+
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        client: &Client,
+        alarm: &mut Alarm,
+        idle_since: &mut Option<Nanos>,
+    ) -> Poll<Pause> {
+        let served = client.requests.get();
+        if let Poll::Ready(result) = Pin::new(&mut self.connection).poll(cx) {
+            return Poll::Ready(Pause::Closed(result));
+        }
+        if client.busy.get() > 0 || client.blocked_since.get().is_some() {
+            *idle_since = None;
+            if client.worker.phase() == Phase::Ending {
+                return Poll::Ready(Pause::TimedOut(None));
+            }
+            return alarm.poll_until(cx, client.send_deadline()).map(|()| Pause::TimedOut(Some(Limit::SlowReader)));
+        }
+        let since = idle_since.filter(|_| served == client.requests.get()).unwrap_or_else(clock::now);
+        *idle_since = Some(since);
+        match client.head_since.get() {
+            // After a body was left unread, only hyper knows whether the next byte begins a request.
+            None if !client.lingers.get() => {
+                return if self.keep == 0 {
+                    Poll::Ready(Pause::Idle)
+                } else {
+                    alarm.poll_until(cx, since + self.keep).map(|()| Pause::Idle)
+                };
+            }
+            Some(Client::JUST_NOW) => client.head_since.set(Some(clock::now())),
+            _ => {}
+        }
+        let (deadline, limit) = client.patience(since);
+        alarm.poll_until(cx, deadline).map(|()| Pause::TimedOut(limit))
+    }
+}
+
+async fn close(client: &Rc<Client>, alarm: &mut Alarm, result: hyper::Result<()>) {
+    match (result, client.tunnel.take()) {
+        (Ok(()), Some(tunnel)) => return relay(client, *tunnel).await,
+        (Err(error), _) if error.is_parse() => {
+            client.hit(Some(if error.is_parse_too_large() { Limit::HeaderSize } else { Limit::BadRequest }));
+            client.left_unread();
+        }
+        // An HTTP/1.0 body may end with its connection, so only a reset shows that it was cut short.
+        (Err(_), _) if client.version.get() == http::Version::HTTP_10 => {
+            return drop(client.stream.borrow().socket().set_linger(Some(Duration::ZERO)));
+        }
+        _ => {}
+    }
+    // A body's reader may not yet have noticed that nobody wants the rest.
+    if client.lingers.get() || client.busy.get() > 0 {
+        client.linger(alarm).await;
+    }
+}
+
+/// Copies bytes both ways until both sides have finished, or the daemon does.
+async fn relay(client: &Rc<Client>, Tunnel { mut stream, unread, lease }: Tunnel) {
+    let mut near = Io(client.clone());
+    let mut copying = pin!(async {
+        near.write_all(&unread).await?;
+        near.flush().await?;
+        tokio::io::copy_bidirectional(&mut near, &mut stream).await
+    });
+    poll_fn(
+        |cx| if client.worker.phase() == Phase::Ending { Poll::Ready(()) } else { copying.as_mut().poll(cx).map(drop) },
+    )
+    .await;
+    drop(lease);
+}

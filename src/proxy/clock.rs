@@ -1,0 +1,71 @@
+//! The daemon's time, and ways to wait for it that cost a request nothing.
+
+use std::pin::Pin;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use tokio::time::Sleep;
+
+use crate::gate::Nanos;
+
+static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+pub fn now() -> Nanos {
+    let elapsed = ORIGIN.elapsed();
+    elapsed.as_secs() * 1_000_000_000 + u64::from(elapsed.subsec_nanos())
+}
+
+pub fn instant(at: Nanos) -> tokio::time::Instant {
+    (*ORIGIN + Duration::from_nanos(at)).into()
+}
+
+/// A deadline that is free to postpone. The timer is left alone until it rings, and is then set again if it rang early,
+/// so a kept connection sets one timer in many requests.
+#[derive(Default)]
+pub struct Alarm {
+    timer: Option<(Nanos, Pin<Box<Sleep>>)>,
+}
+
+impl Alarm {
+    pub fn poll_until(&mut self, cx: &mut Context<'_>, deadline: Nanos) -> Poll<()> {
+        if deadline == Nanos::MAX {
+            return Poll::Pending;
+        }
+        let (set_for, timer) =
+            self.timer.get_or_insert_with(|| (deadline, Box::pin(tokio::time::sleep_until(instant(deadline)))));
+        if *set_for <= deadline {
+            std::task::ready!(timer.as_mut().poll(cx));
+            if *set_for == deadline {
+                return Poll::Ready(());
+            }
+        }
+        *set_for = deadline;
+        timer.as_mut().reset(instant(deadline));
+        timer.as_mut().poll(cx)
+    }
+}
+
+/// Lets one kind of log line through at most once a second.
+#[derive(Default)]
+pub struct Seldom {
+    next: AtomicU64,
+    skipped: AtomicU64,
+}
+
+impl Seldom {
+    pub const fn new() -> Self {
+        Self { next: AtomicU64::new(0), skipped: AtomicU64::new(0) }
+    }
+
+    /// If this line may be written, how many were not since the last.
+    pub fn permits(&self) -> Option<u64> {
+        let now = now();
+        if self.next.fetch_update(Relaxed, Relaxed, |next| (now >= next).then_some(now + crate::gate::SECOND)).is_ok() {
+            return Some(self.skipped.swap(0, Relaxed));
+        }
+        self.skipped.fetch_add(1, Relaxed);
+        None
+    }
+}

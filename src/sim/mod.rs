@@ -1,0 +1,139 @@
+//! Drives the daemon's own gate in virtual time.
+
+mod pool;
+mod report;
+mod shadow;
+#[cfg(test)]
+pub mod tests;
+
+use std::collections::VecDeque;
+
+use slab::Slab;
+
+use crate::gate::{Ending, Entry, Gate, Nanos, Outcome, Request, Settings, Slot, Ticket, Verdict};
+pub use pool::Pool;
+pub use report::{Report, Tally};
+pub use shadow::{Shadow, Shadowed};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Job {
+    pub at: Nanos,
+    /// How long one worker takes over it.
+    pub work: Nanos,
+    pub request: Request,
+}
+
+/// The upstream behind a simulated gate.
+pub trait Service {
+    fn start(&mut self, now: Nanos, id: usize, work: Nanos);
+    fn next_finish(&self) -> Option<Nanos>;
+    /// Ends the job that is due at [`Service::next_finish`]: its id, and whether it was answered soundly.
+    fn finish(&mut self) -> (usize, bool);
+}
+
+/// Hears of every request once, when it ends. One that was admitted comes with its slot.
+pub trait Observer {
+    fn ended(&mut self, now: Nanos, job: &Job, outcome: Outcome, slot: Option<&Slot>);
+}
+
+pub struct Simulation<S, O> {
+    pub service: S,
+    pub observer: O,
+    /// Clients leave after this long. The upstream still finishes what it has begun for them.
+    pub leave_after: Option<Nanos>,
+    gate: Gate<Job>,
+    running: Slab<(Job, Slot)>,
+    leaving: VecDeque<(Nanos, Ticket)>,
+    first_onset: Option<Nanos>,
+}
+
+impl<S: Service, O: Observer> Simulation<S, O> {
+    /// The token grid starts at `start`.
+    pub fn new(start: Nanos, settings: Settings, service: S, observer: O, seed: u64) -> Self {
+        let gate = Gate::new(start, settings, fastrand::Rng::with_seed(seed));
+        Self {
+            service,
+            observer,
+            leave_after: None,
+            gate,
+            running: Slab::new(),
+            leaving: VecDeque::new(),
+            first_onset: None,
+        }
+    }
+
+    pub fn gate(&self) -> &Gate<Job> {
+        &self.gate
+    }
+
+    pub fn reconfigure(&mut self, now: Nanos, settings: Settings) {
+        self.run_until(now);
+        self.gate.reconfigure(now, settings);
+        self.take_verdicts(now);
+    }
+
+    /// Jobs must come in order of time. What is due at the same instant happens first.
+    pub fn offer(&mut self, job: Job) {
+        self.run_until(job.at);
+        let entry = self.gate.arrive(job.at, &job.request, || job);
+        self.take_verdicts(job.at);
+        match entry {
+            Entry::Decided(verdict) => self.apply(job.at, job, verdict),
+            Entry::Waiting(ticket) => self.leaving.extend(self.leave_after.map(|after| (job.at + after, ticket))),
+        }
+    }
+
+    /// Runs until every request has ended.
+    pub fn drain(&mut self) {
+        self.run_until(Nanos::MAX - 1);
+    }
+
+    pub fn run_until(&mut self, end: Nanos) {
+        loop {
+            let finish = self.service.next_finish().unwrap_or(Nanos::MAX);
+            let leave = self.leaving.front().map_or(Nanos::MAX, |&(at, _)| at);
+            let now = finish.min(leave).min(self.gate.next_deadline().unwrap_or(Nanos::MAX));
+            if now > end {
+                return;
+            }
+            if now == finish {
+                self.finish(now);
+            } else if let Some((_, ticket)) = self.leaving.pop_front_if(|_| now == leave) {
+                if let Some(job) = self.gate.leave(now, ticket) {
+                    self.observer.ended(now, &job, Outcome::Abandoned, None);
+                }
+            } else {
+                self.gate.advance(now);
+            }
+            self.take_verdicts(now);
+        }
+    }
+
+    fn finish(&mut self, now: Nanos) {
+        let (id, sound) = self.service.finish();
+        let (job, slot) = self.running.remove(id);
+        let (outcome, ending) = match self.leave_after {
+            _ if !sound => (Outcome::Failed, Ending::Faulty),
+            Some(after) if now - job.at > after => (Outcome::Abandoned, Ending::Unwanted),
+            _ => (Outcome::Served, Ending::Answered),
+        };
+        self.observer.ended(now, &job, outcome, Some(&slot));
+        self.gate.finish(now, slot, ending);
+        if self.first_onset.is_none() && self.gate.totals().onsets > 0 {
+            self.first_onset = Some(now);
+        }
+    }
+
+    fn take_verdicts(&mut self, now: Nanos) {
+        while let Some((job, verdict)) = self.gate.next_verdict() {
+            self.apply(now, job, verdict);
+        }
+    }
+
+    fn apply(&mut self, now: Nanos, job: Job, verdict: Verdict) {
+        match verdict {
+            Ok(slot) => self.service.start(now, self.running.insert((job, slot)), job.work),
+            Err(refusal) => self.observer.ended(now, &job, refusal.outcome, None),
+        }
+    }
+}

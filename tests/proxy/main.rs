@@ -1,0 +1,8 @@
+//! The daemon over real sockets. "Row N" in a test's comment is a row of `docs/faults.md`.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod forwarding;
+mod gate;
+mod metrics;
