@@ -8,6 +8,7 @@ mod forecast;
 mod gate;
 mod measure;
 mod model;
+mod numbers;
 mod proxy;
 mod sim;
 mod text;

@@ -106,12 +106,15 @@ pub fn figure(value: f64, digits: usize) -> String {
     if value == 0.0 {
         return "0".into();
     }
+    let trimmed = |text: &str| {
+        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }.to_owned()
+    };
     let magnitude = value.abs().log10().floor();
     if !(-4.0..9.0).contains(&magnitude) {
-        return format!("{value:.*e}", digits - 1);
+        let text = format!("{value:.*e}", digits - 1);
+        return text.split_once('e').map_or(text.clone(), |(digits, power)| format!("{}e{power}", trimmed(digits)));
     }
-    let text = format!("{value:.*}", (digits as f64 - 1.0 - magnitude).max(0.0) as usize);
-    if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.').into() } else { text }
+    trimmed(&format!("{value:.*}", (digits as f64 - 1.0 - magnitude).max(0.0) as usize))
 }
 
 pub fn readable_duration(seconds: f64) -> String {

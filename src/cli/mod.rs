@@ -2,6 +2,8 @@
 
 mod check;
 mod demo;
+mod plot;
+mod predict;
 mod run;
 mod table;
 
@@ -25,6 +27,8 @@ enum Command {
     Demo(demo::Arguments),
     /// Validate a configuration, and print the settings in force
     Check(check::Arguments),
+    /// Solve one queueing model, with no daemon running
+    Predict(predict::Arguments),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -55,6 +59,7 @@ pub fn main() -> ExitCode {
         Command::Run(arguments) => run::main(arguments),
         Command::Demo(arguments) => demo::main(arguments),
         Command::Check(arguments) => check::main(arguments),
+        Command::Predict(arguments) => predict::main(arguments),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "spillway", &mut script);

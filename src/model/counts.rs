@@ -100,7 +100,8 @@ impl Mixture {
             tally(&mut inside, term, most - k);
         };
         let (mut k, mut term) = (start, peak);
-        while k >= 0.0 && term > cut {
+        // The chains divide by the chance of no event, so that is kept wherever it can be.
+        while k >= 0.0 && term > if mean < 340.0 { NEGLIGIBLE } else { cut } {
             keep(k, term);
             term *= k / (base + slope * (k - 1.0)).max(f64::MIN_POSITIVE);
             k -= 1.0;

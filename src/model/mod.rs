@@ -25,6 +25,12 @@ impl std::fmt::Display for Unsolvable {
     }
 }
 
+impl From<Unsolvable> for String {
+    fn from(why: Unsolvable) -> Self {
+        why.0
+    }
+}
+
 pub type Solved<T> = Result<T, Unsolvable>;
 
 macro_rules! require {

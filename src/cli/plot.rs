@@ -1,0 +1,149 @@
+//! Line plots as SVG: panels stacked over one x axis.
+
+use std::path::Path;
+
+use plotters::coord::Shift;
+use plotters::coord::ranged1d::{AsRangedCoord, ValueFormatter};
+use plotters::prelude::*;
+
+use super::{Done, Failure};
+use crate::units::figure;
+
+/// Okabe and Ito's palette, which colour-blind readers can tell apart.
+const COLOURS: [RGBColor; 7] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 0, 0),
+];
+const FONT: &str = "sans-serif";
+const WIDTH: u32 = 860;
+const LEGEND_WIDTH: u32 = 190;
+/// A logarithmic axis shows at most this far below its top.
+const DEEPEST: f64 = 1e-12;
+
+pub struct Plot {
+    pub title: String,
+    pub x_label: String,
+    pub panels: Vec<Panel>,
+}
+
+pub struct Panel {
+    pub y_label: String,
+    pub logarithmic: bool,
+    pub curves: Vec<Curve>,
+}
+
+pub struct Curve {
+    /// For the legend, in one line or several.
+    pub name: String,
+    pub points: Vec<(f64, f64)>,
+}
+
+type Drawn = Result<(), Box<dyn std::error::Error>>;
+
+impl Plot {
+    pub fn save(&self, path: &Path) -> Done {
+        if path.extension().is_none_or(|extension| !extension.eq_ignore_ascii_case("svg")) {
+            return Err(format!("--plot writes SVG, so {} must end in .svg", path.display()).into());
+        }
+        let mut svg = String::new();
+        self.draw(&mut svg).map_err(|error| Failure::Running(format!("cannot draw the plot: {error}")))?;
+        std::fs::write(path, svg).map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+        super::note(format_args!("wrote {}", path.display()));
+        Ok(())
+    }
+
+    fn draw(&self, svg: &mut String) -> Drawn {
+        let panel_height = if self.panels.len() == 1 { 420 } else { 250 };
+        let page =
+            SVGBackend::with_string(svg, (WIDTH, 40 + panel_height * self.panels.len() as u32)).into_drawing_area();
+        page.fill(&WHITE)?;
+        let areas = page.margin(8, 0, 0, 0).titled(&self.title, (FONT, 21))?.split_evenly((self.panels.len(), 1));
+        let all_points = self.panels.iter().flat_map(Panel::points);
+        let (left, right) = bounds(all_points.map(|(x, _)| x)).ok_or("there is nothing to show")?;
+        let x = left..if right > left { right } else { left + 1.0 };
+        let has_legend = self.panels.iter().flat_map(|panel| &panel.curves).any(|curve| !curve.name.is_empty());
+        for (area, panel) in areas.iter().zip(&self.panels) {
+            let (area, legend) = area.split_horizontally(if has_legend { WIDTH - LEGEND_WIDTH } else { WIDTH - 15 });
+            let (low, high) = bounds(panel.points().map(|(_, y)| y)).unwrap_or((1.0, 1.0));
+            if panel.logarithmic {
+                let floor = low.min(high / 10.0).max(high * DEEPEST);
+                panel.draw(&area, &self.x_label, x.clone(), (floor..high * 1.5).log_scale(), floor)?;
+            } else {
+                panel.draw(
+                    &area,
+                    &self.x_label,
+                    x.clone(),
+                    low.min(0.0)..if high > 0.0 { high * 1.05 } else { 1.0 },
+                    f64::MIN,
+                )?;
+            }
+            let mut y = 24;
+            for (curve, colour) in panel.curves.iter().zip(COLOURS).filter(|(curve, _)| !curve.name.is_empty()) {
+                legend.draw(&PathElement::new([(0, y), (22, y)], colour.stroke_width(3)))?;
+                for line in curve.name.lines() {
+                    legend.draw(&Text::new(line, (28, y - 6), (FONT, 16)))?;
+                    y += 20;
+                }
+            }
+        }
+        Ok(page.present()?)
+    }
+}
+
+impl Panel {
+    fn points(&self) -> impl Iterator<Item = (f64, f64)> {
+        self.curves
+            .iter()
+            .flat_map(|curve| &curve.points)
+            .copied()
+            .filter(|&(_, y)| y < 1e300 && (y > 1e-290 || !self.logarithmic))
+    }
+
+    fn draw<Y>(
+        &self,
+        area: &DrawingArea<SVGBackend, Shift>,
+        x_label: &str,
+        x: std::ops::Range<f64>,
+        y: Y,
+        floor: f64,
+    ) -> Drawn
+    where
+        Y: AsRangedCoord<Value = f64, CoordDescType: ValueFormatter<f64>>,
+    {
+        let mut chart = ChartBuilder::on(area)
+            .margin(10)
+            .margin_right(24)
+            .x_label_area_size(44)
+            .y_label_area_size(84)
+            .build_cartesian_2d(x, y)?;
+        let label = |value: &f64| figure(*value, 6);
+        chart
+            .configure_mesh()
+            .max_light_lines(0)
+            .bold_line_style(BLACK.mix(0.1))
+            .label_style((FONT, 15))
+            .axis_desc_style((FONT, 17))
+            .x_label_formatter(&label)
+            .y_label_formatter(&label)
+            .y_labels(8)
+            .x_desc(x_label)
+            .y_desc(&self.y_label)
+            .draw()?;
+        for (curve, colour) in self.curves.iter().zip(COLOURS.iter().cycle()) {
+            let shown = curve.points.iter().copied().filter(|&(_, y)| (floor..1e300).contains(&y));
+            chart.draw_series(
+                LineSeries::new(shown, colour.stroke_width(2)).point_size(if curve.points.len() < 3 { 3 } else { 0 }),
+            )?;
+        }
+        Ok(())
+    }
+}
+
+fn bounds(values: impl Iterator<Item = f64>) -> Option<(f64, f64)> {
+    values.map(|value| (value, value)).reduce(|(low, high), (value, _)| (low.min(value), high.max(value)))
+}

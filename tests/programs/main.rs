@@ -1,0 +1,8 @@
+//! Against programs that we did not write. `.ci/run` installs them; a test fails if its program is missing.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod clients;
+mod prometheus;
+mod servers;

@@ -1,0 +1,68 @@
+//! A real Prometheus scrapes a loaded daemon.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::support::*;
+
+pub struct Prometheus {
+    _process: Process,
+    _folder: tempfile::TempDir,
+    port: u16,
+}
+
+impl Prometheus {
+    pub async fn scraping(daemons: &[&Spillway], rules: &[&str]) -> Self {
+        let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+        let targets: Vec<_> = daemons.iter().map(|daemon| daemon.admin.to_string()).collect();
+        let config = serde_json::json!({
+            "global": { "scrape_interval": "1s", "evaluation_interval": "1s" },
+            "rule_files": rules.iter().map(|file| std::fs::canonicalize(file).unwrap()).collect::<Vec<_>>(),
+            "scrape_configs": [{ "job_name": "spillway", "static_configs": [{ "targets": targets }] }],
+        });
+        std::fs::write(folder.path().join("prometheus.yml"), config.to_string()).unwrap();
+        let mut command = Command::new("prometheus");
+        command.current_dir(&folder).args([
+            "--config.file=prometheus.yml",
+            "--storage.tsdb.path=data",
+            &format!("--web.listen-address=127.0.0.1:{port}"),
+        ]);
+        Self { _process: Process::serving(&mut command, port).await, _folder: folder, port }
+    }
+
+    pub async fn query(&self, expression: &str) -> Vec<Value> {
+        let encoded = percent_encoding::utf8_percent_encode(expression, percent_encoding::NON_ALPHANUMERIC);
+        let reply = get(([127, 0, 0, 1], self.port).into(), &format!("/api/v1/query?query={encoded}")).await;
+        assert_eq!(reply.status, 200, "{expression}: {}", reply.text());
+        serde_json::from_slice::<Value>(&reply.body).unwrap()["data"]["result"].as_array().unwrap().clone()
+    }
+
+    pub async fn value(&self, expression: &str) -> f64 {
+        self.query(expression).await[0]["value"][1].as_str().unwrap().parse().unwrap()
+    }
+}
+
+#[tokio::test]
+async fn observed_and_predicted_reach_prometheus_and_promtool_finds_no_fault() {
+    let mock = Mock::pool(4, 0.02, 0.5);
+    let keys = "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";
+    let (proxy, shadow) =
+        (Spillway::start(&app(&mock, keys)).await, Spillway::start(&app(Mock::start(), "mode = 'shadow'")).await);
+    let prometheus = Prometheus::scraping(&[&proxy], &[]).await;
+    let counted = share(&Load::new(15.0, 300.0).offer(proxy.address).await, Shot::refused);
+    assert_near("observed", prometheus.value("spillway_observed_blocking_ratio").await, counted, 0.02);
+    assert_near(
+        "predicted",
+        prometheus.value("spillway_predicted_blocking_ratio{model='analytic'}").await,
+        counted,
+        0.04,
+    );
+    for daemon in [proxy, shadow] {
+        let file = daemon.folder.path().join("metrics");
+        std::fs::write(&file, daemon.scrape().await.0).unwrap();
+        let checked =
+            Ran::of(Command::new("promtool").args(["check", "metrics"]).stdin(std::fs::File::open(file).unwrap()));
+        assert_eq!((checked.code, checked.out + &checked.err), (0, String::new()));
+    }
+}
