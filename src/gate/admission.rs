@@ -55,15 +55,16 @@ impl<T> Gate<T> {
                 return Entry::Decided(Ok(self.start(now, request, now)));
             }
         }
+        let Some(displaced) = self.room_for(now, place, request.class) else {
+            return Entry::Decided(Err(self.refuse_full(now, place, request)));
+        };
         if let Some(wait) = self.hopeless_wait(now, place, request) {
             if has_token {
                 self.refund_token(now);
             }
             return Entry::Decided(Err(self.refuse(request, Outcome::Expired, wait)));
         }
-        if !self.make_room(now, place, request.class) {
-            return Entry::Decided(Err(self.refuse_full(now, place, request)));
-        }
+        displaced.into_iter().for_each(|index| self.turn_out(now, place, index));
         let waiter = Waiter { request: *request, entered: now, since: now, place, has_token, owner: owner() };
         self.next_expiry = self.next_expiry.min(self.expiry(&waiter));
         Entry::Waiting(self.lines.join(waiter))

@@ -113,7 +113,7 @@ fn a_new_rate_keeps_the_tokens_and_the_phase() {
 fn congestion_changes_only_when_a_request_finishes() {
     let mut gate = gate(Settings { hysteresis: levels(&[(3, 1, 1.0)]), ..slots(2, 10) });
     let (mut slot, _other) = (gate.admitted(0), gate.admitted(0));
-    (1..=5).for_each(|name| drop(ticket(gate.offer(0, name))));
+    (1..=5).for_each(|name| _ = ticket(gate.offer(0, name)));
     assert_eq!((gate.backlog(), gate.level()), (6, 0));
     let mut seen = Vec::new();
     for now in 1..=5 {
@@ -167,7 +167,7 @@ fn patience_refuses_on_arrival_and_expires_in_time_for_service() {
     let slot = gate.admitted(0);
     gate.finish(100 * MS, slot, Ending::Answered);
     let _stuck = gate.admitted(SECOND);
-    (1..=2).for_each(|name| drop(ticket(gate.offer(SECOND, name))));
+    (1..=2).for_each(|name| _ = ticket(gate.offer(SECOND, name)));
     assert_eq!(refusal(gate.offer(SECOND, 3)).outcome, Outcome::Expired);
     assert_eq!(gate.next_deadline(), Some(SECOND + 250 * MS));
     gate.advance(SECOND + 250 * MS);
@@ -191,9 +191,9 @@ fn a_shorter_deadline_expires_from_the_middle_of_the_line() {
 fn adaptive_lifo_turns_around_only_a_standing_line() {
     let mut gate = gate(Settings { order: Order::AdaptiveLifo, ..slots(1, 3) });
     let slot = gate.admitted(0);
-    (1..=3).for_each(|name| drop(ticket(gate.offer(0, name))));
+    (1..=3).for_each(|name| _ = ticket(gate.offer(0, name)));
     let (fresh, slot) = gate.turn(50 * MS, slot);
-    (4..=5).for_each(|name| drop(ticket(gate.offer(200 * MS, name))));
+    (4..=5).for_each(|name| _ = ticket(gate.offer(200 * MS, name)));
     assert_eq!(gate.verdicts(), [(2, Some(Outcome::QueueFull))]);
     assert_eq!((fresh, gate.turn(200 * MS, slot).0), (1, 5));
 }
@@ -204,14 +204,14 @@ fn a_standby_bank_starts_low_and_later_moves_its_buffer_into_the_bank() {
     let token_bank = Some(TokenBank { rate: 10.0, bank: 2, buffer: 3, standby });
     let mut gate = gate(Settings { token_bank, hysteresis: levels(&[(2, 0, 0.0)]), ..slots(1, 100) });
     let slot = gate.admitted(0);
-    (1..=9).for_each(|name| drop(ticket(gate.offer(0, name))));
+    (1..=9).for_each(|name| _ = ticket(gate.offer(0, name)));
     assert_eq!(gate.gauges().buffered_jobs, 0, "while uncongested it takes no tokens");
     let _slot = gate.turn(MS, slot);
-    (0..4).for_each(|name| drop(ticket(gate.offer(MS, name))));
+    (0..4).for_each(|name| _ = ticket(gate.offer(MS, name)));
     assert_eq!((gate.gauges().buffered_jobs, refusal(gate.offer(MS, 0)).outcome), (3, Outcome::NoToken));
     gate.advance(6 * SECOND);
     assert_eq!(gate.gauges().tokens, 5);
-    (0..5).for_each(|name| drop(ticket(gate.offer(6 * SECOND, name))));
+    (0..5).for_each(|name| _ = ticket(gate.offer(6 * SECOND, name)));
     assert_eq!((gate.gauges().buffered_jobs, refusal(gate.offer(6 * SECOND, 0)).outcome), (0, Outcome::NoToken));
 }
 

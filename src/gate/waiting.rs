@@ -51,7 +51,8 @@ impl<T> Gate<T> {
         }
         if self.in_flight < self.limit.get() && self.lines.count(Place::Room) == 0 {
             self.admit(now, index);
-        } else if self.make_room(now, Place::Room, self.lines.get(index).request.class) {
+        } else if let Some(displaced) = self.room_for(now, Place::Room, self.lines.get(index).request.class) {
+            displaced.into_iter().for_each(|index| self.turn_out(now, Place::Room, index));
             self.lines.promote(index, now, self.bank.as_ref().is_some_and(|bank| bank.is_on()));
             self.next_expiry = self.next_expiry.min(self.expiry(self.lines.get(index)));
         } else {
@@ -66,7 +67,7 @@ impl<T> Gate<T> {
     }
 
     /// Refuses a waiter because `full` has no room for it.
-    fn turn_out(&mut self, now: Nanos, full: Place, index: u32) {
+    pub(super) fn turn_out(&mut self, now: Nanos, full: Place, index: u32) {
         let waiter = self.lines.remove(index);
         let refusal = self.refuse_full(now, full, &waiter.request);
         self.verdicts.push_back((waiter.owner, Err(refusal)));
@@ -80,18 +81,17 @@ impl<T> Gate<T> {
         waiter
     }
 
-    /// Whether `place` can take one more of `class`, displacing someone if it must.
-    pub(super) fn make_room(&mut self, now: Nanos, place: Place, class: Class) -> bool {
+    /// `None` if `place` cannot take one more of `class`. Otherwise whoever would have to give way, if anyone.
+    pub(super) fn room_for(&self, now: Nanos, place: Place, class: Class) -> Option<Option<u32>> {
         let capacity = match place {
             Place::Buffer => self.bank.as_ref().map_or(0, |bank| bank.buffer(now)),
             Place::Room => self.settings.queue,
         };
         if self.lines.count(place) < capacity {
-            return true;
+            return Some(None);
         }
         let stale = || self.lines.oldest(place, class).filter(|&i| place == Place::Room && self.is_stale(now, i));
-        let displaced = self.lines.last_below(place, class).or_else(stale).filter(|_| capacity > 0);
-        displaced.inspect(|&index| self.turn_out(now, place, index)).is_some()
+        self.lines.last_below(place, class).or_else(stale).filter(|_| capacity > 0).map(Some)
     }
 
     fn next_in_room(&self, now: Nanos) -> Option<u32> {

@@ -4,3 +4,5 @@
 mod support;
 
 mod papers;
+mod policies;
+mod reloads;

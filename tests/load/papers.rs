@@ -53,3 +53,55 @@ async fn the_upstream_sees_the_token_rate() {
         assert_near("rate", rates[rates.len() / 2], rate, 0.01 * rate);
     }
 }
+
+#[tokio::test]
+async fn the_ramp_blocks_as_predicted() {
+    let mock = Mock::pool(4, 0.020, 0.8);
+    let proxy = Spillway::start(&app(&mock, "concurrency = 4\npatience = '2s'\nramp = { start = 4, end = 16 }")).await;
+    let shots = Load::new(40.0, 240.0).offer(proxy.address).await;
+    let scrape = proxy.scrape().await;
+    assert_eq!(scrape.get("requests_total ramp"), shots.iter().filter(|shot| shot.refused()).count() as f64);
+    assert_near("blocking", scrape.get("predicted_blocking_ratio analytic"), share(&shots, Shot::refused), 0.03);
+    assert_near("goodput", scrape.get("predicted_goodput_ratio analytic"), share(&shots, Shot::served), 0.03);
+}
+
+/// Exponential pauses of 8 ms and sizes of 400 kB, sent at `rate`. Returns the share refused.
+async fn upload_on_and_off(proxy: &Spillway, seconds: u64, rate: f64, seed: u64) -> f64 {
+    let (mut random, began) = (fastrand::Rng::with_seed(seed), tokio::time::Instant::now());
+    let (mut answers, mut offered, mut refused) = (Vec::new(), 0.0, 0.0);
+    let after = |from, seconds| tokio::time::sleep_until(from + std::time::Duration::from_secs_f64(seconds));
+    while began.elapsed().as_secs() < seconds {
+        after(tokio::time::Instant::now(), 0.008 * exponential(&mut random)).await;
+        let size = (400e3 * exponential(&mut random)) as usize + 1;
+        let mut wire = Wire::asking(proxy.address, &post("/drain/12000000", size, "")).await;
+        let (start, mut sent) = (tokio::time::Instant::now(), 0);
+        offered += 1.0;
+        // It listens for a refusal between pieces, as an uploader that backs off does.
+        while sent < size && wire.is_silent_for(0).await {
+            let due = size.min((start.elapsed().as_secs_f64() * rate) as usize);
+            wire.send(vec![0; due - std::mem::replace(&mut sent, due)]).await;
+        }
+        answers.push(tokio::spawn(async move { wire.reply().await.status }));
+    }
+    for answer in answers {
+        refused += f64::from(answer.await.unwrap() == 503);
+    }
+    refused / offered
+}
+
+#[tokio::test]
+async fn early_discard_blocks_as_predicted_for_one_source_and_doubts_itself_for_several() {
+    let config = |mock| app(mock, "concurrency = 1\nearly_discard = { threshold = '2MB', buffer = '6MB' }");
+    let mocks = [Mock::start(), Mock::start()];
+    let (one, several) = (Spillway::start(&config(&mocks[0])).await, Spillway::start(&config(&mocks[1])).await);
+    let crowd =
+        async { tokio::join!(upload_on_and_off(&several, 6, 30e6, 2), upload_on_and_off(&several, 6, 30e6, 3)) };
+    let (counted, _) = tokio::join!(upload_on_and_off(&one, 50, 40e6, 1), crowd);
+    let scrape = one.scrape().await;
+    assert!(counted > 0.2, "{counted}");
+    assert_near("blocking", scrape.get("predicted_blocking_ratio analytic"), counted, 0.03);
+    assert_eq!(
+        [scrape.get("prediction_valid analytic"), several.scrape().await.get("prediction_valid analytic")],
+        [1.0, 0.0]
+    );
+}

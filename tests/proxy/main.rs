@@ -5,4 +5,12 @@ mod support;
 
 mod forwarding;
 mod gate;
+mod hygiene;
+mod leaving;
+mod lifecycle;
+mod limits;
 mod metrics;
+mod policies;
+mod protocols;
+mod uploads;
+mod upstreams;

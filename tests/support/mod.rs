@@ -4,11 +4,13 @@
 mod daemon;
 mod load;
 mod mock;
+mod tls;
 mod wire;
 
 pub use daemon::*;
 pub use load::*;
 pub use mock::*;
+pub use tls::*;
 pub use wire::*;
 
 use std::time::{Duration, Instant};
