@@ -12,6 +12,7 @@ mod numbers;
 mod proxy;
 mod sim;
 mod text;
+mod trace;
 mod units;
 
 #[global_allocator]

@@ -2,10 +2,13 @@
 
 mod check;
 mod demo;
+mod logs;
 mod plot;
 mod predict;
+mod replay;
 mod run;
 mod table;
+mod tune;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -29,6 +32,10 @@ enum Command {
     Check(check::Arguments),
     /// Solve one queueing model, with no daemon running
     Predict(predict::Arguments),
+    /// Show what a configuration would have done to the traffic in some logs
+    Replay(replay::Arguments),
+    /// Recommend settings for your goals, from logs or a running daemon
+    Tune(tune::Arguments),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -60,6 +67,8 @@ pub fn main() -> ExitCode {
         Command::Demo(arguments) => demo::main(arguments),
         Command::Check(arguments) => check::main(arguments),
         Command::Predict(arguments) => predict::main(arguments),
+        Command::Replay(arguments) => replay::main(arguments),
+        Command::Tune(arguments) => tune::main(arguments),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "spillway", &mut script);

@@ -6,7 +6,6 @@ use plotters::coord::Shift;
 use plotters::coord::ranged1d::{AsRangedCoord, ValueFormatter};
 use plotters::prelude::*;
 
-use super::{Done, Failure};
 use crate::units::figure;
 
 /// Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -46,15 +45,13 @@ pub struct Curve {
 type Drawn = Result<(), Box<dyn std::error::Error>>;
 
 impl Plot {
-    pub fn save(&self, path: &Path) -> Done {
+    pub fn save(&self, path: &Path) -> Result<(), String> {
         if path.extension().is_none_or(|extension| !extension.eq_ignore_ascii_case("svg")) {
-            return Err(format!("--plot writes SVG, so {} must end in .svg", path.display()).into());
+            return Err(format!("--plot writes SVG, so {} must end in .svg", path.display()));
         }
         let mut svg = String::new();
-        self.draw(&mut svg).map_err(|error| Failure::Running(format!("cannot draw the plot: {error}")))?;
-        std::fs::write(path, svg).map_err(|error| format!("cannot write {}: {error}", path.display()))?;
-        super::note(format_args!("wrote {}", path.display()));
-        Ok(())
+        self.draw(&mut svg).map_err(|error| format!("cannot draw the plot: {error}"))?;
+        std::fs::write(path, svg).map_err(|error| format!("cannot write {}: {error}", path.display()))
     }
 
     fn draw(&self, svg: &mut String) -> Drawn {

@@ -139,7 +139,7 @@ impl Hysteresis {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct TokenBank {
     pub rate: f64,
@@ -154,6 +154,13 @@ pub struct TokenBank {
     pub shared: Option<StoreUrl>,
     pub shared_key: Option<String>,
     pub instances: Option<u32>,
+}
+
+impl TokenBank {
+    /// Always on, with no buffer, and for this instance alone.
+    pub fn plain(rate: f64, bank: u32) -> Self {
+        Self { rate, bank, ..Self::default() }
+    }
 }
 
 fn number<const N: u32>() -> u32 {
@@ -290,11 +297,9 @@ impl Upstream {
             }),
         }
     }
-}
 
-impl Upstream {
-    /// The keys that shape the gate, as TOML to put in place of the same keys under `[upstream.NAME]`.
-    pub fn gate_toml(&self, name: &str) -> String {
+    /// The keys that shape the gate.
+    pub fn gate_keys(&self) -> toml::Table {
         let mut table = toml::Table::try_from(self).unwrap_or_default();
         let shown = ["concurrency", "queue", "patience", "hysteresis", "token_bank", "ramp", "early_discard", "quota"];
         table.retain(|key, _| shown.contains(&key) || (key == "order" && self.order != Order::Fifo));
@@ -302,7 +307,14 @@ impl Upstream {
             // The store's URL is shown without its password, and so is not fit to paste.
             bank.retain(|key, value| key != "shared" && value.as_str() != Some("always"));
         }
+        table
+    }
+
+    /// [`Upstream::gate_keys`], to put in place of the same keys under `[upstream.NAME]`.
+    pub fn gate_toml(&self, name: &str) -> String {
         let within = |key: &str, inner: toml::Table| toml::Table::from_iter([(key.to_owned(), inner.into())]);
-        within("upstream", within(name, table)).to_string()
+        let toml = within("upstream", within(name, self.gate_keys())).to_string();
+        let shared = self.token_bank.as_ref().is_some_and(|bank| bank.shared.is_some());
+        if shared { toml + "\n# Keep your token_bank.shared, which is not shown here.\n" } else { toml }
     }
 }

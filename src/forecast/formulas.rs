@@ -55,7 +55,10 @@ impl Load<'_> {
             .iter()
             .zip(&passed[1..])
             .map(|(&level, &(left, _))| hysteresis::Level { throttle: (1.0 - left / rate).max(0.0), ..level });
-        let queue = self.useful_queue(settings);
+        let mut queue = self.useful_queue(settings);
+        if settings.hysteresis == Hysteresis::FollowLimit {
+            queue = queue.min(self.following().queue_following(self.rate * self.completion_time()));
+        }
         let by_levels = self.hysteresis(rate, queue, thinned.filter(|level| level.onset < queue).collect())?;
         // With a ramp as well, the control that refuses more is the one that holds the backlog.
         let by_ramp = settings.ramp.map(|ramp| self.ramp(rate, queue, ramp)).transpose()?;
@@ -81,6 +84,10 @@ impl Load<'_> {
         self.service_time / f64::from(self.slots)
     }
 
+    fn following(&self) -> Level {
+        Level::following(self.slots.into(), self.service_time)
+    }
+
     fn levels(&self, settings: &Settings) -> Vec<hysteresis::Level> {
         let load = self.rate * self.completion_time();
         let model = |level: &Level| hysteresis::Level {
@@ -90,7 +97,7 @@ impl Load<'_> {
         };
         match &settings.hysteresis {
             Hysteresis::Levels(levels) => levels.iter().map(model).collect(),
-            Hysteresis::FollowLimit => vec![model(&Level::following(self.slots.into(), self.service_time))],
+            Hysteresis::FollowLimit => vec![model(&self.following())],
         }
     }
 

@@ -18,21 +18,25 @@ pub fn run(settings: &Settings, traffic: &Traffic, arrivals: usize) -> Option<Re
     let mut random = fastrand::Rng::with_seed(taped as u64);
     let mut simulation = Simulation::new(0, settings.clone(), Pool::new(None), Tally::default(), random.u64(..));
     let (mut start, mut cycles, mut cycling): (Nanos, u64, Nanos) = (0, 0, 0);
-    for _ in 0..(arrivals / taped).clamp(1, 100) {
+    // A log may span years, and the clock has room for a few centuries.
+    let length: Nanos = traffic.stretches.iter().map(|stretch| stretch.taped).sum();
+    for playing in 0..(arrivals / taped).min(((1 << 60) / length.max(1)) as usize).clamp(1, 100) {
         let mut first_onset = None;
         for stretch in traffic.stretches.iter().filter(|stretch| stretch.taped > 0) {
             let (slots, scale) = super::slots(settings, traffic, stretch);
             simulation.reconfigure(start, Settings { concurrency: Concurrency::Fixed(slots), ..settings.clone() });
             let services = if stretch.services.len() >= 30 { &stretch.services } else { richest };
             let mut nearest = 0;
-            for arrival in &stretch.arrivals {
+            for (index, arrival) in stretch.arrivals.iter().enumerate() {
                 while nearest + 1 < services.len() && services[nearest].0 < arrival.at {
                     nearest += 1;
                 }
                 // Reflecting at the ends keeps every recorded time equally likely.
                 let span = 2 * services.len();
                 let drawn = (nearest + span * NEIGHBOURS + random.usize(..=2 * NEIGHBOURS) - NEIGHBOURS) % span;
-                let work = (services[drawn.min(span - 1 - drawn)].1 as f64 * scale) as Nanos;
+                // A log has each request's own time, which the first playing keeps.
+                let own = stretch.services.get(index).filter(|(at, _)| playing == 0 && *at == arrival.at);
+                let work = (own.unwrap_or(&services[drawn.min(span - 1 - drawn)]).1 as f64 * scale) as Nanos;
                 let at = start + arrival.at;
                 let before = simulation.gate().totals().onsets;
                 simulation.offer(Job { at, work, request: arrival.request(at) });

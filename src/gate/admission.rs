@@ -48,7 +48,7 @@ impl<T> Gate<T> {
         let has_token = place == Place::Room && self.bank.as_ref().is_some_and(|bank| bank.is_on());
         if place == Place::Room {
             if self.in_flight >= self.limit.get() {
-                self.limit.demand_exceeds(now);
+                self.limit.demand_exceeds(now, &mut self.pace);
                 self.settle(now);
             }
             if self.in_flight < self.limit.get() {
@@ -96,7 +96,7 @@ impl<T> Gate<T> {
             level: self.level(),
             streaming: request.streaming,
             crowd: self.in_flight,
-            raised: self.limit.is_raised(),
+            turn: self.limit.turn(),
         }
     }
 

@@ -21,11 +21,14 @@ impl Throttle {
     /// takes. It fades to nothing below capacity, where a backlog is chance and drains by itself.
     pub fn share(self, load: f64) -> f64 {
         const DRAINING_LOAD: f64 = 0.5;
-        const HARMLESS_LOAD: f64 = 0.85;
+        const HARMLESS_LOAD: f64 = 0.9;
+        const PLAIN_OVERLOAD: f64 = 1.05;
         match self {
             Throttle::Fixed(share) => share,
             Throttle::Auto if load <= HARMLESS_LOAD => 0.0,
-            Throttle::Auto => (1.0 - DRAINING_LOAD / load) * ((load - HARMLESS_LOAD) / (1.0 - HARMLESS_LOAD)).min(1.0),
+            Throttle::Auto => {
+                (1.0 - DRAINING_LOAD / load) * ((load - HARMLESS_LOAD) / (PLAIN_OVERLOAD - HARMLESS_LOAD)).min(1.0)
+            }
         }
     }
 }
@@ -33,11 +36,19 @@ impl Throttle {
 impl Level {
     /// The level that `concurrency = "auto"` brings, for `slots` that each take `service` seconds.
     ///
-    /// The onset is a wait of a third of a service time, but at least 10 ms: a fast upstream clears a backlog of hundreds
+    /// The onset is a wait of two sevenths of a service time, but at least 10 ms: a fast upstream clears a backlog of hundreds
     /// sooner than a client would notice.
     pub fn following(slots: f64, service: f64) -> Level {
         let unnoticed = if service > 0.0 { 0.010 * slots / service } else { 0.0 };
-        let onset = (slots / 3.0).max(unnoticed).clamp(3.0, 500.0) as u32;
+        let onset = (slots / 3.5).max(unnoticed).clamp(3.0, 500.0) as u32;
         Level { onset, abatement: onset * 2 / 3, throttle: Throttle::Auto }
+    }
+
+    /// The longest queue that goes with [`Level::following`].
+    ///
+    /// Congestion begins only when a request finishes, and in a steep overload many arrive before one does. So there the
+    /// queue is cut to twice the onset. Nearer to capacity it is left alone, to hold a burst.
+    pub fn queue_following(&self, load: f64) -> u32 {
+        if load > 2.0 { 2 * self.onset } else { u32::MAX }
     }
 }

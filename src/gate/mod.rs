@@ -120,11 +120,17 @@ impl<T> Gate<T> {
             self.refund_token(now);
         } else if !slot.streaming && ending != Ending::Cancelled {
             if ending.is_sound() {
-                self.pace.answered(now - slot.started);
+                self.pace.answered(self.limit.uncrowded(&slot, now - slot.started));
             }
             self.totals.faulty += u64::from(ending == Ending::Faulty);
             self.totals.good += u64::from(ending == Ending::Answered && slot.deadline.is_none_or(|end| now <= end));
-            self.limit.observe(now, &slot, ending.is_sound(), self.lines.count(Place::Room) > 0);
+            self.limit.observe(
+                now,
+                &slot,
+                ending.is_sound(),
+                (self.in_flight, self.lines.count(Place::Room)),
+                &mut self.pace,
+            );
         }
         let backlog = self.backlog();
         if backlog > 0 || self.level > 0 {

@@ -35,15 +35,24 @@ impl Pace {
         if let Some(last) = self.last_arrival.replace(now) {
             // One long silence must not hide the surge that follows it.
             let longest = if self.gap.samples < 8 { f64::MAX } else { 32.0 * self.gap.mean + 1e6 };
-            self.gap.add(((now - last) as f64).min(longest), 64);
+            self.gap.add(((now - last) as f64).min(longest), 128);
         }
         self.low.add(f64::from(u8::from(class == Class::Low)), 256);
         self.high.add(f64::from(u8::from(class == Class::High)), 256);
     }
 
     pub fn answered(&mut self, service: Nanos) {
-        self.service.add(service as f64, 128);
-        self.deviation.add((service as f64 - self.service.mean).abs(), 128);
+        // One very slow answer is not a slow upstream.
+        let service =
+            (service as f64).min(if self.service.samples < 8 { f64::MAX } else { 12.0 * self.service.mean + 1e4 });
+        self.service.add(service, 256);
+        self.deviation.add((service - self.service.mean).abs(), 128);
+    }
+
+    /// For when the times so far were swollen by the upstream's own queue.
+    pub fn limit_service(&mut self, most: f64) {
+        self.service.mean = self.service.mean.min(most);
+        self.deviation.mean = self.deviation.mean.min(most);
     }
 
     /// The mean service time in nanoseconds; 0 before the first answer.

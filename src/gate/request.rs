@@ -93,8 +93,8 @@ pub struct Slot {
     pub streaming: bool,
     /// Requests in flight at admission, this one included.
     pub(super) crowd: u32,
-    /// Admitted while the automatic limit was at the higher of its two values.
-    pub(super) raised: bool,
+    /// Which of the automatic limit's experiments was under way at admission.
+    pub(super) turn: u8,
 }
 
 /// A place in the job buffer or the waiting room.

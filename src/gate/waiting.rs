@@ -1,7 +1,7 @@
 //! What becomes of those who wait: tokens, slots, displacement, patience and leaving.
 
 use super::lines::{Place, Waiter};
-use super::{Class, Gate, Nanos, Order, Outcome, Request, SECOND, Ticket};
+use super::{Class, Gate, Hysteresis, Nanos, Order, Outcome, Request, SECOND, Ticket};
 
 impl<T> Gate<T> {
     /// Removes a waiter whose client has gone, and gives its token back. `None` if it already has a verdict.
@@ -47,7 +47,7 @@ impl<T> Gate<T> {
 
     fn release_job(&mut self, now: Nanos, index: u32) {
         if self.in_flight >= self.limit.get() {
-            self.limit.demand_exceeds(now);
+            self.limit.demand_exceeds(now, &mut self.pace);
         }
         if self.in_flight < self.limit.get() && self.lines.count(Place::Room) == 0 {
             self.admit(now, index);
@@ -85,13 +85,21 @@ impl<T> Gate<T> {
     pub(super) fn room_for(&self, now: Nanos, place: Place, class: Class) -> Option<Option<u32>> {
         let capacity = match place {
             Place::Buffer => self.bank.as_ref().map_or(0, |bank| bank.buffer(now)),
-            Place::Room => self.settings.queue,
+            Place::Room => self.queue(),
         };
         if self.lines.count(place) < capacity {
             return Some(None);
         }
         let stale = || self.lines.oldest(place, class).filter(|&i| place == Place::Room && self.is_stale(now, i));
         self.lines.last_below(place, class).or_else(stale).filter(|_| capacity > 0).map(Some)
+    }
+
+    fn queue(&self) -> u32 {
+        if self.settings.hysteresis != Hysteresis::FollowLimit || self.limit.follows_demand() {
+            return self.settings.queue;
+        }
+        let load = self.pace.load(self.limit.typical());
+        self.with_levels(|levels| levels[0].queue_following(load)).min(self.settings.queue)
     }
 
     fn next_in_room(&self, now: Nanos) -> Option<u32> {

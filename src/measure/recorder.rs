@@ -19,6 +19,16 @@ pub struct Arrival {
 }
 
 impl Arrival {
+    pub fn of(at: Nanos, request: &Request) -> Self {
+        let millis = |deadline: Nanos| u16::try_from((deadline.saturating_sub(at) / 1_000_000).max(1)).ok();
+        Self {
+            at,
+            client: request.client as u32,
+            budget: request.deadline.and_then(millis).unwrap_or(0),
+            class: request.class as u8,
+        }
+    }
+
     /// As if it came at `now`.
     pub fn request(&self, now: Nanos) -> Request {
         Request {
@@ -59,14 +69,7 @@ impl Recorder {
         }
         self.uploads.offered += u64::from(request.has_body);
         if !self.reel.is_full() {
-            let millis = |deadline: Nanos| u16::try_from((deadline.saturating_sub(now) / 1_000_000).max(1)).ok();
-            let budget = request.deadline.and_then(millis).unwrap_or(0);
-            self.reel.arrivals.push(Arrival {
-                at: now,
-                client: request.client as u32,
-                budget,
-                class: request.class as u8,
-            });
+            self.reel.arrivals.push(Arrival::of(now, request));
         }
     }
 

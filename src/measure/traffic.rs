@@ -43,6 +43,17 @@ impl Stretch {
         self.offered as f64 / self.seconds.max(1e-9)
     }
 
+    /// For one that came from outside: its times are in order, and none is beyond a window's longest.
+    pub fn is_sound(&self) -> bool {
+        const DAYS: Nanos = 2 * 86_400 * crate::gate::SECOND;
+        let in_order = self.arrivals.is_sorted_by_key(|arrival| arrival.at)
+            && self.arrivals.last().is_none_or(|last| last.at <= self.taped);
+        let bounded = self.taped <= DAYS
+            && self.offered < 1 << 48
+            && self.services.iter().all(|&(at, took)| at.max(took) <= 1000 * DAYS);
+        in_order && bounded && self.seconds >= 0.0 && self.limit >= 0.0
+    }
+
     /// Sets `service` from `services`.
     pub fn fit_service(&mut self) {
         let mut histogram = Histogram::<3>::default();

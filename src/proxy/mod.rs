@@ -25,6 +25,7 @@ mod worker;
 
 pub use limits::Limit;
 pub use plan::{Plan, Shared, Upstream};
+pub use router::Router;
 pub use sink::Sink;
 pub use station::{Reading, Station};
 pub use upstream::{Resolver, system_resolver};

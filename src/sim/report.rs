@@ -44,7 +44,7 @@ impl Observer for Tally {
     }
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub struct Report {
     pub outcomes: Outcomes,
     #[serde(flatten)]
@@ -52,6 +52,23 @@ pub struct Report {
     pub wait_p50_seconds: Option<f64>,
     pub wait_p99_seconds: Option<f64>,
     pub onsets: u64,
+}
+
+impl Report {
+    /// Of several gates, only the counts and the blocking add up to anything.
+    pub fn of_all<'a>(reports: impl IntoIterator<Item = &'a Report>) -> Self {
+        let add = |sum: Report, one: Report| {
+            let outcomes = Outcomes(std::array::from_fn(|index| sum.outcomes.0[index] + one.outcomes.0[index]));
+            let blocking_ratio = Some(1.0 - outcomes.share(&[Outcome::Served, Outcome::Failed, Outcome::Abandoned]));
+            Self {
+                outcomes,
+                onsets: sum.onsets + one.onsets,
+                figures: Figures { blocking_ratio, ..Figures::default() },
+                ..Self::default()
+            }
+        };
+        reports.into_iter().cloned().reduce(add).unwrap_or_default()
+    }
 }
 
 impl AsRef<Tally> for Tally {

@@ -5,3 +5,4 @@ mod support;
 
 mod daemon;
 mod predict;
+mod replay;

@@ -6,3 +6,4 @@ mod support;
 mod papers;
 mod policies;
 mod reloads;
+mod tuning;

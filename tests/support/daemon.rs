@@ -33,8 +33,13 @@ impl Process {
 
     /// A line of `/proc/PID/status`, such as `VmRSS` or `VmHWM`.
     pub fn kibibytes(&self, field: &str) -> f64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
-        status.lines().find(|line| line.starts_with(field)).unwrap().split_whitespace().nth(1).unwrap().parse().unwrap()
+        self.try_kibibytes(field).unwrap()
+    }
+
+    /// `None` once the process has ended.
+    pub fn try_kibibytes(&self, field: &str) -> Option<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).ok()?;
+        status.lines().find(|line| line.starts_with(field))?.split_whitespace().nth(1)?.parse().ok()
     }
 
     /// Of all its threads.

@@ -43,7 +43,10 @@ pub struct Shot {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fate {
     Answered(u16),
+    /// It gave up after sending its request.
     Left,
+    /// It gave up before that.
+    Unsent,
     Broken,
 }
 
@@ -80,9 +83,11 @@ impl Load {
                 let (idle, path, leave) =
                     (idle.clone(), self.paths[random.usize(..self.paths.len())], due + self.leave_after);
                 clients.spawn(async move {
-                    let fate = match tokio::time::timeout_at(leave, request(address, path, &idle)).await {
+                    let mut sent = false;
+                    let fate = match tokio::time::timeout_at(leave, request(address, path, &idle, &mut sent)).await {
                         Ok(answer) => answer.map_or(Fate::Broken, Fate::Answered),
-                        Err(_) => Fate::Left,
+                        Err(_) if sent => Fate::Left,
+                        Err(_) => Fate::Unsent,
                     };
                     Shot { at, path, fate, latency: due.elapsed().as_secs_f64() }
                 });
@@ -95,7 +100,7 @@ impl Load {
     }
 }
 
-async fn request(address: SocketAddr, path: &str, idle: &Mutex<Vec<Wire>>) -> std::io::Result<u16> {
+async fn request(address: SocketAddr, path: &str, idle: &Mutex<Vec<Wire>>, sent: &mut bool) -> std::io::Result<u16> {
     let is_open = |wire: &Wire| {
         wire.0.get_ref().try_read(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
     };
@@ -105,6 +110,7 @@ async fn request(address: SocketAddr, path: &str, idle: &Mutex<Vec<Wire>>) -> st
         None => Wire::try_open(address).await?,
     };
     wire.0.write_all(format!("GET {path} HTTP/1.1\r\nhost: test\r\n\r\n").as_bytes()).await?;
+    *sent = true;
     let reply = wire.try_reply().await?;
     if reply.header("connection") != Some("close") {
         idle.lock().unwrap().push(wire);

@@ -14,6 +14,7 @@ use std::path::PathBuf;
 use clap::{Arg, ArgAction, ArgMatches, Command, FromArgMatches};
 
 use super::Done;
+pub use inputs::parse_shape;
 use inputs::{Flag, Inputs, Kind};
 use sweep::Sweep;
 

@@ -6,8 +6,9 @@
 mod opening;
 mod probing;
 
+use super::pace::Pace;
 use super::{Concurrency, Nanos, Settings, Slot};
-use opening::Opening;
+use opening::{Opening, Size};
 use probing::Probing;
 
 pub(super) struct Limit {
@@ -24,8 +25,6 @@ enum Law {
 }
 
 /// Sums over answers, of their latency and of how many were in flight when each began.
-///
-/// Latencies are compared by their logarithms, which one very slow answer cannot swing.
 #[derive(Clone, Copy, Default)]
 struct Answers {
     count: f64,
@@ -49,6 +48,10 @@ impl Answers {
         self.latency = self.latency * keep + other.latency;
         self.log = self.log * keep + other.log;
         self.log_squared = self.log_squared * keep + other.log_squared;
+    }
+
+    fn mean_latency(&self) -> f64 {
+        self.latency / self.count
     }
 
     fn mean_log(&self) -> f64 {
@@ -99,37 +102,59 @@ impl Limit {
         matches!(self.law, Law::Opening(_))
     }
 
-    pub fn is_raised(&self) -> bool {
-        matches!(&self.law, Law::Probing(probing) if probing.is_raised())
-    }
-
-    /// A request has found every slot taken.
-    pub fn demand_exceeds(&mut self, now: Nanos) {
-        let Law::Opening(opening) = &self.law else { return };
-        if let Some(workers) = opening.workers(self.current == self.max) {
-            self.probe_from(workers);
-        } else if !opening.has_stalled(now) {
-            self.current = self.current.saturating_mul(2).min(self.max);
+    /// What a request that took `latency` would have taken under the present limit. One that began in a larger crowd, before
+    /// the upstream's size was known, spent part of that queued inside it.
+    pub fn uncrowded(&self, slot: &Slot, latency: Nanos) -> Nanos {
+        match &self.law {
+            Law::Probing(probing) if slot.crowd > 2 * probing.limit() => {
+                (latency as f64 * probing.typical() / f64::from(slot.crowd)) as Nanos
+            }
+            _ => latency,
         }
     }
 
-    /// Learns from a request that ended, soundly or by the upstream's fault, while others did or did not wait.
-    pub fn observe(&mut self, now: Nanos, slot: &Slot, sound: bool, others_wait: bool) {
+    /// To be given back with the request that begins now.
+    pub fn turn(&self) -> u8 {
+        if let Law::Probing(probing) = &self.law { probing.serial() } else { u8::MAX }
+    }
+
+    /// A request has found every slot taken.
+    pub fn demand_exceeds(&mut self, now: Nanos, pace: &mut Pace) {
+        let Law::Opening(opening) = &mut self.law else { return };
+        // An upstream that fails gains nothing from more requests, and shows nothing of its size.
+        if opening.is_failing() {
+            return;
+        }
+        opening.reached(now, self.current);
+        match opening.size_by_rate(now).or_else(|| opening.size_by_latency(now, self.current == self.max)) {
+            Some(size) => self.found(size, pace),
+            None => self.current = self.current.saturating_mul(2).min(self.max),
+        }
+    }
+
+    /// Learns from a request that ended, soundly or by the upstream's fault, and left `in_flight` and `waiting` behind.
+    pub fn observe(&mut self, now: Nanos, slot: &Slot, sound: bool, (in_flight, waiting): (u32, u32), pace: &mut Pace) {
         let answer = || sound.then(|| Answers::one(slot.crowd, now - slot.started));
         match &mut self.law {
             Law::Fixed => {}
             Law::Opening(opening) => {
-                opening.observe(now, answer());
+                opening.observe(answer(), in_flight);
                 if opening.is_failing() {
                     self.current = opening.usual_limit().clamp(self.min, self.max);
+                } else if let Some(size) = opening.size_by_rate(now) {
+                    self.found(size, pace);
                 }
             }
-            Law::Probing(probing) if others_wait || probing.is_running() => {
-                probing.observe(slot.raised, answer(), others_wait, self.min, self.max);
+            Law::Probing(probing) => {
+                probing.observe(slot.turn, answer, waiting > 0, (self.min, self.max));
                 self.current = probing.limit().clamp(self.min, self.max);
             }
-            Law::Probing(_) => {}
         }
+    }
+
+    fn found(&mut self, size: Size, pace: &mut Pace) {
+        self.probe_from(size.workers);
+        pace.limit_service(size.service * (self.typical() / size.workers.max(1.0)).max(1.0));
     }
 
     fn probe_from(&mut self, workers: f64) {

@@ -1,6 +1,8 @@
 //! Whole workloads through the gate, in virtual time.
 
+mod automatic;
 mod invariants;
+mod services;
 mod workloads;
 
 use super::*;

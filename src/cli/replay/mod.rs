@@ -1,0 +1,193 @@
+//! `spillway replay`.
+
+mod timeline;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::logs::{self, Logs};
+use super::{Done, table};
+use crate::config::{Concurrency, Override, Source, Upstream};
+use crate::forecast::{Forecast, Prediction};
+use crate::gate::{Outcome, nanos, seconds};
+use crate::measure::{Arrival, Figures, Traffic};
+use crate::sim::{Pool, Report, Simulation};
+use crate::units;
+use timeline::Timeline;
+
+/// The formulas are shown beside a replay of up to this many requests.
+const MOST_FOR_FORMULAS: usize = 200_000;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Access logs or tables, plain or gzip; - is standard input
+    #[arg(value_name = "LOG", required = true)]
+    files: Vec<PathBuf>,
+    /// The configuration to try. Shadow mode is replayed as if enforcing
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+    /// Change a key, as in --set upstream.app.queue=50
+    #[arg(long, value_name = "KEY=VALUE", value_parser = super::run::setting)]
+    set: Vec<Override>,
+    /// Replay only this upstream, and give it the requests that match no route as well
+    #[arg(long, value_name = "NAME")]
+    upstream: Option<String>,
+    /// The service's workers, beyond which it queues [default: as many as it is sent]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    workers: Option<u32>,
+    /// Clients leave after this long
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    leave_after: Option<f64>,
+    /// Draw the rates and the backlog over time
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    logs: logs::Arguments,
+}
+
+#[derive(Serialize)]
+struct Replayed {
+    #[serde(flatten)]
+    report: Report,
+    /// What the formulas make of the same traffic.
+    analytic: Option<Prediction>,
+    #[serde(skip)]
+    timeline: Timeline,
+}
+
+#[derive(Serialize)]
+struct Summary<'a> {
+    requests: usize,
+    skipped_lines: u64,
+    unrouted: u64,
+    seconds: f64,
+    formats: &'a [&'static str],
+    /// Over all upstreams.
+    #[serde(flatten)]
+    report: Report,
+    notes: &'a [String],
+    upstreams: &'a BTreeMap<&'a str, Replayed>,
+}
+
+pub fn main(arguments: Arguments) -> Done {
+    let config = Source::new(Some(arguments.config.clone()), arguments.set.clone()).load()?;
+    let mut logs = arguments.logs.read(&arguments.files, &config, arguments.upstream.as_deref())?;
+    let chosen = config.upstream.iter().filter(|(name, _)| logs.chosen.as_ref().is_none_or(|chosen| chosen == *name));
+    let replayed: BTreeMap<&str, Replayed> =
+        chosen.filter_map(|(name, upstream)| Some((&name[..], replay(&logs, name, upstream, &arguments)?))).collect();
+    let Some(busiest) = replayed.iter().max_by_key(|(_, one)| one.report.outcomes.total()) else {
+        return Err("no request matches a route; --upstream NAME sends them all to one".to_owned().into());
+    };
+    for (name, upstream) in config.upstream.iter().filter(|(name, _)| replayed.contains_key(&name[..])) {
+        let cautions = [
+            (
+                upstream.concurrency == Concurrency::Auto && arguments.workers.is_none(),
+                "has an automatic limit, and a log does not show its capacity; give --workers",
+            ),
+            (
+                upstream.early_discard.is_some(),
+                "has early discard, which is not replayed: a log does not show how bodies arrived",
+            ),
+            (
+                upstream.quota.as_ref().is_some_and(|quota| quota.key != Default::default()),
+                "has a quota by header, which is replayed by address",
+            ),
+        ];
+        logs.trace.notes.extend(
+            cautions.iter().filter(|caution| caution.0).map(|(_, caution)| format!("Upstream {name} {caution}.")),
+        );
+    }
+    if let Some(path) = &arguments.plot {
+        busiest.1.timeline.plot(busiest.0, &config.upstream[*busiest.0]).save(path)?;
+    }
+    let report = Report::of_all(replayed.values().map(|one| &one.report));
+    let trace = &logs.trace;
+    let summary = Summary {
+        requests: trace.records.len(),
+        skipped_lines: trace.skipped,
+        unrouted: trace.records.len() as u64 - report.outcomes.total(),
+        seconds: seconds(logs.span()),
+        formats: &trace.formats,
+        report,
+        notes: &trace.notes,
+        upstreams: &replayed,
+    };
+    logs.explain();
+    if arguments.json { super::print_json(&summary) } else { super::print(&summary.text()) }
+}
+
+/// `None` if the upstream gets no request.
+fn replay(logs: &Logs, name: &str, upstream: &Upstream, arguments: &Arguments) -> Option<Replayed> {
+    let mut jobs = logs.jobs(name).peekable();
+    let start = jobs.peek()?.0.at;
+    let mut simulation = Simulation::new(
+        start,
+        upstream.gate(),
+        Pool::new(arguments.workers),
+        Timeline::new(logs.span(), logs.trace.records.len()),
+        1,
+    );
+    simulation.leave_after = arguments.leave_after.map(|after| nanos(after.min(1e9)));
+    let mut tape =
+        (logs.trace.records.len() <= MOST_FOR_FORMULAS && upstream.concurrency != Concurrency::Auto).then(Vec::new);
+    for (job, exempt) in jobs {
+        if exempt {
+            simulation.observer.exempt(&job);
+            continue;
+        }
+        simulation.offer(job);
+        let backlog = simulation.gate().backlog();
+        simulation.observer.saw_backlog(job.at, backlog);
+        tape.iter_mut()
+            .filter(|_| !job.request.streaming)
+            .for_each(|tape| tape.push((Arrival::of(job.at, &job.request), job.work)));
+    }
+    simulation.drain();
+    let analytic = tape.map(|tape| Forecast::new(&upstream.gate(), &Traffic::from_requests(&tape, 1.0)).analytic);
+    Some(Replayed { report: simulation.report(start), analytic, timeline: simulation.observer })
+}
+
+impl Summary<'_> {
+    fn text(&self) -> String {
+        let mut text = format!(
+            "{} requests over {} ({})",
+            self.requests,
+            units::readable_duration(self.seconds),
+            self.formats.join(", ")
+        );
+        text += &if self.unrouted > 0 {
+            format!("; {} go to no upstream replayed here\n", self.unrouted)
+        } else {
+            "\n".into()
+        };
+        for (name, Replayed { report, analytic, .. }) in self.upstreams {
+            let outcome = |(outcome, count): (Outcome, u64)| {
+                vec![
+                    outcome.name().to_owned(),
+                    count.to_string(),
+                    table::share(Some(report.outcomes.share(&[outcome]))),
+                ]
+            };
+            let outcomes: Vec<_> =
+                Outcome::ALL.into_iter().zip(report.outcomes.0).filter(|&(_, count)| count > 0).map(outcome).collect();
+            let analytic = analytic.as_ref().filter(|analytic| analytic.valid);
+            let columns: Vec<&Figures> =
+                std::iter::once(&report.figures).chain(analytic.map(|analytic| &analytic.figures)).collect();
+            let mut figures = vec![table::row(["", "replayed", "formulas"])];
+            figures.extend(table::figures(&columns));
+            figures.push(vec![
+                "99% wait".into(),
+                table::time(report.wait_p99_seconds),
+                table::time(analytic.and_then(|analytic| analytic.wait_p99_seconds)),
+            ]);
+            figures.iter_mut().for_each(|row| row.truncate(1 + columns.len()));
+            text += &format!("\nUpstream {name}\n{}\n{}", table::render(&outcomes, 1), table::render(&figures, 1));
+        }
+        text
+    }
+}

@@ -1,0 +1,83 @@
+//! A replay over time, in a fixed number of bins.
+
+use crate::cli::plot::{Curve, Panel, Plot};
+use crate::config::{Hysteresis, Upstream};
+use crate::gate::{Nanos, Outcome, Slot, seconds};
+use crate::sim::{Job, Observer, Tally};
+
+#[derive(Clone, Copy, Default)]
+struct Bin {
+    offered: f64,
+    served: f64,
+    highest_backlog: f64,
+}
+
+pub struct Timeline {
+    tally: Tally,
+    width: Nanos,
+    bins: Vec<Bin>,
+}
+
+impl Timeline {
+    pub fn new(span: Nanos, requests: usize) -> Self {
+        let bins = (requests / 40).clamp(10, 240);
+        Self { tally: Tally::default(), width: span / bins as Nanos + 1, bins: vec![Bin::default(); bins] }
+    }
+
+    fn bin(&mut self, at: Nanos) -> &mut Bin {
+        &mut self.bins[(at / self.width) as usize]
+    }
+
+    pub fn exempt(&mut self, job: &Job) {
+        self.ended(job.at, job, Outcome::Served, None);
+    }
+
+    pub fn saw_backlog(&mut self, at: Nanos, backlog: u32) {
+        let bin = self.bin(at);
+        bin.highest_backlog = bin.highest_backlog.max(backlog.into());
+    }
+
+    pub fn plot(&self, name: &str, upstream: &Upstream) -> Plot {
+        let width = seconds(self.width);
+        let curve = |name: &str, value: &dyn Fn(&Bin) -> f64| Curve {
+            name: name.into(),
+            points: self
+                .bins
+                .iter()
+                .zip(0..)
+                .map(|(bin, index)| ((f64::from(index) + 0.5) * width, value(bin)))
+                .collect(),
+        };
+        let rates = vec![
+            curve("offered", &|bin| bin.offered / width),
+            curve("not served", &|bin| (bin.offered - bin.served) / width),
+            curve("served", &|bin| bin.served / width),
+        ];
+        let mut backlogs = vec![curve("highest backlog", &|bin| bin.highest_backlog)];
+        if let Some(level) = upstream.hysteresis.iter().flat_map(Hysteresis::levels).next() {
+            backlogs.extend([curve("onset", &|_| level.onset.into()), curve("abatement", &|_| level.abatement.into())]);
+        }
+        let panel = |y_label: &str, curves| Panel { y_label: y_label.into(), logarithmic: false, curves };
+        let panels = vec![panel("requests (per second)", rates), panel("backlog (requests)", backlogs)];
+        Plot {
+            title: format!("Replay through upstream {name}"),
+            x_label: "time from the first arrival (seconds)".into(),
+            panels,
+        }
+    }
+}
+
+impl Observer for Timeline {
+    fn ended(&mut self, now: Nanos, job: &Job, outcome: Outcome, slot: Option<&Slot>) {
+        self.tally.ended(now, job, outcome, slot);
+        let bin = self.bin(job.at);
+        bin.offered += 1.0;
+        bin.served += f64::from(outcome == Outcome::Served);
+    }
+}
+
+impl AsRef<Tally> for Timeline {
+    fn as_ref(&self) -> &Tally {
+        &self.tally
+    }
+}

@@ -1,0 +1,231 @@
+use std::io::Write;
+
+use proptest::prelude::*;
+
+use super::*;
+
+fn read_with(options: &Options, bytes: &[u8]) -> Result<Trace, String> {
+    let mut reader =
+        Reader::new(options, &|method, host, path| (method == "POST" && path == "/pay").then_some(host.len() as u16));
+    reader.read("log", bytes)?;
+    reader.finish()
+}
+
+fn read(text: &str) -> Result<Trace, String> {
+    read_with(&Options::default(), text.as_bytes())
+}
+
+/// Each request's arrival and service, in milliseconds.
+fn millis(trace: &Trace) -> Vec<(i64, Option<u64>)> {
+    trace
+        .records
+        .iter()
+        .map(|record| ((record.at + 500_000) / 1_000_000, record.service().map(|nanos| nanos / 1_000_000)))
+        .collect()
+}
+
+#[test]
+fn each_text_format_gives_its_start_and_its_service_time() {
+    let head = r#"192.0.2.1 - - [16/Nov/2023:19:00:02 +0100] "POST /pay?x=\"1\" HTTP/1.1" 200 12"#.to_owned();
+    let agent = r#""-" "Mozilla/5.0 (X11) \" 1.5""#;
+    let cases = [
+        (head.clone(), "nginx or Apache", 2.0, None),
+        (format!("{head} {agent} 512 2048"), "nginx or Apache", 2.0, None),
+        (format!("{head} {agent} \"10.0.0.1\" 0.250"), "nginx with request times", 1.75, Some(0.25)),
+        (format!("{head} {agent} rt=0.250 uct=\"0.001\" urt=\"0.200\""), "nginx with request times", 1.75, Some(0.2)),
+        (format!("site:80 {head} {agent} 250000"), "Apache with request times", 2.0, Some(0.25)),
+        (format!("{head} {agent} 89 0.250 [ns-web-80] [] 10.0.0.5:80 59 0.200 200 52ab"), "ingress-nginx", 1.75, Some(0.2)),
+        (format!("{head} {agent} 89 0.250 [ns-web-80] [] 10.0.0.5:80, 10.0.0.6:80 0, 59 0.1, 0.15 502, 200 52ab"), "ingress-nginx", 1.75, Some(0.25)),
+        (format!("{head} {agent} 7 \"web@docker\" \"http://10.0.0.5\" 250ms"), "Traefik", 2.0, Some(0.25)),
+        (r#"Nov 16 18:00:03 lb haproxy[7]: 192.0.2.1:4711 [16/Nov/2023:18:00:02.000] in~ be/s1 5/45/1/240/300 200 9 - - ---- 1/1/1/1/0 0/0 {a b} "POST /pay HTTP/1.1""#.into(), "HAProxy", 2.0, Some(0.25)),
+        (r#"192.0.2.1:4711 [16/Nov/2023:18:00:02.000] in in/<NOSRV> 0/-1/-1/-1/0 503 9 - - SC-- 1/1/0/0/0 0/0 "POST /pay HTTP/1.1""#.into(), "HAProxy", 2.0, None),
+        (r#"[2023-11-16T18:00:02.000Z] "POST /pay HTTP/2" 200 - via_upstream - "-" 154 0 250 240 "192.0.2.1" "go" "id" "shop" "10.0.0.5:80""#.into(), "Envoy", 2.0, Some(0.25)),
+        (r#"h2 2023-11-16T18:00:02.000000Z app/lb/1 192.0.2.1:4711 10.0.0.5:80 0.030 0.200 0.020 200 200 34 366 "POST https://shop:443/pay HTTP/2.0" "curl/8" - -"#.into(), "AWS ALB", 1.75, Some(0.2)),
+        (r#"h2 2023-11-16T18:00:09.0Z app/lb/1 192.0.2.1:4711 - -1 -1 -1 503 - 34 366 "POST https://shop:443/pay HTTP/2.0" "curl/8" - - arn "Root=1" "-" "-" 0 2023-11-16T18:00:02.000000Z "forward""#.into(), "AWS ALB", 2.0, None),
+    ];
+    let hour = Stamp::parse("2023-11-16 18:00:00").unwrap().nanos;
+    for (text, name, start, service) in cases {
+        let (format, line) = formats::parse(&text, &Options::default()).expect(&text);
+        let found = (line.stamp.nanos - hour) as f64 / 1e9 - if line.ends { line.total.unwrap() } else { 0.0 };
+        assert_eq!((format.name, line.service, line.client), (name, service, "192.0.2.1"), "{text}");
+        assert!((found - start).abs() < 1e-9 && read(&text).unwrap().records[0].route.is_some(), "{text}");
+    }
+}
+
+#[test]
+fn each_json_format_gives_its_start_and_its_service_time() {
+    let cases = [
+        (
+            "Spillway",
+            r#"{"start":"2023-11-16T18:00:0#.000000Z","outcome":"served","wait_seconds":9.5,"service_seconds":#,"total_seconds":9.9}"#,
+            2000,
+        ),
+        (
+            "Caddy",
+            r#"{"ts":170015760#.0,"msg":"handled request","request":{"method":"GET","uri":"/"},"duration":#}"#,
+            0,
+        ),
+        (
+            "Traefik",
+            r#"{"time":"2023-11-16T18:00:09Z","StartUTC":"2023-11-16T18:00:0#.0Z","Duration":#000000000}"#,
+            2000,
+        ),
+        ("Envoy", r#"{"start_time":"2023-11-16T18:00:0#.000Z","duration":#000,"response_flags":"-"}"#, 2000),
+        ("JSON lines", r##"{"msec":"170015760#.000","request_time":"#.000"}"##, 0),
+        ("JSON lines", r#"{"@timestamp":170015760#000,"http":{"latencyMs":#000}}"#, 2000),
+    ];
+    for (name, pattern, second_start) in cases {
+        let trace = read(&["3", "1"].map(|digit| pattern.replace('#', digit)).join("\n")).unwrap();
+        assert_eq!(
+            (trace.formats[0], millis(&trace)),
+            (name, vec![(0, Some(1000)), (second_start, Some(3000))]),
+            "{pattern}"
+        );
+    }
+}
+
+#[test]
+fn dates_are_read_in_every_usual_spelling() {
+    let expected = Stamp::parse("2023-11-16T18:17:03Z").unwrap().nanos;
+    assert_eq!(expected, 1_700_158_623 * 1_000_000_000);
+    let spellings = "2023-11-16 19:17:03+01:00|2023/11/16 18:17:03 UTC|16.11.2023 18:17:03|11/16/2023 6:17:03 PM|16/11/23 18:17:03|16-Nov-23 18:17:03|\
+                     Nov 16, 2023 6:17:03\u{202f}pm|Thu, 16 Nov 2023 13:17:03 -0500|Thu Nov 16 18:17:03 2023|November 16th, 2023 @ 18:17:03|20231116T181703Z";
+    for spelling in spellings.split('|') {
+        assert_eq!(Stamp::parse(spelling).map(|stamp| stamp.nanos), Some(expected), "{spelling}");
+    }
+    for nonsense in [
+        "17:03.9",
+        "2023-02-30 10:00:00",
+        "2023-11-16 25:00:00",
+        "13/13/2023 1:00",
+        "9999-01-01 00:00:00",
+        "18:17:03 CET",
+        "",
+        "12",
+    ] {
+        assert_eq!(Stamp::parse(nonsense), None, "{nonsense}");
+    }
+}
+
+#[test]
+fn a_table_reads_the_same_however_it_was_saved() {
+    let tables = [
+        "time,duration\n0.5,0.25\n2.0,1.5\n",
+        "time,n\ntime,duration\n0.5,0.25\n2.0,1.5\n",
+        "Load test, 16 November\n\nsep=;\nNote;Start time;Duration (ms);\r\n\"two\r\nlines\";16.11.2023 18:00:00,5;250;\r\n;;;\r\nx;16.11.2023 18:00:02,0;1.500,0;\r\n",
+        "Date\tTime\tlatency\r11/16/2023\t11:59:59.5 PM\t250ms\r11/17/2023\t12:00:01.0 AM\t1.5s\r",
+        "end | begin\n1700157602.0 | 1700157600.5\n1700157599.25 | 1700157599.0\n",
+        "when,elapsed_us\n2023-11-16T18:00:00.5Z,250000\nwhen,elapsed_us\n2023-11-16T19:00:02.0+01:00,\"1,500,000\"",
+    ];
+    for table in tables {
+        let trace = read(table).expect(table);
+        assert_eq!((millis(&trace), trace.skipped), (vec![(0, Some(250)), (1500, Some(1500))], 0), "{table}");
+    }
+    let utf16: Vec<u8> = format!("\u{feff}{}", tables[2]).encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    packed.write_all(&utf16).unwrap();
+    let packed = packed.finish().unwrap();
+    assert_eq!(read_with(&Options::default(), &packed).unwrap().records, read(tables[0]).unwrap().records);
+    assert!(read_with(&Options::default(), &packed[..packed.len() - 9]).unwrap_err().contains("cannot read log"));
+    assert_eq!(millis(&read("0,5\n2,25\n").unwrap()), [(0, None), (1750, None)]);
+}
+
+#[test]
+fn what_is_ambiguous_is_named_and_a_flag_settles_it() {
+    let dates = "time\n01/02/2024 23:59:59.0\n02/02/2024 00:00:01.0\n";
+    let cases = [
+        (dates, "--date-order", Options { date_order: Some(DateOrder::DayFirst), ..Options::default() }, (2000, None)),
+        (
+            "time,duration\n1.0,120\n3.0,120\n",
+            "--duration-unit",
+            Options { duration_unit: Some(0.02), ..Options::default() },
+            (2000, Some(2400)),
+        ),
+        (
+            "time\n45246.5\n45246.75\n",
+            "--time-unit",
+            Options { time_unit: Some(86_400.0), ..Options::default() },
+            (21_600_000, None),
+        ),
+        (
+            "a,b\nx,1.0\ny,3.0\n",
+            "--time-column",
+            Options { time_column: Some("b".into()), ..Options::default() },
+            (2000, None),
+        ),
+    ];
+    for (table, flag, options, second) in cases {
+        assert!(read(table).unwrap_err().contains(flag), "{table}");
+        assert_eq!(millis(&read_with(&options, table.as_bytes()).unwrap())[1], second);
+    }
+    let settled_late = read(&format!("{dates}02/13/2024 00:00:01.0\n")).unwrap();
+    assert_eq!(millis(&settled_late)[1].0, 30 * 86_400_000 + 2000);
+}
+
+#[test]
+fn bad_lines_are_counted_and_shown_and_a_file_of_them_is_refused() {
+    let trace = read("time,note\r\n1.0,a\r\nsoon,b\r\n2.0,\"never closed\r\n3.0,c\r\n4,5,d\r\n").unwrap();
+    assert_eq!((trace.records.len(), trace.skipped, &trace.skipped_examples[0][..]), (2, 3, "log:3: \"soon,b\""));
+    for (text, words) in [
+        ("", "empty"),
+        ("hello\nworld\n", "known log format"),
+        ("time\n", "no requests"),
+        ("{\n\"time\": 1\n}", "one object"),
+    ] {
+        assert!(read(text).unwrap_err().contains(words), "{text}: {:?}", read(text));
+    }
+}
+
+fn combined(second: u32, millis: u32) -> String {
+    format!(
+        "192.0.2.1 - - [16/Nov/2023:18:{:02}:{:02} +0000] \"GET / HTTP/1.1\" 200 1 \"-\" \"x\" {:.3}",
+        second / 60,
+        second % 60,
+        f64::from(millis) / 1e3
+    )
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 500, rng_seed: prop::test_runner::RngSeed::Fixed(3), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn the_order_of_lines_and_their_endings_change_nothing(
+        requests in prop::collection::vec((0..20u32, 0..3000u32), 1..60), seed: u64, ending in "\n|\r\n|\r|\n\n",
+    ) {
+        let mut lines: Vec<String> = requests.iter().map(|&(second, millis)| combined(second, millis)).collect();
+        let sorted = read(&lines.join("\n")).unwrap();
+        fastrand::Rng::with_seed(seed).shuffle(&mut lines);
+        prop_assert_eq!(&read(&lines.join(&ending)).unwrap().records, &sorted.records);
+        prop_assert!(sorted.records.len() == requests.len() && sorted.records.is_sorted_by_key(|record| record.at));
+        prop_assert!(sorted.notes.iter().any(|note| note.contains("whole seconds")));
+    }
+
+    #[test]
+    fn every_line_is_a_request_or_is_counted_as_skipped(edits in prop::collection::vec((0..200usize, 0..4usize, "[ -~é\t]{0,6}"), 1..30)) {
+        let spoil = |(at, cut, insert): &(usize, usize, String)| {
+            let mut line = combined(1, 5);
+            let at = at % (line.len() - cut);
+            line.replace_range(at..at + cut, insert);
+            line
+        };
+        let trace = read(&edits.iter().map(spoil).chain([combined(0, 0)]).collect::<Vec<_>>().join("\n")).unwrap();
+        prop_assert_eq!(trace.records.len() as u64 + trace.skipped, edits.len() as u64 + 1);
+    }
+
+    #[test]
+    fn any_instant_survives_being_written_and_read(seconds in 0..4_000_000_000i64, nanos in 0..1_000_000_000i32, hours in -12..=14i8) {
+        let instant = jiff::Timestamp::new(seconds, nanos).unwrap();
+        let local = jiff::Timestamp::new(seconds + 3600 * i64::from(hours), nanos).unwrap();
+        for (pattern, minutes) in [("%Y-%m-%dT%H:%M:%S.%f", ":00"), ("%d/%b/%Y:%H:%M:%S.%f ", "00"), ("%B %d, %Y %I:%M:%S.%f %p GMT", "")] {
+            let text = format!("{}{hours:+03}{minutes}", local.strftime(pattern));
+            prop_assert_eq!(Stamp::parse(&text).map(|stamp| i128::from(stamp.nanos)), Some(instant.as_nanosecond()), "{}", text);
+        }
+    }
+
+    #[test]
+    fn no_table_makes_the_reader_panic(text in "(time|end|duration|[0-9]{1,20}|[-+.,;:/\"{}\\[\\] \n\teTZé]){0,60}") {
+        if let Ok(trace) = read(&text) {
+            prop_assert!(trace.records[0].at == 0 && trace.records.is_sorted_by_key(|record| record.at));
+        }
+    }
+}
