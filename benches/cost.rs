@@ -9,7 +9,7 @@ mod support;
 use peers::{Peer, median, wanted};
 use support::*;
 
-const ROUNDS: usize = 9;
+const ROUNDS: usize = 31;
 const IDLE_CONNECTIONS: usize = 5000;
 const AMPLE: &str = "10000000";
 
@@ -25,10 +25,12 @@ const REFUSING: [Contender; 2] =
     [("Spillway", "spillway-cost.toml", "0.01"), ("nginx", "nginx-proxy.conf", "limit_req zone=closed;")];
 
 /// The proxy's CPU time a request in microseconds, and requests a second.
-async fn round(peer: &Peer, cores: &str, refusing: bool) -> (f64, f64) {
+type Measured = (f64, f64);
+
+async fn round(peer: &Peer, cores: &str, refusing: bool) -> Measured {
     let before = peer.process.cpu_seconds();
     let report =
-        run("taskset", &["-c", cores, "wrk", "-t1", "-c64", "-d3s", &format!("http://{}/", peer.address)]).await.text();
+        run("taskset", &["-c", cores, "wrk", "-t1", "-c64", "-d1s", &format!("http://{}/", peer.address)]).await.text();
     let spent = peer.process.cpu_seconds() - before;
     let number = |line: &str, word: usize| {
         report.lines().find(|text| text.contains(line))?.split_whitespace().nth(word)?.parse::<f64>().ok()
@@ -50,12 +52,15 @@ async fn compare(title: &str, contenders: &[Contender], upstream: u16) -> f64 {
     }
     let mut rounds = vec![vec![(0.0, 0.0); peers.len()]; ROUNDS];
     for (number, results) in rounds.iter_mut().enumerate() {
-        for turn in (0..peers.len()).map(|turn| (turn + number) % peers.len()) {
+        // Shuffled, because a proxy's cost depends a little on which one ran before it.
+        let mut turns: Vec<usize> = (0..peers.len()).collect();
+        fastrand::Rng::with_seed(number as u64).shuffle(&mut turns);
+        for turn in turns {
             results[turn] = round(&peers[turn], "0", refusing).await;
         }
     }
     let over_rounds =
-        |value: &dyn Fn(&[(f64, f64)]) -> f64| median(rounds.iter().map(|results| value(results)).collect());
+        |value: &dyn Fn(&[Measured]) -> f64| median(rounds.iter().map(|results| value(results)).collect());
     for (index, (name, ..)) in contenders.iter().enumerate() {
         println!(
             "{title}: {name:<9}{:>6.2} µs a request, {:>7.0} a second",

@@ -7,6 +7,7 @@ use std::process::Command;
 use crate::support::*;
 
 pub struct Peer {
+    #[allow(dead_code, reason = "the storm only keeps it running")]
     pub process: Process,
     pub address: SocketAddr,
     _folder: tempfile::TempDir,

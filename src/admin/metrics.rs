@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Board;
 use super::exposition::Exposition;
 use crate::config::Mode;
-use crate::gate::{Outcome, Settings};
+use crate::gate::{Hysteresis, Outcome, Settings};
 use crate::measure::Figures;
 use crate::proxy::{Limit, Plan, Reading, Sink, Upstream};
 
@@ -79,6 +79,9 @@ fn state(out: &mut Exposition, upstream: &Upstream) {
     }
     out.gauge("buffered_bytes", "Body bytes in the early-discard buffer.", labels, real.gauges.buffered_bytes as f64);
     out.gauge("quota_keys", "Clients whose quota is being kept.", labels, gauges.quota_keys as f64);
+    out.gauge("window_requests", "Requests offered in the window.", labels, real.offered_in_window as f64);
+    let automatic = upstream.config.gate().hysteresis == Hysteresis::FollowLimit;
+    out.gauge("thresholds_automatic", "1 if the thresholds follow an automatic limit.", labels, automatic);
     if let Some(level) = levels.first() {
         out.gauge("onset_backlog", "The backlog above which congestion begins.", labels, level.onset);
         out.gauge("abatement_backlog", "The backlog at which congestion ends.", labels, level.abatement);

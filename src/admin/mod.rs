@@ -61,10 +61,14 @@ async fn answer(request: Request<hyper::body::Incoming>, board: &Arc<Board>, sol
         response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
         return response;
     }
+    let script = |text: &'static str| respond(StatusCode::OK, "text/javascript; charset=utf-8", text);
     let query = request.uri().query().unwrap_or_default();
     match request.uri().path() {
         "/" => respond(StatusCode::OK, "text/html; charset=utf-8", include_str!("page/index.html")),
-        "/page.js" => respond(StatusCode::OK, "text/javascript; charset=utf-8", include_str!("page/page.js")),
+        "/page.js" => script(include_str!("page/page.js")),
+        "/chart.js" => script(include_str!("page/chart.js")),
+        "/shared.js" => script(include_str!("page/shared.js")),
+        "/what-if.js" => script(include_str!("page/what-if.js")),
         "/page.css" => respond(StatusCode::OK, "text/css; charset=utf-8", include_str!("page/page.css")),
         "/healthz" => text(StatusCode::OK, "ok\n"),
         "/readyz" if board.ready.load(Relaxed) => text(StatusCode::OK, "ready\n"),

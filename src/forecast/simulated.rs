@@ -2,7 +2,7 @@
 
 use crate::gate::{Concurrency, Nanos, Settings};
 use crate::measure::Traffic;
-use crate::sim::{Job, Pool, Report, Simulation, Tally};
+use crate::sim::{Job, Pool, Report, SEED, Simulation, Tally};
 
 /// A short tape is played again, with fresh draws, until about this many have arrived.
 pub const LIVE_ARRIVALS: usize = 40_000;
@@ -16,7 +16,7 @@ pub fn run(settings: &Settings, traffic: &Traffic, arrivals: usize) -> Option<Re
         return None;
     }
     let mut random = fastrand::Rng::with_seed(taped as u64);
-    let mut simulation = Simulation::new(0, settings.clone(), Pool::new(None), Tally::default(), random.u64(..));
+    let mut simulation = Simulation::new(0, settings.clone(), Pool::new(None), Tally::default(), SEED);
     let (mut start, mut cycles, mut cycling): (Nanos, u64, Nanos) = (0, 0, 0);
     // A log may span years, and the clock has room for a few centuries.
     let length: Nanos = traffic.stretches.iter().map(|stretch| stretch.taped).sum();

@@ -6,7 +6,7 @@ use super::{Buckets, Histogram, Uploads};
 use crate::gate::{Class, Ending, Nanos, Request, Slot};
 
 /// The most arrivals, and the most service times, kept between two calls of [`Window::tick`](super::Window::tick).
-const REEL_LENGTH: usize = 16_384;
+const REEL_LENGTH: usize = 4096;
 
 /// An offered request, as much of it as the gate looks at.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]

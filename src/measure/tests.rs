@@ -48,7 +48,7 @@ fn the_tape_is_bounded_at_any_rate_and_keeps_the_rate() {
     let traffic = window(times(200_000.0, (0.0, 4.0)), 4 * SECOND, 60 * SECOND).0.traffic();
     let (taped, time) =
         traffic.stretches.iter().fold((0, 0), |(n, t), stretch| (n + stretch.arrivals.len(), t + stretch.taped));
-    assert!((50_000..=100_000).contains(&taped), "{taped}");
+    assert!((20_000..=30_000).contains(&taped), "{taped}");
     assert!((taped as f64 / crate::gate::seconds(time) / 200_000.0 - 1.0).abs() < 0.02);
 }
 

@@ -91,6 +91,12 @@ impl Traffic {
         }
     }
 
+    /// As the daemon records it, which does not know which service time belongs to which arrival.
+    pub fn unpaired(mut self) -> Self {
+        self.stretches.iter_mut().flat_map(|stretch| &mut stretch.services).for_each(|(began, _)| *began += 1);
+        self
+    }
+
     pub fn offered(&self) -> u64 {
         self.stretches.iter().map(|stretch| stretch.offered).sum()
     }

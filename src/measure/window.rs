@@ -10,7 +10,7 @@ use crate::gate::{Gate, Nanos, Totals, seconds};
 /// How many copies span the window.
 const STEPS: u64 = 120;
 /// The most arrivals on the tape. At a high rate it covers only the end of the window.
-const TAPE_LENGTH: usize = 100_000;
+const TAPE_LENGTH: usize = 60_000;
 /// A stretch with fewer service times than this borrows the whole window's.
 const FEWEST_SERVICES: u64 = 200;
 
@@ -52,7 +52,8 @@ impl Window {
 
         let reel = std::mem::take(&mut recorder.reel);
         let to = reel.arrivals.last().filter(|_| reel.is_full()).map_or(totals.at, |last| last.at);
-        let weight = |reel: &Reel| reel.arrivals.len().max(reel.services.len());
+        // Where arrivals are too fast to record them all, a sample half as long does, and saves time where it is scarcest.
+        let weight = |reel: &Reel| reel.arrivals.len().max(reel.services.len()) * if reel.is_full() { 2 } else { 1 };
         match self.reels.back_mut() {
             Some((_, end, last)) if weight(&reel) == 0 && !last.is_full() => *end = to,
             _ => {
@@ -64,6 +65,10 @@ impl Window {
         while let Some((_, _, old)) = self.reels.pop_front_if(|(_, to, _)| *to <= start || self.taped > TAPE_LENGTH) {
             self.taped -= weight(&old);
         }
+    }
+
+    pub fn offered(&self, now: &Totals) -> u64 {
+        self.snapshots.front().map_or(0, |oldest| now.offered - oldest.totals.offered)
     }
 
     /// What happened from the start of the window to `now`.

@@ -212,14 +212,14 @@ fn switch(
     mut lease: Lease,
     traits: Traits,
 ) -> Response<Body> {
-    let (Some(client), Some((stream, unread)), Some(protocol)) =
+    let (Some(client), Some((socket, unread)), Some(protocol)) =
         (client, lease.take_upgraded(), head.headers.get(UPGRADE).cloned())
     else {
         lease.failed("it switched protocols unasked");
         return failed(visit, Failure::Broken, None, traits);
     };
     visit.conclude(Outcome::Served, Ending::Cancelled);
-    client.tunnel.set(Some(Box::new(Tunnel { stream, unread, lease })));
+    client.tunnel.set(Some(Box::new(Tunnel { socket, unread, lease })));
     headers::relay(&mut head);
     head.headers.insert(UPGRADE, protocol);
     head.headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));

@@ -196,6 +196,7 @@ pub fn forward(head: &mut Parts, traits: Traits, peer: &Peer, trusted: &[Network
         }
     }
     let host = headers.get(HOST).cloned();
+    headers.reserve(4);
     headers.insert(FORWARDED_FOR, forwarded_for);
     headers.entry(FORWARDED_PROTO).or_insert(if peer.encrypted {
         const { HeaderValue::from_static("https") }

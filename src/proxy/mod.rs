@@ -12,6 +12,7 @@ mod exchange;
 mod handle;
 mod headers;
 mod limits;
+mod outbox;
 mod plan;
 mod refusal;
 mod router;

@@ -54,12 +54,19 @@ pub struct Reading {
     pub totals: Totals,
     pub levels: Vec<Level>,
     pub observed: Figures,
+    pub offered_in_window: u64,
 }
 
 impl Reading {
     fn of<T>(gate: &Gate<T>) -> Self {
         let levels = gate.with_levels(<[Level]>::to_vec);
-        Self { gauges: gate.gauges(), totals: *gate.totals(), levels, observed: Figures::default() }
+        Self {
+            gauges: gate.gauges(),
+            totals: *gate.totals(),
+            levels,
+            observed: Figures::default(),
+            offered_in_window: 0,
+        }
     }
 }
 
@@ -196,6 +203,7 @@ impl Station {
             )
         });
         real.observed = windows.0.observed(&real.totals);
+        real.offered_in_window = windows.0.offered(&real.totals);
         if let Some(shadow) = &mut shadow {
             shadow.observed = windows.1.observed(&shadow.totals);
             // With no limit in force, no share of it is in use.

@@ -15,6 +15,9 @@ pub use pool::Pool;
 pub use report::{Report, Tally};
 pub use shadow::{Shadow, Shadowed};
 
+/// The gate's seed in `replay` and in predictions alike, so that what `tune` says of a log is what its replay shows.
+pub const SEED: u64 = 1;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Job {
     pub at: Nanos,

@@ -4,5 +4,6 @@
 mod support;
 
 mod daemon;
+mod docs;
 mod predict;
 mod replay;

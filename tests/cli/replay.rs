@@ -108,7 +108,7 @@ fn a_replay_follows_the_routes() {
 
 #[test]
 fn what_tune_prints_is_a_configuration_that_does_what_it_says() {
-    let folder = Folder::with(&[("log", &poisson_table(520.0, 50_000))]);
+    let folder = Folder::with(&[("log", &poisson_table(520.0, 8000))]);
     let toml = folder.run("tune log --concurrency 4 --max-wait-p99 100ms --min-cycle 400ms").text();
     assert!(toml.contains("recommended") && !toml.contains("NOT met"), "{toml}");
     folder.write("c.toml", &toml.replace("[upstream.app]\n", "[upstream.app]\nurl = 'http://x'\n"));

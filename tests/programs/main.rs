@@ -4,5 +4,7 @@
 mod support;
 
 mod clients;
+mod fleet;
+mod page;
 mod prometheus;
 mod servers;

@@ -66,3 +66,55 @@ async fn observed_and_predicted_reach_prometheus_and_promtool_finds_no_fault() {
         assert_eq!((checked.code, checked.out + &checked.err), (0, String::new()));
     }
 }
+
+#[tokio::test]
+async fn every_dashboard_query_and_recording_rule_has_an_answer() {
+    let (port, mocks) = (free_port(), [Mock::pool(4, 0.02, 0.5), Mock::pool(4, 0.02, 0.5), Mock::start()]);
+    let _store = crate::fleet::redis(port).await;
+    let keys = "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";
+    let overloaded = Spillway::start(&app(&mocks[0], keys)).await;
+    let calm =
+        Spillway::start(&app(&mocks[1], &format!("{keys}\n{}", crate::fleet::shared_bank(500, "hunter2", port)))).await;
+    let shadow =
+        Spillway::start(&app(&mocks[2], "mode = 'shadow'\ntoken_bank.rate = 5").replace(".app]", ".trial]")).await;
+    let prometheus = Prometheus::scraping(&[&overloaded, &calm, &shadow], &["deploy/prometheus/rules.yml"]).await;
+    let [heavy, light] = [300.0, 30.0].map(|rate| Load::new(15.0, rate));
+    let bare = Load { paths: &["/"], ..light.clone() };
+    let (first, second, _) =
+        tokio::join!(heavy.offer(overloaded.address), light.offer(calm.address), bare.offer(shadow.address));
+
+    let dashboard: Value = serde_json::from_str(include_str!("../../deploy/grafana/dashboards/spillway.json")).unwrap();
+    let filled = |query: &str, upstream| {
+        query.replace("$instance", ".*").replace("$upstream", upstream).replace("$__rate_interval", "10s")
+    };
+    let panels = dashboard["panels"].as_array().unwrap();
+    let targets = panels.iter().filter_map(|panel| panel["targets"].as_array()).flatten();
+    let mut queries: Vec<String> = targets.map(|target| filled(target["expr"].as_str().unwrap(), ".*")).collect();
+    for variable in &dashboard["templating"]["list"].as_array().unwrap()[1..] {
+        let (series, label) = variable["query"]
+            .as_str()
+            .unwrap()
+            .trim_start_matches("label_values(")
+            .trim_end_matches(')')
+            .rsplit_once(", ")
+            .unwrap();
+        queries.push(format!("count by ({label}) ({}) unless on ({label}) vector(1)", filled(series, ".*")));
+    }
+    queries.extend(
+        include_str!("../../deploy/prometheus/rules.yml")
+            .lines()
+            .filter_map(|line| Some(line.split_once("- record: ")?.1.to_owned())),
+    );
+    assert!(queries.len() > 30);
+    for query in queries {
+        let answer = prometheus.query(&query).await;
+        assert!(answer.iter().any(|series| series["value"][1] != "NaN"), "no answer to {query}");
+    }
+
+    // One instance has a tenth of the traffic and refuses nothing, so a mean of the two ratios would be far off.
+    let blocking = panels.iter().find(|panel| panel["title"] == "Blocking").unwrap();
+    for target in blocking["targets"].as_array().unwrap() {
+        let shown = prometheus.value(&filled(target["expr"].as_str().unwrap(), "app")).await;
+        assert_near("blocking over instances", shown, share(first.iter().chain(&second), Shot::refused), 0.04);
+    }
+}

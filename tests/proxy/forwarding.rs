@@ -170,3 +170,24 @@ async fn the_access_log_has_one_json_line_a_request() {
     );
     assert!(lines[0]["service_seconds"].is_f64() && lines[1]["service_seconds"].is_null());
 }
+
+/// Small responses are written late, so this fills the socket with them until such a write has to wait.
+#[tokio::test]
+async fn pipelined_responses_arrive_whole_and_in_order_to_a_client_that_reads_late() {
+    let mock = Mock::start();
+    let proxy = Spillway::start(&app(&mock, "")).await;
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(4096).unwrap();
+    let mut wire = Wire(tokio::io::BufReader::new(socket.connect(proxy.address).await.unwrap()));
+    let sizes = || (0..2500).map(|n| 2000 + n % 1000);
+    wire.send(sizes().map(|size| format!("GET /bytes/{size} HTTP/1.1\r\nhost:a\r\n\r\n")).collect::<String>()).await;
+    let mut served = 0;
+    eventually("the proxy stops for the client", async || {
+        pause(200).await;
+        std::mem::replace(&mut served, mock.count()) == served
+    })
+    .await;
+    for size in sizes() {
+        assert_eq!(wire.reply().await.body.len(), size);
+    }
+}

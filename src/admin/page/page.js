@@ -1,0 +1,88 @@
+// The status page: polls /api/status. Whatever comes from the daemon goes into the page as text, never as markup.
+import { drawChart } from "./chart.js";
+import { byId, FIGURES, percent, row } from "./shared.js";
+import { followWhatIf } from "./what-if.js";
+
+/** @typedef {import("./shared.js").Upstream} Upstream */
+
+const picker = /** @type {HTMLSelectElement} */ (byId("upstream"));
+
+/** @param {string} text @param {boolean} alarm */
+function showState(text, alarm) {
+  byId("state").textContent = text;
+  byId("state").classList.toggle("alarm", alarm);
+}
+
+/** @param {Upstream} upstream */
+function showSummary({ history, settings, congestion_level, in_flight, concurrency_limit, waiting, fleet }) {
+  const state = congestion_level > 0 ? `Congested, level ${congestion_level}` : "Not congested";
+  showState(settings.mode === "shadow" ? `Shadow mode, as if enforcing: ${state}` : state, congestion_level > 0);
+  const [then, now] = [history.at(-9) ?? history[0], history.at(-1)];
+  /** @param {"offered" | "refused"} count */
+  const rate = (count) =>
+    now && then && now !== then ? Math.round((now[count] - then[count]) / (now.seconds - then.seconds)) : 0;
+  const parts = [
+    `${rate("offered")}/s offered`,
+    `${rate("refused")}/s refused`,
+    `${in_flight} of ${concurrency_limit} slots`,
+    `${waiting} waiting`,
+  ];
+  if (fleet) parts.push(fleet.store_up ? `fleet of ${fleet.instances}` : "fleet store lost");
+  byId("now").textContent = parts.join(" · ");
+}
+
+/** @param {Upstream} upstream */
+function showOutcomes({ outcomes }) {
+  const total = Math.max(
+    1,
+    Object.values(outcomes).reduce((sum, count) => sum + count, 0),
+  );
+  const shown = Object.entries(outcomes).filter(([name, count]) => count > 0 || name === "served");
+  const rows = shown.map(([name, count]) => {
+    const bar = Object.assign(document.createElement("progress"), { value: count / total });
+    return row([name, bar, count.toLocaleString("en"), percent(count / total)]);
+  });
+  byId("outcomes").replaceChildren(...rows);
+}
+
+/** @param {Upstream} upstream */
+function showFigures({ observed, predicted, settings }) {
+  const models = Object.entries(predicted);
+  const rows = FIGURES.map(({ key, label, show }) => {
+    const line = row([label, show(observed[key]), ...models.map(([, model]) => show(model[key]))]);
+    for (const [index, [, model]] of models.entries()) line.cells[index + 2]?.classList.toggle("doubted", !model.valid);
+    return line;
+  });
+  byId("figures").replaceChildren(...rows);
+  byId("window").textContent = `over the last ${settings.window}`;
+  const doubts = models
+    .filter(([, model]) => model.doubt)
+    .map(([name, model]) => `The ${name} figures are in doubt: ${model.doubt}.`);
+  byId("doubts").textContent = doubts.join("\n");
+}
+
+/** @returns {Promise<Upstream[] | undefined>} */
+async function fetchUpstreams() {
+  try {
+    return (await (await fetch("api/status", { signal: AbortSignal.timeout(5000) })).json()).upstreams;
+  } catch {
+    return undefined;
+  }
+}
+
+async function refresh() {
+  const upstreams = await fetchUpstreams();
+  const upstream = upstreams?.find(({ name }) => name === picker.value) ?? upstreams?.[0];
+  if (!upstreams || !upstream) return showState("The daemon does not answer", true);
+  const names = upstreams.map(({ name }) => name);
+  if (names.join() !== Array.from(picker.options, (option) => option.value).join()) {
+    picker.replaceChildren(...names.map((name) => new Option(name, name, false, name === upstream.name)));
+  }
+  for (const show of [showSummary, drawChart, showOutcomes, showFigures, followWhatIf]) show(upstream);
+}
+
+picker.addEventListener("change", refresh);
+for (;;) {
+  if (!document.hidden) await refresh();
+  await new Promise((resume) => setTimeout(resume, 1000));
+}

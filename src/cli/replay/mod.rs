@@ -10,10 +10,10 @@ use serde::Serialize;
 use super::logs::{self, Logs};
 use super::{Done, table};
 use crate::config::{Concurrency, Override, Source, Upstream};
-use crate::forecast::{Forecast, Prediction};
+use crate::forecast::Forecast;
 use crate::gate::{Outcome, nanos, seconds};
 use crate::measure::{Arrival, Figures, Traffic};
-use crate::sim::{Pool, Report, Simulation};
+use crate::sim::{Pool, Report, SEED, Simulation};
 use crate::units;
 use timeline::Timeline;
 
@@ -54,8 +54,9 @@ pub struct Arguments {
 struct Replayed {
     #[serde(flatten)]
     report: Report,
-    /// What the formulas make of the same traffic.
-    analytic: Option<Prediction>,
+    /// What the live predictions would make of the same traffic.
+    #[serde(flatten)]
+    forecast: Option<Forecast>,
     #[serde(skip)]
     timeline: Timeline,
 }
@@ -130,7 +131,7 @@ fn replay(logs: &Logs, name: &str, upstream: &Upstream, arguments: &Arguments) -
         upstream.gate(),
         Pool::new(arguments.workers),
         Timeline::new(logs.span(), logs.trace.records.len()),
-        1,
+        SEED,
     );
     simulation.leave_after = arguments.leave_after.map(|after| nanos(after.min(1e9)));
     let mut tape =
@@ -148,8 +149,8 @@ fn replay(logs: &Logs, name: &str, upstream: &Upstream, arguments: &Arguments) -
             .for_each(|tape| tape.push((Arrival::of(job.at, &job.request), job.work)));
     }
     simulation.drain();
-    let analytic = tape.map(|tape| Forecast::new(&upstream.gate(), &Traffic::from_requests(&tape, 1.0)).analytic);
-    Some(Replayed { report: simulation.report(start), analytic, timeline: simulation.observer })
+    let forecast = tape.map(|tape| Forecast::new(&upstream.gate(), &Traffic::from_requests(&tape, 1.0).unpaired()));
+    Some(Replayed { report: simulation.report(start), forecast, timeline: simulation.observer })
 }
 
 impl Summary<'_> {
@@ -165,7 +166,7 @@ impl Summary<'_> {
         } else {
             "\n".into()
         };
-        for (name, Replayed { report, analytic, .. }) in self.upstreams {
+        for (name, Replayed { report, forecast, .. }) in self.upstreams {
             let outcome = |(outcome, count): (Outcome, u64)| {
                 vec![
                     outcome.name().to_owned(),
@@ -175,7 +176,7 @@ impl Summary<'_> {
             };
             let outcomes: Vec<_> =
                 Outcome::ALL.into_iter().zip(report.outcomes.0).filter(|&(_, count)| count > 0).map(outcome).collect();
-            let analytic = analytic.as_ref().filter(|analytic| analytic.valid);
+            let analytic = forecast.as_ref().map(|forecast| &forecast.analytic).filter(|analytic| analytic.valid);
             let columns: Vec<&Figures> =
                 std::iter::once(&report.figures).chain(analytic.map(|analytic| &analytic.figures)).collect();
             let mut figures = vec![table::row(["", "replayed", "formulas"])];

@@ -51,7 +51,18 @@ impl Loads {
     }
 
     fn simulate(&self, settings: &Upstream) -> Option<Trial> {
-        let run = |traffic| simulated::run(&settings.gate(), traffic, simulated::LIVE_ARRIVALS);
+        let run = |traffic: &Traffic| {
+            let mut report = simulated::run(&settings.gate(), traffic, simulated::LIVE_ARRIVALS)?;
+            // A short record is played several times over, with other draws. Its goals must hold for it just as it is, too.
+            if 2 * traffic.offered() <= simulated::LIVE_ARRIVALS as u64 {
+                let (once, figures) = (simulated::run(&settings.gate(), traffic, 1)?, &mut report.figures);
+                let worse = |a: Option<f64>, b, pick: fn(f64, f64) -> f64| a.into_iter().chain(b).reduce(pick);
+                figures.cycle_seconds = worse(figures.cycle_seconds, once.figures.cycle_seconds, f64::min);
+                figures.blocking_ratio = worse(figures.blocking_ratio, once.figures.blocking_ratio, f64::max);
+                report.wait_p99_seconds = worse(report.wait_p99_seconds, once.wait_p99_seconds, f64::max);
+            }
+            Some(report)
+        };
         Some(Trial { usual: run(&self.usual)?, surge: self.surge.as_ref().and_then(run) })
     }
 }

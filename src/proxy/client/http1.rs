@@ -16,6 +16,7 @@ use super::{Client, Tunnel};
 use crate::gate::{Nanos, SECOND};
 use crate::proxy::Limit;
 use crate::proxy::clock::{self, Alarm};
+use crate::proxy::outbox::Lent;
 use crate::proxy::stream::IO_BUFFER;
 use crate::proxy::worker::Phase;
 
@@ -42,6 +43,9 @@ pub async fn serve(client: &Rc<Client>, alarm: &mut Alarm) {
         let mut idle_since = None;
         let pause = poll_fn(|cx| session.poll(cx, client, alarm, &mut idle_since)).await;
         session.end(client);
+        if !matches!(pause, Pause::TimedOut(_)) && !client.empty_outbox(alarm).await {
+            return;
+        }
         match pause {
             Pause::Idle => {
                 let idle_since = idle_since.unwrap_or_else(clock::now);
@@ -61,9 +65,9 @@ impl Session {
     fn new(client: &Rc<Client>, keep: Nanos) -> Box<Self> {
         let most = client.worker.view().plan.config.server.max_header_size.0 as usize;
         let mut builder = Builder::new();
-        builder.header_read_timeout(None).max_header_size(most).max_buf_size(IO_BUFFER.max(most)).writev(false);
+        builder.header_read_timeout(None).max_header_size(most).max_buf_size(IO_BUFFER.max(most));
         Box::new(Self {
-            connection: builder.serve_connection(TokioIo::new(Io(client.clone())), Service(client.clone())),
+            connection: builder.serve_connection(TokioIo::new(Io::new(client, true)), Service(client.clone())),
             keep,
         })
     }
@@ -121,7 +125,7 @@ async fn close(client: &Rc<Client>, alarm: &mut Alarm, result: hyper::Result<()>
         }
         // An HTTP/1.0 body may end with its connection, so only a reset shows that it was cut short.
         (Err(_), _) if client.version.get() == http::Version::HTTP_10 => {
-            return drop(client.stream.borrow().socket().set_linger(Some(Duration::ZERO)));
+            return drop(client.socket.stream.borrow().socket().set_linger(Some(Duration::ZERO)));
         }
         _ => {}
     }
@@ -132,12 +136,13 @@ async fn close(client: &Rc<Client>, alarm: &mut Alarm, result: hyper::Result<()>
 }
 
 /// Copies bytes both ways until both sides have finished, or the daemon does.
-async fn relay(client: &Rc<Client>, Tunnel { mut stream, unread, lease }: Tunnel) {
-    let mut near = Io(client.clone());
+async fn relay(client: &Rc<Client>, Tunnel { socket, unread, lease }: Tunnel) {
+    let mut near = Io::new(client, false);
+    let mut far = Lent { socket, writes_soon: false };
     let mut copying = pin!(async {
         near.write_all(&unread).await?;
         near.flush().await?;
-        tokio::io::copy_bidirectional(&mut near, &mut stream).await
+        tokio::io::copy_bidirectional(&mut near, &mut far).await
     });
     poll_fn(
         |cx| if client.worker.phase() == Phase::Ending { Poll::Ready(()) } else { copying.as_mut().poll(cx).map(drop) },

@@ -33,7 +33,7 @@ pub async fn serve(client: &Rc<Client>) {
             .max_header_list_size(server.max_header_size.0 as u32)
             .max_send_buf_size(IO_BUFFER);
     }
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(Io(client.clone())), Service(client.clone())));
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(Io::new(client, false)), Service(client.clone())));
     let (mut alarm, mut idle, mut going_away) = (Alarm::default(), (0, clock::now()), false);
     poll_fn(|cx| {
         loop {

@@ -11,20 +11,25 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Client;
 use crate::gate::{Nanos, SECOND};
+use crate::proxy::Limit;
 use crate::proxy::clock::{self, Alarm};
+use crate::proxy::outbox::Lent;
 
 /// The bounds on reading and dropping what a client still sends after its last response.
 const LINGER_TIME: Nanos = 10 * SECOND;
 const LINGER_SILENCE: Nanos = 2 * SECOND;
 const LINGER_BYTES: usize = 64 << 20;
 
-pub struct Io(pub Rc<Client>);
+pub struct Io(Rc<Client>, Lent);
 
 impl Io {
-    fn writing<T>(&self, write: impl FnOnce(Pin<&mut crate::proxy::stream::Stream>) -> Poll<T>) -> Poll<T> {
-        let written = write(Pin::new(&mut *self.0.stream.borrow_mut()));
-        self.0.blocked_since.update(|since| written.is_pending().then(|| since.unwrap_or_else(clock::now)));
-        written
+    pub fn new(client: &Rc<Client>, writes_soon: bool) -> Self {
+        Self(client.clone(), Lent { socket: client.socket.clone(), writes_soon })
+    }
+
+    fn writing<T>(self: Pin<&mut Self>, write: impl FnOnce(Pin<&mut Lent>) -> Poll<T>) -> Poll<T> {
+        let Self(client, lent) = self.get_mut();
+        client.note_blocking(write(Pin::new(lent)))
     }
 }
 
@@ -32,7 +37,7 @@ impl AsyncRead for Io {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let unread = &mut *self.0.unread.borrow_mut();
         if unread.is_empty() {
-            ready!(Pin::new(&mut *self.0.stream.borrow_mut()).poll_read(cx, buffer))?;
+            ready!(self.0.socket.poll_read(cx, buffer))?;
         } else {
             buffer.put_slice(&unread.split_to(unread.len().min(buffer.remaining())));
             if unread.is_empty() {
@@ -61,7 +66,7 @@ impl AsyncWrite for Io {
     }
 
     fn is_write_vectored(&self) -> bool {
-        true
+        self.1.is_write_vectored()
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -77,11 +82,29 @@ impl Client {
     /// Stands for the present in `head_since`.
     pub(super) const JUST_NOW: Nanos = 0;
 
+    fn note_blocking<T>(&self, written: Poll<T>) -> Poll<T> {
+        self.blocked_since.update(|since| written.is_pending().then(|| since.unwrap_or_else(clock::now)));
+        written
+    }
+
+    /// Sends what hyper has left behind. False if that cannot be done.
+    pub(super) async fn empty_outbox(&self, alarm: &mut Alarm) -> bool {
+        poll_fn(|cx| {
+            if let Poll::Ready(sent) = self.note_blocking(self.socket.poll_empty(cx)) {
+                return Poll::Ready(sent.is_ok());
+            }
+            ready!(alarm.poll_until(cx, self.send_deadline()));
+            self.hit(Some(Limit::SlowReader));
+            Poll::Ready(false)
+        })
+        .await
+    }
+
     /// Reads onto the stack, so that a connection holds no buffer while it waits. Nothing means the end.
     fn poll_bytes<R>(&self, cx: &mut Context<'_>, take: impl FnOnce(&[u8]) -> R) -> Poll<Option<R>> {
         let mut space = [MaybeUninit::uninit(); 8192];
         let mut buffer = ReadBuf::uninit(&mut space);
-        let read = ready!(Pin::new(&mut *self.stream.borrow_mut()).poll_read(cx, &mut buffer));
+        let read = ready!(self.socket.poll_read(cx, &mut buffer));
         Poll::Ready((read.is_ok() && !buffer.filled().is_empty()).then(|| take(buffer.filled())))
     }
 
@@ -102,7 +125,7 @@ impl Client {
 
     /// Closing a socket with unread bytes resets it, and the client may lose a response that it has not yet read.
     pub(super) async fn linger(&self, alarm: &mut Alarm) {
-        let _ = self.stream.borrow().socket().shutdown(std::net::Shutdown::Write);
+        let _ = self.socket.stream.borrow().socket().shutdown(std::net::Shutdown::Write);
         let (began, mut dropped) = (clock::now(), 0);
         let mut heard = began;
         poll_fn(|cx| {
@@ -122,7 +145,7 @@ impl Client {
         // Asking for urgent data, which never comes, is the one way to be woken by a close and not by ordinary bytes.
         #[cfg(target_os = "linux")]
         if !self.is_http2() {
-            let twin = self.stream.borrow().socket().try_clone();
+            let twin = self.socket.stream.borrow().socket().try_clone();
             if let Ok(twin) = twin.and_then(|twin| tokio::net::TcpStream::from_std(twin.into()))
                 && twin.ready(tokio::io::Interest::PRIORITY).await.is_ok_and(|event| event.is_read_closed())
             {

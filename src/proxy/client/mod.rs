@@ -17,6 +17,7 @@ use tokio::net::TcpStream;
 use super::Limit;
 use super::clock::{self, Alarm};
 use super::headers::Peer;
+use super::outbox::Socket;
 use super::stream::Stream;
 use super::upstream::Lease;
 use super::worker::{Phase, Seat, Worker};
@@ -31,7 +32,7 @@ pub struct Client {
     pub peer: Peer,
     /// Set by a request that has switched protocols.
     pub tunnel: Cell<Option<Box<Tunnel>>>,
-    stream: RefCell<Stream>,
+    socket: Rc<Socket>,
     /// Read from the socket, and not yet by hyper.
     unread: RefCell<Bytes>,
     version: Cell<http::Version>,
@@ -50,7 +51,7 @@ pub struct Client {
 
 /// The upstream's half of a connection that has stopped speaking HTTP.
 pub struct Tunnel {
-    pub stream: Stream,
+    pub socket: Rc<Socket>,
     pub unread: Bytes,
     pub lease: Lease,
 }
@@ -93,7 +94,7 @@ pub async fn serve(stream: TcpStream, address: IpAddr, seat: Seat) {
         peer: Peer::new(address, matches!(stream, Stream::Tls(_))),
         worker,
         tunnel: Cell::new(None),
-        stream: RefCell::new(stream),
+        socket: Socket::new(stream),
         unread: RefCell::default(),
         version: Cell::new(http::Version::HTTP_11),
         requests: Cell::new(0),

@@ -24,6 +24,7 @@ use crate::gate::Nanos;
 use crate::proxy::Upstream;
 use crate::proxy::body::Body;
 use crate::proxy::clock::Alarm;
+use crate::proxy::outbox::{Lent, Socket};
 use crate::proxy::stream::{IO_BUFFER, SameThread, Stream};
 
 const STREAM_WINDOW: u32 = 256 << 10;
@@ -39,10 +40,10 @@ pub enum Link {
 pub struct Http1 {
     sender: http1::SendRequest<Body>,
     /// `None` once it has closed.
-    connection: Option<http1::Connection<TokioIo<Stream>, Body>>,
+    connection: Option<http1::Connection<TokioIo<Lent>, Body>>,
     upgrading: bool,
     /// The socket, and what was read from it too soon, once it has stopped speaking HTTP.
-    pub upgraded: Option<(Stream, Bytes)>,
+    pub upgraded: Option<(Rc<Socket>, Bytes)>,
     alarm: Alarm,
     pub idle_since: Nanos,
 }
@@ -74,7 +75,7 @@ impl Http1 {
         {
             let kept =
                 self.connection.take().filter(|_| self.upgrading && result.is_ok()).map(http1::Connection::into_parts);
-            self.upgraded = kept.map(|parts| (parts.io.into_inner(), parts.read_buf));
+            self.upgraded = kept.map(|parts| (parts.io.into_inner().socket, parts.read_buf));
         }
     }
 
@@ -111,7 +112,8 @@ impl Link {
         if upstream.config.protocol == Protocol::Http2 && need != Need::Upgrade {
             return Err(io::Error::other("it did not agree to HTTP/2"));
         }
-        let handshake = http1::Builder::new().max_buf_size(IO_BUFFER).writev(false).handshake(TokioIo::new(stream));
+        let lent = Lent { socket: Socket::new(stream), writes_soon: true };
+        let handshake = http1::Builder::new().max_buf_size(IO_BUFFER).handshake(TokioIo::new(lent));
         let (sender, connection) = handshake.await.map_err(io::Error::other)?;
         let (upgrading, alarm) = (need == Need::Upgrade, Alarm::default());
         Ok(Link::Http1(Box::new(Http1 {

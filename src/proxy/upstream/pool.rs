@@ -14,7 +14,7 @@ use super::addresses::{Address, Addresses};
 use super::link::{Http1, Http2, Link};
 use crate::config::{Endpoint, Protocol};
 use crate::gate::Nanos;
-use crate::proxy::stream::Stream;
+use crate::proxy::outbox::Socket;
 use crate::proxy::{Upstream, clock};
 
 /// For each address and worker. A connection past it is closed instead of kept.
@@ -201,7 +201,7 @@ impl Lease {
     }
 
     /// The socket of a connection that has switched protocols.
-    pub fn take_upgraded(&mut self) -> Option<(Stream, Bytes)> {
+    pub fn take_upgraded(&mut self) -> Option<(Rc<Socket>, Bytes)> {
         if let Link::Http1(link) = &mut self.link { link.upgraded.take() } else { None }
     }
 

@@ -1,0 +1,65 @@
+// The API's shapes, and how figures are written.
+
+/**
+ * @typedef {"blocking_ratio" | "cycle_seconds" | "congested_ratio" | "utilization_ratio" | "wait_seconds" | "goodput_ratio"} Figure
+ * @typedef {Record<Figure, number | null>} Figures
+ * @typedef {Figures & {valid: boolean, doubt: string | null, wait_p99_seconds: number | null}} Prediction
+ * @typedef {{seconds: number, backlog: number, level: number, onset: number | null, abatement: number | null, offered: number, refused: number}} Sample
+ * @typedef {object} Settings
+ * @property {number | "auto"} concurrency
+ * @property {number} queue
+ * @property {string} mode
+ * @property {string} window
+ * @property {{onset: number | null, abatement: number | null, throttle: number | "auto" | null, levels: unknown} | null} hysteresis
+ * @property {{rate: number, bank: number, buffer: number} | null} token_bank
+ * @typedef {object} Upstream
+ * @property {string} name
+ * @property {Settings} settings
+ * @property {number} in_flight
+ * @property {number} waiting
+ * @property {number} concurrency_limit
+ * @property {number} congestion_level
+ * @property {Record<string, number>} outcomes
+ * @property {Figures} observed
+ * @property {Record<"analytic" | "simulation", Prediction>} predicted
+ * @property {{store_up: boolean, instances: number} | null} fleet
+ * @property {Sample[]} history
+ */
+
+/** @param {string} id */
+export function byId(id) {
+  const element = document.getElementById(id);
+  if (!element) throw new Error(`the page has no #${id}`);
+  return element;
+}
+
+/** @param {(string | Node)[]} cells */
+export function row(cells) {
+  const line = document.createElement("tr");
+  for (const cell of cells) line.insertCell().append(cell);
+  return line;
+}
+
+/** @param {number | null} share */
+export function percent(share) {
+  return share === null ? "–" : `${(share * 100).toFixed(1)}%`;
+}
+
+/** @param {number | null} seconds */
+export function time(seconds) {
+  if (seconds === null) return "–";
+  if (seconds >= 86400) return "over a day";
+  return seconds < 1
+    ? `${Number((seconds * 1000).toFixed(seconds < 0.1 ? 1 : 0))} ms`
+    : `${Number(seconds.toPrecision(3))} s`;
+}
+
+/** @type {{key: Figure, label: string, show: (value: number | null) => string}[]} */
+export const FIGURES = [
+  { key: "blocking_ratio", label: "Blocking", show: percent },
+  { key: "cycle_seconds", label: "Cycle time", show: time },
+  { key: "congested_ratio", label: "Time congested", show: percent },
+  { key: "utilization_ratio", label: "Utilization", show: percent },
+  { key: "wait_seconds", label: "Mean wait", show: time },
+  { key: "goodput_ratio", label: "Goodput", show: percent },
+];
