@@ -83,7 +83,8 @@ impl Visit {
     /// Meets the controls that judge by the head, and with `enter` the rest as well, under one lock.
     pub fn screen(&mut self, enter: bool) -> Result<(), Refusal> {
         self.at_gate(|visit, core| {
-            let now = visit.arrived;
+            // Another thread may have read the clock later and taken the lock first, and arrivals are recorded in order.
+            let now = core.gate.advance(visit.arrived);
             core.recorder.offered(now, &visit.request);
             if let Some(shadow) = core.shadow.as_mut().filter(|_| core.shadowing) {
                 visit.shadowed = shadow.offer(now, &visit.request, visit.route().counts.clone());

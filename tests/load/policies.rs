@@ -1,4 +1,4 @@
-//! Priorities and patience under overload.
+//! Priorities, patience and the automatic limit under overload.
 
 use std::time::Duration;
 
@@ -45,4 +45,18 @@ async fn patience_keeps_goodput_where_a_long_queue_alone_collapses() {
         "goodput over capacity: {fifo:.3} with patience, {lifo:.3} with adaptive LIFO as well, {without:.3} without"
     );
     assert!(fifo > 0.85 && lifo > 0.85 && without < 0.5);
+}
+
+#[tokio::test]
+async fn predictions_hold_under_an_automatic_limit() {
+    let mock = Mock::pool(8, 0.040, 0.8);
+    let proxy = Spillway::start(&app(&mock, "window = '20s'")).await;
+    let shots = Load { phases: vec![(5.0, 120.0), (25.0, 400.0)], ..Load::new(0.0, 0.0) }.offer(proxy.address).await;
+    let (scrape, counted) = (proxy.scrape().await, share(shots.iter().filter(|shot| shot.at >= 10.0), Shot::refused));
+    let cycle = scrape.get("observed_cycle_seconds");
+    assert!(counted > 0.4, "{counted}");
+    for model in ["analytic", "simulation"] {
+        assert_near(model, scrape.get(&format!("predicted_blocking_ratio {model}")), counted, 0.03);
+        assert_near(model, scrape.get(&format!("predicted_cycle_seconds {model}")), cycle, 0.25 * cycle);
+    }
 }
