@@ -36,7 +36,12 @@ pub fn run(settings: &Settings, traffic: &Traffic, arrivals: usize) -> Option<Re
                 let drawn = (nearest + span * NEIGHBOURS + random.usize(..=2 * NEIGHBOURS) - NEIGHBOURS) % span;
                 // A log has each request's own time, which the first playing keeps.
                 let own = stretch.services.get(index).filter(|(at, _)| playing == 0 && *at == arrival.at);
-                let work = (own.unwrap_or(&services[drawn.min(span - 1 - drawn)]).1 as f64 * scale) as Nanos;
+                let (_, service) = match settings.concurrency {
+                    Concurrency::Fixed(_) => own.unwrap_or(&services[drawn.min(span - 1 - drawn)]),
+                    // Service times rise and fall with an automatic limit, so they are mixed over the stretch as it is.
+                    Concurrency::Auto { .. } => &services[random.usize(..services.len())],
+                };
+                let work = (*service as f64 * scale) as Nanos;
                 let at = start + arrival.at;
                 let before = simulation.gate().totals().onsets;
                 simulation.offer(Job { at, work, request: arrival.request(at) });

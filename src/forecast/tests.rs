@@ -63,6 +63,16 @@ fn a_surge_within_the_window_is_not_averaged_away() {
     assert_agrees(HYSTERESIS, &jobs, |forecast| &forecast.analytic);
 }
 
+/// The limit was 2 and then 6, in front of two workers, so the capacity was 200 a second throughout.
+#[test]
+fn service_times_that_followed_an_automatic_limit_do_not_add_capacity() {
+    let half = |span, service| poisson(500.0, span, &Shape::Lognormal(0.5), service, 1);
+    let jobs = [half((0.0, 20.0), 0.01), half((20.0, 40.0), 0.03)].concat();
+    for (name, prediction) in Forecast::new(&settings(""), &traffic(&jobs)).models() {
+        assert!((prediction.figures.blocking_ratio.unwrap() - 0.6).abs() < 0.02, "{name}: {prediction:?}");
+    }
+}
+
 #[test]
 fn bursts_are_fitted_for_the_token_bank_and_void_the_poisson_models() {
     let bank = "concurrency = 100\ntoken_bank = { rate = 400, bank = 20, buffer = 10 }";

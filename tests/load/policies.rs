@@ -29,7 +29,7 @@ async fn the_high_class_is_spared_and_the_prediction_still_holds() {
 #[tokio::test]
 async fn patience_keeps_goodput_where_a_long_queue_alone_collapses() {
     let goodput = async |keys: &str| {
-        let mock = Mock::pool(8, 0.040, 0.8);
+        let mock = Mock::pool(5, 0.025, 0.8);
         let proxy = Spillway::start(&app(&mock, &format!("concurrency = 8\nqueue = 5000\n{keys}"))).await;
         let shots =
             Load { leave_after: Duration::from_millis(300), ..Load::new(22.0, 320.0) }.offer(proxy.address).await;
@@ -49,9 +49,9 @@ async fn patience_keeps_goodput_where_a_long_queue_alone_collapses() {
 
 #[tokio::test]
 async fn predictions_hold_under_an_automatic_limit() {
-    let mock = Mock::pool(8, 0.040, 0.8);
-    let proxy = Spillway::start(&app(&mock, "window = '20s'")).await;
-    let shots = Load { phases: vec![(5.0, 120.0), (25.0, 400.0)], ..Load::new(0.0, 0.0) }.offer(proxy.address).await;
+    let mock = Mock::pool(5, 0.025, 0.8);
+    let proxy = Spillway::start(&app(&mock, "window = '40s'")).await;
+    let shots = Load { phases: vec![(5.0, 120.0), (45.0, 400.0)], ..Load::new(0.0, 0.0) }.offer(proxy.address).await;
     let (scrape, counted) = (proxy.scrape().await, share(shots.iter().filter(|shot| shot.at >= 10.0), Shot::refused));
     let cycle = scrape.get("observed_cycle_seconds");
     assert!(counted > 0.4, "{counted}");
