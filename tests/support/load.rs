@@ -80,6 +80,10 @@ impl Load {
             while at < end {
                 let due = start + Duration::from_secs_f64(at);
                 tokio::time::sleep_until(due).await;
+                // After a stall, starting clients faster than answers are read would open a connection for each.
+                if due.elapsed() > Duration::from_millis(3) && (clients.len() + shots.len()).is_multiple_of(4) {
+                    tokio::task::yield_now().await;
+                }
                 let (idle, path, leave) =
                     (idle.clone(), self.paths[random.usize(..self.paths.len())], due + self.leave_after);
                 clients.spawn(async move {
