@@ -33,6 +33,12 @@ fn rows(page: &str) -> Vec<(String, Vec<String>)> {
     rows
 }
 
+/// The anchor that Markdown renderers give a heading.
+fn anchor_of(line: &str) -> Option<String> {
+    let heading = line.strip_prefix('#')?.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+    Some(heading.chars().filter(|letter| letter.is_alphanumeric() || "-_".contains(*letter)).collect())
+}
+
 fn check(config: &str) -> Value {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, config).unwrap();
@@ -109,9 +115,7 @@ fn every_link_leads_somewhere_and_every_example_works() {
         {
             let (file, anchor) = target.split_once('#').unwrap_or((target, ""));
             let file = if file.is_empty() { path.clone() } else { path.parent().unwrap().join(file) };
-            let has_anchor = |text: String| {
-                text.lines().any(|line| line.trim_start_matches('#').trim().to_lowercase().replace(' ', "-") == anchor)
-            };
+            let has_anchor = |text: String| text.lines().filter_map(anchor_of).any(|heading| heading == anchor);
             assert!(
                 file.exists() && (anchor.is_empty() || has_anchor(std::fs::read_to_string(&file).unwrap())),
                 "{}: {target}",
