@@ -69,7 +69,9 @@ impl Plot {
             let (low, high) = bounds(panel.points().map(|(_, y)| y)).unwrap_or((1.0, 1.0));
             if panel.logarithmic {
                 let floor = low.min(high / 10.0).max(high * DEEPEST);
-                panel.draw(&area, &self.x_label, x.clone(), (floor..high * 1.5).log_scale(), floor)?;
+                let y = floor..high * 1.5;
+                let y = y.clone().log_scale().with_key_points(logarithmic_ticks(y));
+                panel.draw(&area, &self.x_label, x.clone(), y, floor)?;
             } else {
                 panel.draw(
                     &area,
@@ -132,15 +134,54 @@ impl Panel {
             .y_desc(&self.y_label)
             .draw()?;
         for (curve, colour) in self.curves.iter().zip(COLOURS.iter().cycle()) {
-            let shown = curve.points.iter().copied().filter(|&(_, y)| (floor..1e300).contains(&y));
-            chart.draw_series(
-                LineSeries::new(shown, colour.stroke_width(2)).point_size(if curve.points.len() < 3 { 3 } else { 0 }),
-            )?;
+            // A point with no value leaves a gap, since a line across it would show values that never were.
+            for run in curve.points.split(|(_, y)| !(floor..1e300).contains(y)).filter(|run| !run.is_empty()) {
+                let dot = if run.len() == 1 || curve.points.len() < 3 { 3 } else { 0 };
+                chart.draw_series(LineSeries::new(run.iter().copied(), colour.stroke_width(2)).point_size(dot))?;
+            }
         }
         Ok(())
     }
 }
 
+/// Powers of ten, thinned if there are many, and with their doubles and fivefolds if there are few.
+fn logarithmic_ticks(range: std::ops::Range<f64>) -> Vec<f64> {
+    let decades = (range.end / range.start).log10();
+    let multiples: &[f64] = if decades < 2.7 { &[1.0, 2.0, 5.0] } else { &[1.0] };
+    let powers = (range.start.log10().floor() as i32..=range.end.log10().floor() as i32).rev();
+    let powers = powers.step_by((decades / 8.0).ceil().max(1.0) as usize);
+    let ticks = powers.flat_map(|power| multiples.iter().map(move |multiple| multiple * 10f64.powi(power)));
+    ticks.filter(|tick| range.contains(tick)).collect()
+}
+
 fn bounds(values: impl Iterator<Item = f64>) -> Option<(f64, f64)> {
     values.map(|value| (value, value)).reduce(|(low, high), (value, _)| (low.min(value), high.max(value)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn drawn(logarithmic: bool, points: &[(f64, f64)]) -> String {
+        let curves = vec![Curve { name: String::new(), points: points.to_vec() }];
+        let panels = vec![Panel { y_label: "y".into(), logarithmic, curves }];
+        let mut svg = String::new();
+        Plot { title: "t".into(), x_label: "x".into(), panels }.draw(&mut svg).unwrap();
+        svg
+    }
+
+    #[test]
+    fn a_narrow_logarithmic_axis_has_labels_between_its_powers() {
+        let svg = drawn(true, &[(0.0, 17.0), (1.0, 360.0)]);
+        assert!(["20", "50", "100", "200", "500"].iter().all(|label| svg.contains(&format!(">\n{label}\n<"))), "{svg}");
+    }
+
+    #[test]
+    fn a_missing_value_breaks_the_line() {
+        let lines = |middle| {
+            let svg = drawn(false, &[(0.0, 1.0), (1.0, 2.0), (2.0, middle), (3.0, 2.0), (4.0, 1.0)]);
+            svg.matches("stroke=\"#0072B2\"").count()
+        };
+        assert_eq!((lines(3.0), lines(f64::NAN)), (1, 2));
+    }
 }
