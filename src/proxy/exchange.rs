@@ -8,10 +8,10 @@ use std::task::{Context, Poll};
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 
 use super::body::Body;
-use super::body::download::Download;
+use super::body::download::{Download, Received};
 use super::body::pipe::{Reader, Watch};
 use super::client::{Client, Tunnel};
 use super::headers::{self, Traits};
@@ -91,9 +91,10 @@ async fn run(
     }
     let is_event_stream =
         || head.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
-    let ends_with_client = orphaned.is_none() || (body.size_hint().exact().is_none() && is_event_stream());
-    let body = Download { body, lease, visit, sound, ends_with_client }
-        .start(!orphaned.is_some_and(|orphaned| orphaned.get()));
+    let unmeasured = matches!(&body, Received::Coming(body) if body.size_hint().exact().is_none());
+    let ends_with_client = orphaned.is_none() || (unmeasured && is_event_stream());
+    let body = Download { lease, visit, sound, ends_with_client }
+        .start(body, !orphaned.is_some_and(|orphaned| orphaned.get()));
     Response::from_parts(head, body)
 }
 
@@ -109,7 +110,7 @@ async fn send(
     mut request: Request<Body>,
     traits: Traits,
     upload: Option<&Watch>,
-) -> Result<(Response<Incoming>, Lease), Failure> {
+) -> Result<(Response<Received>, Lease), Failure> {
     let (upstream, pool) = (visit.upstream(), visit.view.pool(visit.route().upstream));
     let need = if traits.upgrade {
         Need::Upgrade
@@ -125,10 +126,13 @@ async fn send(
     loop {
         let mut lease = pool.lease(upstream, need, fresh).await.ok_or(Failure::Unreachable)?;
         address(&mut request, &lease, upstream.config.preserve_host);
+        if let Some(response) = lease.link.try_shortcut(&request, deadline).await {
+            return Ok((response.map(Received::Whole), lease));
+        }
         let spare = (lease.reused && upload.is_none() && request.method().is_idempotent())
             .then(|| (request.method().clone(), request.uri().clone(), request.headers().clone()));
         let error = match lease.link.send(request, deadline).await {
-            Ok(response) => return Ok((response, lease)),
+            Ok(response) => return Ok((response.map(Received::Coming), lease)),
             Err(error) => error,
         };
         // The fault is the client's, not the address's.

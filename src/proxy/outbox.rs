@@ -38,20 +38,32 @@ impl Socket {
     /// The owner must go on calling [`Socket::poll_flush`] when it is woken, as hyper's HTTP/1.1 connections do, or else call
     /// [`Socket::poll_empty`] before it stops.
     pub fn poll_write_soon(self: &Rc<Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        // A second write in one turn is a stream, and TLS has a buffer of its own.
-        if bytes.len() > LARGEST || self.is_due.get() || matches!(*self.stream.borrow(), Stream::Tls(_)) {
+        // A second write in one turn is a stream.
+        if bytes.len() > LARGEST || self.is_due.get() || self.is_tls() {
             return self.poll_write(cx, |stream, cx| stream.poll_write(cx, bytes));
         }
         ready!(self.poll_empty(cx))?;
-        self.outbox.replace(bytes.to_vec());
-        self.is_due.set(true);
+        self.post(cx, bytes.to_vec());
+        Poll::Ready(Ok(bytes.len()))
+    }
+
+    /// Takes all of `bytes`, on the terms of [`Socket::poll_write_soon`].
+    pub fn post(self: &Rc<Self>, cx: &mut Context<'_>, bytes: Vec<u8>) {
+        self.outbox.replace_with(|earlier| if earlier.is_empty() { bytes } else { [&earlier[..], &bytes].concat() });
+        if self.is_tls() || self.is_due.replace(true) {
+            return;
+        }
         DUE.with_borrow_mut(|due| {
             if due.is_empty() {
                 tokio::task::spawn_local(async { write_all_due() });
             }
             due.push((self.clone(), cx.waker().clone()));
         });
-        Poll::Ready(Ok(bytes.len()))
+    }
+
+    /// TLS has a buffer of its own, which only the owner's flush empties.
+    fn is_tls(&self) -> bool {
+        matches!(*self.stream.borrow(), Stream::Tls(_))
     }
 
     /// Empties the outbox, and then does `write`.

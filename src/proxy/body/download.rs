@@ -3,7 +3,8 @@
 use std::future::poll_fn;
 use std::task::{Context, Poll, Waker};
 
-use hyper::body::{Body as _, Incoming};
+use bytes::Bytes;
+use hyper::body::{Body as _, Frame, Incoming};
 
 use super::pipe::{Broken, Writer, pipe};
 use super::{Body, Pace};
@@ -16,8 +17,12 @@ use crate::proxy::visit::Visit;
 /// A response of up to this size never holds its slot for a slow client.
 const READ_AHEAD: usize = 256 << 10;
 
+pub enum Received {
+    Whole(Bytes),
+    Coming(Incoming),
+}
+
 pub struct Download {
-    pub body: Incoming,
     pub lease: Lease,
     pub visit: Visit,
     /// The status was not 5xx.
@@ -35,22 +40,27 @@ enum Stop {
 
 impl Download {
     /// A response that has already come whole needs no pipe and no task.
-    pub fn start(mut self, client_waits: bool) -> Body {
+    pub fn start(mut self, body: Received, client_waits: bool) -> Body {
+        let mut body = match body {
+            Received::Whole(bytes) if bytes.is_empty() => return self.end(Stop::Complete, client_waits, Body::empty()),
+            Received::Whole(bytes) => return self.end(Stop::Complete, client_waits, Body::whole(bytes)),
+            Received::Coming(body) => body,
+        };
         let mut first = None;
-        if !self.body.is_end_stream()
-            && let Poll::Ready(frame) = self.lease.poll_frame(&mut self.body, &mut Context::from_waker(Waker::noop()))
+        if !body.is_end_stream()
+            && let Poll::Ready(frame) = self.lease.poll_frame(&mut body, &mut Context::from_waker(Waker::noop()))
         {
             first = Some(frame);
         }
         match first {
-            None if self.body.is_end_stream() => self.end(Stop::Complete, client_waits, Body::empty()),
-            Some(Some(Ok(frame))) if frame.is_data() && self.body.is_end_stream() => {
+            None if body.is_end_stream() => self.end(Stop::Complete, client_waits, Body::empty()),
+            Some(Some(Ok(frame))) if frame.is_data() && body.is_end_stream() => {
                 self.end(Stop::Complete, client_waits, Body::whole(frame.into_data().unwrap_or_default()))
             }
             first => {
                 let (writer, reader) = pipe(None);
                 tokio::task::spawn_local(async move {
-                    let stop = self.pump(first, &writer).await;
+                    let stop = self.pump(&mut body, first, &writer).await;
                     let client_waits = !writer.state().reader_gone;
                     let end = match stop {
                         Stop::Complete => Ok(()),
@@ -86,7 +96,8 @@ impl Download {
 
     async fn pump(
         &mut self,
-        mut first: Option<Option<hyper::Result<hyper::body::Frame<bytes::Bytes>>>>,
+        body: &mut Incoming,
+        mut first: Option<Option<hyper::Result<Frame<Bytes>>>>,
         writer: &Writer,
     ) -> Stop {
         let server = &self.visit.view.plan.config.server;
@@ -103,9 +114,7 @@ impl Download {
                 if give_up != Nanos::MAX && clock::now() >= give_up {
                     return Poll::Ready(Err(Stop::ClientLeft));
                 }
-                if let Poll::Ready(frame) =
-                    first.take().map_or_else(|| self.lease.poll_frame(&mut self.body, cx), Poll::Ready)
-                {
+                if let Poll::Ready(frame) = first.take().map_or_else(|| self.lease.poll_frame(body, cx), Poll::Ready) {
                     return Poll::Ready(frame.transpose().map_err(|_| Stop::UpstreamBroke));
                 }
                 writer.listen(cx, false);
@@ -125,7 +134,7 @@ impl Download {
                 }
             }
             // A client may leave the moment it has the last byte, which is not abandonment.
-            if self.body.is_end_stream() {
+            if body.is_end_stream() {
                 return Stop::Complete;
             }
             if writer.state().queued > READ_AHEAD && !wait_for_room(writer, &mut pace, &mut alarm).await {

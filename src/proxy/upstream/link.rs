@@ -19,12 +19,13 @@ use tokio::net::{TcpStream, UnixStream};
 
 use super::Need;
 use super::addresses::{Address, Target};
+use super::shortcut::{Io, Shortcut};
 use crate::config::{Host, Protocol};
 use crate::gate::Nanos;
 use crate::proxy::Upstream;
 use crate::proxy::body::Body;
 use crate::proxy::clock::Alarm;
-use crate::proxy::outbox::{Lent, Socket};
+use crate::proxy::outbox::Socket;
 use crate::proxy::stream::{IO_BUFFER, SameThread, Stream};
 
 const STREAM_WINDOW: u32 = 256 << 10;
@@ -40,7 +41,10 @@ pub enum Link {
 pub struct Http1 {
     sender: http1::SendRequest<Body>,
     /// `None` once it has closed.
-    connection: Option<http1::Connection<TokioIo<Lent>, Body>>,
+    connection: Option<http1::Connection<TokioIo<Io>, Body>>,
+    shortcut: Rc<Shortcut>,
+    /// The last exchange did not involve hyper, and so cannot have changed its state.
+    pub bypassed: bool,
     upgrading: bool,
     /// The socket, and what was read from it too soon, once it has stopped speaking HTTP.
     pub upgraded: Option<(Rc<Socket>, Bytes)>,
@@ -75,7 +79,7 @@ impl Http1 {
         {
             let kept =
                 self.connection.take().filter(|_| self.upgrading && result.is_ok()).map(http1::Connection::into_parts);
-            self.upgraded = kept.map(|parts| (parts.io.into_inner().socket, parts.read_buf));
+            self.upgraded = kept.map(|parts| (self.shortcut.socket.clone(), parts.read_buf));
         }
     }
 
@@ -112,18 +116,38 @@ impl Link {
         if upstream.config.protocol == Protocol::Http2 && need != Need::Upgrade {
             return Err(io::Error::other("it did not agree to HTTP/2"));
         }
-        let lent = Lent { socket: Socket::new(stream), writes_soon: true };
-        let handshake = http1::Builder::new().max_buf_size(IO_BUFFER).handshake(TokioIo::new(lent));
+        let shortcut = Shortcut::new(Socket::new(stream));
+        let handshake = http1::Builder::new().max_buf_size(IO_BUFFER).handshake(TokioIo::new(Io(shortcut.clone())));
         let (sender, connection) = handshake.await.map_err(io::Error::other)?;
         let (upgrading, alarm) = (need == Need::Upgrade, Alarm::default());
         Ok(Link::Http1(Box::new(Http1 {
             sender,
             connection: Some(connection),
+            shortcut,
+            bypassed: false,
             upgrading,
             upgraded: None,
             alarm,
             idle_since: 0,
         })))
+    }
+
+    /// The whole response, if it can be had by the [`Shortcut`]. Otherwise the request must go to [`Link::send`].
+    pub async fn try_shortcut(
+        &mut self,
+        request: &Request<Body>,
+        deadline: impl Fn() -> Nanos,
+    ) -> Option<Response<Bytes>> {
+        let Link::Http1(link) = self else { return None };
+        link.bypassed = false;
+        if link.upgrading || !Shortcut::suits(request) {
+            return None;
+        }
+        let response = std::future::poll_fn(|cx| match link.shortcut.poll(cx, request) {
+            Poll::Pending => link.alarm.poll_until(cx, deadline()).map(|()| None),
+            ready => ready,
+        });
+        response.await.inspect(|_| link.bypassed = true)
     }
 
     /// Waits for the response's head until `deadline`, which may move on as the request's body is sent.

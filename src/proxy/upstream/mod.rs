@@ -2,7 +2,9 @@
 
 mod addresses;
 mod link;
+mod plain;
 mod pool;
+mod shortcut;
 
 pub use addresses::{Addresses, Resolver, system_resolver};
 pub use link::SendError;

@@ -216,7 +216,7 @@ impl Lease {
         match self.link {
             Link::Http2(link) => link.last_used.set(clock::now()),
             Link::Http1(mut link) => {
-                if link.is_reusable() && lane.idle.borrow().len() < MOST_IDLE {
+                if (link.bypassed || link.is_reusable()) && lane.idle.borrow().len() < MOST_IDLE {
                     link.idle_since = clock::now();
                     lane.idle.borrow_mut().push(link);
                 }
