@@ -126,7 +126,9 @@ async fn send(
     loop {
         let mut lease = pool.lease(upstream, need, fresh).await.ok_or(Failure::Unreachable)?;
         address(&mut request, &lease, upstream.config.preserve_host);
-        if let Some(response) = lease.link.try_shortcut(&request, deadline).await {
+        if upload.is_none()
+            && let Some(response) = lease.link.try_shortcut(&request, deadline).await
+        {
             return Ok((response.map(Received::Whole), lease));
         }
         let spare = (lease.reused && upload.is_none() && request.method().is_idempotent())

@@ -12,5 +12,6 @@ mod limits;
 mod metrics;
 mod policies;
 mod protocols;
+mod reuse;
 mod uploads;
 mod upstreams;

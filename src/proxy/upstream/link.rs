@@ -10,7 +10,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{Method, Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -86,7 +86,7 @@ impl Http1 {
     /// Notices a close, and leaves no task to be woken for an idle connection.
     pub fn is_reusable(&mut self) -> bool {
         self.drive(&mut Context::from_waker(Waker::noop()));
-        self.connection.is_some() && self.sender.is_ready()
+        self.connection.is_some() && self.sender.is_ready() && !self.shortcut.behind.get()
     }
 }
 
@@ -132,15 +132,14 @@ impl Link {
         })))
     }
 
-    /// The whole response, if it can be had by the [`Shortcut`]. Otherwise the request must go to [`Link::send`].
+    /// The whole response to a request with no body, if the [`Shortcut`] can get it. If not, [`Link::send`] must follow.
     pub async fn try_shortcut(
         &mut self,
         request: &Request<Body>,
         deadline: impl Fn() -> Nanos,
     ) -> Option<Response<Bytes>> {
         let Link::Http1(link) = self else { return None };
-        link.bypassed = false;
-        if link.upgrading || !Shortcut::suits(request) {
+        if link.upgrading || request.method() == Method::HEAD {
             return None;
         }
         let response = std::future::poll_fn(|cx| match link.shortcut.poll(cx, request) {
@@ -158,6 +157,7 @@ impl Link {
     ) -> Result<Response<Incoming>, SendError> {
         match self {
             Link::Http1(link) => {
+                link.bypassed = false;
                 let mut response = std::pin::pin!(link.sender.try_send_request(request));
                 std::future::poll_fn(|cx| {
                     link.drive(cx);

@@ -12,7 +12,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::{Method, Request, Response};
+use http::{Request, Response};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::plain;
@@ -29,15 +29,19 @@ pub struct Shortcut {
     /// What was read for it, or the fault that was met instead.
     unread: RefCell<Bytes>,
     fault: Cell<Option<io::Error>>,
+    /// hyper holds bytes that the socket has not taken. It counts itself idle even so, and nothing may be written ahead of them.
+    pub behind: Cell<bool>,
 }
 
 impl Shortcut {
     pub fn new(socket: Rc<Socket>) -> Rc<Self> {
-        Rc::new(Self { socket, sent: false.into(), unread: RefCell::default(), fault: None.into() })
-    }
-
-    pub fn suits(request: &Request<impl hyper::body::Body>) -> bool {
-        request.body().is_end_stream() && request.method() != Method::HEAD
+        Rc::new(Self {
+            socket,
+            sent: false.into(),
+            unread: RefCell::default(),
+            fault: None.into(),
+            behind: false.into(),
+        })
     }
 
     /// `None` means that the request is now to be given to hyper.
@@ -55,7 +59,8 @@ impl Shortcut {
             }
             return Poll::Ready(response);
         }
-        if !self.sent.replace(true) {
+        // A task that has used up its turn is told that there is nothing to read, whether or not there is.
+        if tokio::task::coop::has_budget_remaining() && !self.sent.replace(true) {
             self.socket.post(cx, plain::request(request));
         }
         ready!(self.socket.poll_flush(cx)).map_or(Poll::Ready(None), |()| Poll::Pending)
@@ -87,7 +92,9 @@ impl AsyncWrite for Io {
             cx.waker().wake_by_ref();
             return Poll::Ready(Ok(bytes.len()));
         }
-        self.0.socket.poll_write_soon(cx, bytes)
+        let written = self.0.socket.poll_write_soon(cx, bytes);
+        self.0.behind.set(!matches!(written, Poll::Ready(Ok(length)) if length == bytes.len()));
+        written
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
