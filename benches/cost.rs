@@ -1,4 +1,5 @@
-//! What a request and an idle connection cost, beside the peers. `cargo bench --bench cost [-- forwarding|refusing|memory|threads]`
+//! What a request and an idle connection cost, beside the peers.
+//! `cargo bench --bench cost [-- forwarding|chunked|posting|refusing|memory|threads]`
 //!
 //! The proxy has core 1 to itself. wrk, with 64 connections, and the upstream share core 0.
 
@@ -27,17 +28,19 @@ const REFUSING: [Contender; 2] =
 /// The proxy's CPU time a request in microseconds, and requests a second.
 type Measured = (f64, f64);
 
-async fn round(peer: &Peer, cores: &str, refusing: bool) -> Measured {
+async fn round(peer: &Peer, cores: &str, kind: &str) -> Measured {
+    let url = format!("http://{}/{}", peer.address, if kind == "chunked" { kind } else { "" });
     let before = peer.process.cpu_seconds();
-    let report =
-        run("taskset", &["-c", cores, "wrk", "-t1", "-c64", "-d1s", &format!("http://{}/", peer.address)]).await.text();
+    let script: &[&str] = if kind == "posting" { &["-s", "benches/peers/post.lua"] } else { &[] };
+    let report = run("taskset", &[&["-c", cores, "wrk", "-t1", "-c64", "-d1s", &url], script].concat()).await.text();
     let spent = peer.process.cpu_seconds() - before;
     let number = |line: &str, word: usize| {
         report.lines().find(|text| text.contains(line))?.split_whitespace().nth(word)?.parse::<f64>().ok()
     };
     let (requests, refused) = (number("requests in", 0).unwrap(), number("Non-2xx", 4).unwrap_or(0.0));
     assert!(
-        !report.contains("Socket errors") && if refusing { refused > 0.98 * requests } else { refused == 0.0 },
+        !report.contains("Socket errors")
+            && if kind == "refusing" { refused > 0.98 * requests } else { refused == 0.0 },
         "{report}"
     );
     (spent / requests * 1e6, number("Requests/sec", 1).unwrap())
@@ -45,10 +48,10 @@ async fn round(peer: &Peer, cores: &str, refusing: bool) -> Measured {
 
 /// Returns the median over rounds of Spillway's cost over the best peer's.
 async fn compare(title: &str, contenders: &[Contender], upstream: u16) -> f64 {
-    let (mut peers, refusing) = (Vec::new(), title == "refusing");
+    let mut peers = Vec::new();
     for (_, file, setting) in contenders {
         peers.push(peers::start(file, upstream, setting, "1").await);
-        round(peers.last().unwrap(), "0", refusing).await;
+        round(peers.last().unwrap(), "0", title).await;
     }
     let mut rounds = vec![vec![(0.0, 0.0); peers.len()]; ROUNDS];
     for (number, results) in rounds.iter_mut().enumerate() {
@@ -56,7 +59,7 @@ async fn compare(title: &str, contenders: &[Contender], upstream: u16) -> f64 {
         let mut turns: Vec<usize> = (0..peers.len()).collect();
         fastrand::Rng::with_seed(number as u64).shuffle(&mut turns);
         for turn in turns {
-            results[turn] = round(&peers[turn], "0", refusing).await;
+            results[turn] = round(&peers[turn], "0", title).await;
         }
     }
     let over_rounds =
@@ -97,8 +100,8 @@ async fn two_threads(upstream: u16) -> f64 {
     }
     let mut ratios = Vec::new();
     for _ in 0..ROUNDS {
-        let one = round(&peers[0], "0,1", false).await.1;
-        ratios.push(round(&peers[1], "0,1", false).await.1 / one);
+        let one = round(&peers[0], "0,1", "forwarding").await.1;
+        ratios.push(round(&peers[1], "0,1", "forwarding").await.1 / one);
     }
     let ratio = median(ratios);
     println!("threads: two give {ratio:.2} times the throughput of one");
@@ -113,6 +116,9 @@ async fn main() {
     let upstream = peers::start("nginx-upstream.conf", 0, &"x".repeat(1024), "0").await;
     let (port, mut met) = (upstream.address.port(), true);
     met &= !wanted("forwarding") || compare("forwarding", &FORWARDING, port).await <= 1.10;
+    for untargeted in ["chunked", "posting"].into_iter().filter(|kind| wanted(kind)) {
+        compare(untargeted, &FORWARDING, port).await;
+    }
     met &= !wanted("refusing") || compare("refusing", &REFUSING, port).await <= 1.05;
     for contender in FORWARDING.into_iter().filter(|_| wanted("memory")) {
         met &= idle_memory(contender, port).await <= 20.0 || contender.0 != "Spillway";

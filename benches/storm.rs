@@ -3,6 +3,7 @@
 //! With every contender, it redraws `docs/img/storm.svg`.
 
 mod peers;
+#[allow(dead_code)]
 #[path = "../src/cli/plot.rs"]
 mod plot;
 #[path = "../tests/support/mod.rs"]

@@ -39,9 +39,11 @@ async fn plain_and_unusual_responses_share_a_connection_and_each_request_is_sent
     let long = format!("200 OK\r\ncontent-length: 40000\r\n\r\n{}", "x".repeat(40_000)).leak();
     let crowded = format!("200 OK\r\n{}content-length: 2\r\n\r\nok", "x-a: b\r\n".repeat(60)).leak();
     // Each is written in pieces, split at `|`, and has this status and length.
-    let answers: [(&str, u16, usize); 10] = [
+    let answers: [(&str, u16, usize); 12] = [
         ("200 OK\r\ncontent-length: 2\r\n\r\nok", 200, 2),
         ("200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n", 200, 2),
+        ("200 OK\r\ntransfer-encoding: chunked\r\n\r\n2;a=b\r\nok\r\n0\r\nx-a: b\r\n\r\n", 200, 2),
+        ("200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n|0\r\n\r\n", 200, 2),
         ("200 OK\r\ncontent-length: 12\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n", 200, 2),
         ("103 Early Hints\r\n\r\n|HTTP/1.1 201 Created\r\ncontent-length: 2\r\n\r\nok", 201, 2),
         ("200 OK\r\ncontent-le|ngth: 2\r\n\r\nok", 200, 2),

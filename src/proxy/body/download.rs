@@ -39,7 +39,7 @@ enum Stop {
 }
 
 impl Download {
-    /// A response that has already come whole needs no pipe and no task.
+    /// A response that has already come whole needs no task, and if its length was given, no pipe.
     pub fn start(mut self, body: Received, client_waits: bool) -> Body {
         let mut body = match body {
             Received::Whole(bytes) if bytes.is_empty() => return self.end(Stop::Complete, client_waits, Body::empty()),
@@ -59,9 +59,9 @@ impl Download {
             }
             first => {
                 let (writer, reader) = pipe(None);
-                tokio::task::spawn_local(async move {
+                let mut pumping = Box::pin(async move {
                     let stop = self.pump(&mut body, first, &writer).await;
-                    let client_waits = !writer.state().reader_gone;
+                    let client_waits = client_waits && !writer.state().reader_gone;
                     let end = match stop {
                         Stop::Complete => Ok(()),
                         Stop::ClientSlow => Err(Broken::Slow),
@@ -69,6 +69,10 @@ impl Download {
                     };
                     writer.finish(self.end(stop, client_waits, end));
                 });
+                // What is at hand then goes to the client in one write with the head.
+                if pumping.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+                    tokio::task::spawn_local(pumping);
+                }
                 Body::piped(reader)
             }
         }

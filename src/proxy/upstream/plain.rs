@@ -3,7 +3,6 @@
 use std::mem::MaybeUninit;
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode};
 use hyper::ext::ReasonPhrase;
 
@@ -24,8 +23,8 @@ pub fn request<B>(request: &Request<B>) -> Vec<u8> {
     head
 }
 
-/// Plain is HTTP/1.1, with a status that has a body, one length that is exactly the rest of `bytes`, and a connection that
-/// stays open. Its `Connection` header is left out.
+/// Plain is HTTP/1.1 on a connection that stays open, with a status that has a body, and one header that frames exactly the
+/// rest of `bytes`. `Connection` and `Transfer-Encoding` are left out of the result.
 pub fn response(bytes: &Bytes) -> Option<Response<Bytes>> {
     let (mut fields, mut parsed) = ([const { MaybeUninit::uninit() }; MOST_HEADERS], httparse::Response::new(&mut []));
     let outcome = httparse::ParserConfig::default().parse_response_with_uninit_headers(&mut parsed, bytes, &mut fields);
@@ -34,22 +33,24 @@ pub fn response(bytes: &Bytes) -> Option<Response<Bytes>> {
     else {
         return None;
     };
-    let named =
-        |name: HeaderName| parsed.headers.iter().filter(move |field| field.name.eq_ignore_ascii_case(name.as_str()));
-    let mut lengths = named(CONTENT_LENGTH).map(|field| decimal(field.value));
-    let plain = (lengths.next(), lengths.next()) == (Some(Some(bytes.len() - head_length)), None)
-        && !matches!(code, 204 | 304)
-        && named(TRANSFER_ENCODING).next().is_none()
-        && named(CONNECTION).all(|field| field.value.eq_ignore_ascii_case(b"keep-alive"));
-    if !plain {
-        return None;
-    }
+    let is = |field: &httparse::Header, name: &str| field.name.eq_ignore_ascii_case(name);
+    let mut framing =
+        parsed.headers.iter().filter(|field| is(field, "content-length") || is(field, "transfer-encoding"));
+    let closes = |field: &httparse::Header| is(field, "connection") && !field.value.eq_ignore_ascii_case(b"keep-alive");
+    let body = match (framing.next()?, framing.next(), bytes.slice(head_length..)) {
+        _ if matches!(code, 204 | 304) || parsed.headers.iter().any(closes) => return None,
+        (field, None, rest) if is(field, "content-length") => {
+            (number(field.value, 10)? == rest.len()).then_some(rest)?
+        }
+        (field, None, rest) if field.value.eq_ignore_ascii_case(b"chunked") => joined_chunks(&rest)?,
+        _ => return None,
+    };
     let mut headers = HeaderMap::with_capacity(parsed.headers.len());
-    for field in parsed.headers.iter().filter(|field| !field.name.eq_ignore_ascii_case("connection")) {
+    for field in parsed.headers.iter().filter(|field| !is(field, "connection") && !is(field, "transfer-encoding")) {
         let value = HeaderValue::from_maybe_shared(bytes.slice_ref(field.value)).ok()?;
         headers.append(HeaderName::from_bytes(field.name.as_bytes()).ok()?, value);
     }
-    let (mut response, status) = (Response::new(bytes.slice(head_length..)), StatusCode::from_u16(code).ok()?);
+    let (mut response, status) = (Response::new(body), StatusCode::from_u16(code).ok()?);
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
     if parsed.reason != status.canonical_reason() {
         response.extensions_mut().insert(ReasonPhrase::try_from(parsed.reason?.as_bytes()).ok()?);
@@ -57,9 +58,22 @@ pub fn response(bytes: &Bytes) -> Option<Response<Bytes>> {
     Some(response)
 }
 
-fn decimal(digits: &[u8]) -> Option<usize> {
-    digits.first().filter(|first| first.is_ascii_digit())?;
-    std::str::from_utf8(digits).ok()?.parse().ok()
+fn number(digits: &[u8], radix: u32) -> Option<usize> {
+    digits.first().filter(|&&first| first != b'+')?;
+    usize::from_str_radix(std::str::from_utf8(digits).ok()?, radix).ok()
+}
+
+/// With no extension, trailer or padding.
+fn joined_chunks(mut rest: &[u8]) -> Option<Bytes> {
+    let mut body = Vec::with_capacity(rest.len());
+    while rest != b"0\r\n\r\n" {
+        let (size, after) = rest.split_at(rest.iter().take(9).position(|&byte| byte == b'\r')?);
+        let (chunk, after) =
+            after.strip_prefix(b"\r\n")?.split_at_checked(number(size, 16).filter(|&size| size > 0)?)?;
+        body.extend_from_slice(chunk);
+        rest = after.strip_prefix(b"\r\n")?;
+    }
+    Some(body.into())
 }
 
 #[cfg(test)]
@@ -94,11 +108,13 @@ mod tests {
         let start = "HTTP/1\\.[1110] (200 OK|200 OK|404 Not Found|200|200 |503 Busy|200 é|100 Continue|204 No Content|304 X|999 X)";
         let field = "(x-a|X-A|Set-Cookie|Trailer):[ \t]?[ -~é]{0,9}|Connection: (keep-alive|Keep-Alive|close|keep-alive, close)\
                      |Transfer-Encoding: (chunked|gzip)|content-length: (5|6)| folded";
-        let length = "(Content-Length: 5|Content-Length: 5|content-length:05 |Content-Length: (\\+5|5, 5|4|6|))";
+        let measured = ("Content-Length: 5|content-length:05 |Content-Length: (\\+5|5, 5|4|6|)", "hello");
+        let chunks = "((2|02|\\+2|2;a|2 |3)\r\nhe\r\n|[aA]\r\n0\r\n\r\nhello\r\n){0,2}(0\r\n(x-a: b\r\n)?\r\n){1,2}";
+        let framed = prop_oneof![measured, ("Transfer-Encoding: (chunked|Chunked|gzip, chunked|identity)", chunks)];
         let damage = prop::option::weighted(0.3, any::<(prop::sample::Index, u8)>());
-        (start, prop::collection::vec(field, 0..3), length, "\r\n|\n", damage).prop_map(
-            |(start, fields, length, ending, damage)| {
-                let lines = [vec![start], fields, vec![length, String::new(), "hello".into()]].concat();
+        (start, prop::collection::vec(field, 0..3), framed, "\r\n|\n", damage).prop_map(
+            |(start, fields, (framing, body), ending, damage)| {
+                let lines = [vec![start], fields, vec![framing, String::new(), body]].concat();
                 let mut bytes = lines.join(&ending).into_bytes();
                 damage.into_iter().for_each(|(at, byte)| *at.get_mut(&mut bytes) = byte);
                 bytes
@@ -107,14 +123,15 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 2000, max_global_rejects: 100_000, rng_seed: prop::test_runner::RngSeed::Fixed(5), failure_persistence: None, ..ProptestConfig::default() })]
+        #![proptest_config(ProptestConfig { cases: 2000, max_global_rejects: 1_000_000, rng_seed: prop::test_runner::RngSeed::Fixed(5), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
         fn a_plain_response_means_the_same_to_hyper(answer in answers()) {
             let ours = response(&answer.clone().into());
             prop_assume!(ours.is_some());
             let mut theirs = through_hyper(Request::default(), &answer).1.expect("hyper would not keep the connection");
-            theirs.headers_mut().remove(CONNECTION);
+            theirs.headers_mut().remove("connection");
+            theirs.headers_mut().remove("transfer-encoding");
             let meaning = |response: Response<Bytes>| {
                 let (mut head, body) = response.into_parts();
                 (head.version, head.status, head.extensions.remove::<ReasonPhrase>(), head.headers, body)

@@ -1,0 +1,3 @@
+-- Makes wrk post 1 KiB.
+wrk.method = "POST"
+wrk.body = string.rep("x", 1024)
