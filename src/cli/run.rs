@@ -52,6 +52,7 @@ pub fn main(arguments: Arguments) -> Done {
     let config = source.load()?;
     daemon::raise_file_limit();
     let listeners = Listeners::open(&config)?;
+    daemon::refuse_loops(&config, listeners.proxy.local_addr()?)?;
     let log = logging::start(&config.log)?;
     let plan = daemon::prepare(config, None, system_resolver)?;
     let runtime = super::runtime()?;

@@ -151,7 +151,8 @@ impl File {
         // The parser's own report quotes the line, which may hold a password.
         if let (FileFormat::Toml, Err(error)) = (self.format, self.text.parse::<toml::Table>()) {
             let line = locate::line_at(&self.text, error.span().map_or(0, |span| span.start));
-            return Err(format!("{}:{line}: this is not valid TOML: {}", self.name, error.message()));
+            let why = error.message().replace("duplicate key", "this key or table is given twice; merge the two");
+            return Err(format!("{}:{line}: this is not valid TOML: {why}", self.name));
         }
         let parsed = config::Format::parse(&self.format, None, &self.text).map_err(|error| error.to_string());
         let typed =
@@ -204,6 +205,8 @@ fn explain(error: serde_path_to_error::Error<serde_json::Error>) -> Fault {
         ("expected u32", "expected a whole number, 0 or more"),
         ("expected u16", "expected a status code"),
         ("expected f64", "expected a number"),
+        ("expected struct Upstream", "expected a table; give the upstream a name, as in [upstream.app]"),
+        ("expected struct Route", "expected a table; give the route a name, as in [route.api]"),
         ("expected struct", "expected the table"),
         ("invalid type: unit value", "no value"),
     ];

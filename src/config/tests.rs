@@ -59,6 +59,8 @@ fn a_value_of_the_wrong_kind_names_the_file_the_line_and_the_key() {
     }
     assert_names(with("patience = 5\n"), &["a.toml:3:", "unit"]);
     assert_names(with("qeueu = 5\n"), &["a.toml:3:", "qeueu", "did you mean `queue`?"]);
+    assert_names(with("[upstream.app]\n"), &["a.toml:3:", "given twice"]);
+    assert_names(load("a.toml", b"[upstream]\nurl = 'http://x'", &[]), &["a.toml:2:", "[upstream.app]"]);
     assert_names(with("queue = = 5\n"), &["a.toml:3:", "not valid TOML"]);
 }
 

@@ -1,12 +1,12 @@
 //! The two listening sockets: inherited from systemd or the like, or else bound here.
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::time::Duration;
 
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
-use crate::config::Config;
+use crate::config::{Config, Endpoint, Host};
 
 const BACKLOG: i32 = 4096;
 /// Finds a client that has vanished from an idle stream or tunnel. Accepted sockets inherit it.
@@ -37,6 +37,25 @@ impl Listeners {
             admin: open(admin, "admin.listen", "--admin-listen", config.admin.listen.0)?,
         })
     }
+}
+
+/// Refuses an upstream that is plainly the listener itself, where one request would go round until every connection is taken.
+pub fn refuse_loops(config: &Config, listen: SocketAddr) -> Result<(), String> {
+    let is_listener = |endpoint: &&Endpoint| {
+        let Host::Network(name, port) = &endpoint.host else { return false };
+        let localhost = name.eq_ignore_ascii_case("localhost");
+        let here = |ip: IpAddr| {
+            ip == listen.ip() || (listen.ip().is_unspecified() && ip.is_loopback() && ip.is_ipv4() == listen.is_ipv4())
+        };
+        *port == listen.port()
+            && name
+                .parse()
+                .map_or(localhost && (here(Ipv4Addr::LOCALHOST.into()) || here(Ipv6Addr::LOCALHOST.into())), here)
+    };
+    config.upstream.iter().try_for_each(|(name, upstream)| match upstream.url.0.iter().find(is_listener) {
+        Some(url) => Err(format!("upstream.{name}.url: {url} is Spillway's own listener; give the service's address, or move Spillway with --listen")),
+        None => Ok(()),
+    })
 }
 
 fn bind(address: SocketAddr) -> io::Result<TcpListener> {

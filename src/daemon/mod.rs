@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::admin::{self, Board};
 use crate::config::{Config, Source};
 use crate::proxy::{Phase, Plan, Resolver, Shared, Workers, clock};
-pub use listeners::Listeners;
+pub use listeners::{Listeners, refuse_loops};
 
 /// The end of the drain is kept for answering those who still wait.
 const LAST_ANSWERS: Duration = Duration::from_millis(400);

@@ -16,9 +16,10 @@ const WATCH_EVERY: Duration = Duration::from_millis(250);
 impl Daemon {
     pub(super) async fn reload(&mut self, source: &Source) {
         let _ = NotifyState::monotonic_usec_now().and_then(|now| sd_notify::notify(&[NotifyState::Reloading, now]));
-        let (source, old, resolver) = (source.clone(), self.board.shared.plan(), self.resolver);
+        let (source, old, resolver, listen) = (source.clone(), self.board.shared.plan(), self.resolver, self.listen);
         let prepared = tokio::task::spawn_blocking(move || {
             let mut config = source.load()?;
+            super::refuse_loops(&config, listen)?;
             let held_back = keep_fixed_keys(&mut config, &old.config);
             Ok((super::prepare(config, Some(&old), resolver)?, held_back))
         });

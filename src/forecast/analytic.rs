@@ -11,7 +11,7 @@ use crate::sim::Report;
 /// A share of requests too small to spoil a prediction.
 const SLIGHT: f64 = 0.005;
 
-/// `simulated` is used only to learn which controls matter to this traffic, and so which assumptions must hold.
+/// `simulated` changes no figure. It only shows which assumptions must hold for this traffic, and whether its queue settles.
 pub fn predict(settings: &Settings, traffic: &Traffic, simulated: Option<&Report>) -> Prediction {
     let patterns: Vec<Burstiness> = traffic.stretches.iter().map(Burstiness::of).collect();
     let uploads = settings.early_discard.filter(|_| traffic.uploads.read > 0);
@@ -36,7 +36,15 @@ pub fn predict(settings: &Settings, traffic: &Traffic, simulated: Option<&Report
         > SLIGHT
         || estimates.iter().any(|(_, estimate)| estimate.room_blocking > SLIGHT);
     let has_levels = settings.hysteresis != Hysteresis::Levels(Vec::new());
-    let doubt = if uploads.is_some() && discarded > SLIGHT {
+    let untimed = traffic.stretches.iter().filter(|stretch| stretch.service.is_none()).map(|stretch| stretch.offered);
+    let simulated_wait = simulated.and_then(|report| report.figures.wait_seconds);
+    let unsettled = figures
+        .wait_seconds
+        .zip(simulated_wait)
+        .is_some_and(|(steady, simulated)| steady > 3.0 * simulated + traffic.service_seconds());
+    let doubt = if untimed.sum::<u64>() * 5 > traffic.offered() {
+        Some("too many requests have no service time")
+    } else if uploads.is_some() && discarded > SLIGHT {
         far_from_one_source(&traffic.uploads)
     } else if share_with(|pattern| matches!(pattern, Burstiness::Regular)) > 0.2 {
         Some("arrivals are more even than Poisson, as from a paced or closed-loop client")
@@ -55,6 +63,8 @@ pub fn predict(settings: &Settings, traffic: &Traffic, simulated: Option<&Report
         Some("no formula covers a ramp and hysteresis acting together")
     } else if settings.token_bank.is_some_and(|bank| bank.standby.is_some()) && figures.congested_ratio > Some(SLIGHT) {
         Some("no formula covers a token bank that turns on and off")
+    } else if unsettled {
+        Some("the queue does not reach the formulas' steady state, as in a brief overload")
     } else {
         uploads.and_then(|_| far_from_one_source(&traffic.uploads))
     };

@@ -93,6 +93,10 @@ fn a_prediction_says_why_it_cannot_be_trusted() {
     assert!(doubt(HYSTERESIS, Traffic { faults: 5000, ..usual() }).contains("fails"));
     assert!(doubt(&format!("{HYSTERESIS}\nquota.rate = 300"), usual()).contains("quota"));
     assert!(doubt(&format!("{HYSTERESIS}\nramp = {{ start = 5, end = 40 }}"), usual()).contains("together"));
+    let instant: Vec<Job> = steady(560.0, 20.0).into_iter().map(|job| Job { work: 0, ..job }).collect();
+    assert!(doubt(HYSTERESIS, traffic(&instant)).contains("no service time"));
+    let brief = [steady(460.0, 3.0), poisson(100.0, (3.0, 20.0), &Shape::Lognormal(0.9), 0.01, 2)].concat();
+    assert!(doubt("concurrency = 4", traffic(&brief)).contains("steady state"));
 }
 
 /// Row 9.
@@ -139,6 +143,14 @@ fn tuned_settings_meet_their_goals_on_fresh_traffic() {
         surge.figures.cycle_seconds.is_none_or(|cycle| cycle > 0.5) && surge.figures.utilization_ratio > Some(0.9),
         "{surge:?}"
     );
+}
+
+#[test]
+fn light_traffic_is_left_the_room_that_its_goal_allows() {
+    let advice = advise(20.0, tune::Goals { max_wait_p99: Some(0.1), min_cycle: None, max_blocking: None, surge: 1.0 });
+    let burst: Vec<Job> = (0..25).map(|_| Job { at: 0, work: nanos(0.01), request: Request::default() }).collect();
+    assert_eq!(play(advice.settings.gate(), &burst).figures.blocking_ratio, Some(0.0), "{:?}", advice.settings);
+    assert!(advice.present_suffices);
 }
 
 #[test]

@@ -155,8 +155,12 @@ impl Plan {
         })
     }
 
-    /// Whether every certificate and key that `config` names can be used.
+    /// Whether every certificate and key that `config` names can be used, and its access log has a folder.
     pub fn check_files(config: &Config) -> Result<(), String> {
+        let folder = config.log.access.as_deref().and_then(std::path::Path::parent);
+        if let Some(folder) = folder.filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
+            return Err(format!("log.access: there is no folder {}; make it, or choose another", folder.display()));
+        }
         config.server.tls.as_ref().map(tls::acceptor).transpose()?;
         config.upstream.iter().try_for_each(|(name, upstream)| tls::connectors(name, upstream).map(drop))
     }

@@ -13,6 +13,7 @@ fn check_prints_the_settings_in_force_or_exits_2() {
         "onset",
         "out of reach",
     ]);
+    Ran::of(overridden.env_clear().env("SPILLWAY__LOG__ACCESS", "absent/a.log")).refused(&["log.access", "absent"]);
     spillway("check --config missing.toml").refused(&["missing.toml"]);
 }
 
@@ -28,6 +29,13 @@ fn run_names_what_stops_it() {
     spillway(&format!("run --upstream http://127.0.0.1:1 --listen 127.0.0.1:0 --admin-listen {taken}"))
         .refused(&["--admin-listen"]);
     spillway("run --upstream localhost:3000").refused(&["--upstream", "http://HOST:PORT"]);
+    for upstream in ["127.0.0.1", "localhost"] {
+        let port = free_port();
+        spillway(&format!(
+            "run --upstream http://{upstream}:{port} --listen 127.0.0.1:{port} --admin-listen 127.0.0.1:0"
+        ))
+        .refused(&["own listener", "--listen"]);
+    }
     spillway("run").refused(&["--upstream"]);
 }
 

@@ -61,6 +61,9 @@ pub fn main(arguments: Arguments) -> Done {
     let service = input.traffic.service_seconds();
     // With a goal for blocking alone, the wait is whatever that takes.
     let usual_wait = Some(10.0 * service).filter(|_| arguments.max_blocking.is_none() && arguments.min_cycle.is_none());
+    if arguments.max_wait_p99.is_none() && usual_wait.is_some() {
+        super::note("With no goal given, --max-wait-p99 is taken as ten service times.");
+    }
     let Arguments { min_cycle, max_blocking, surge, .. } = arguments;
     let goals = Goals { max_wait_p99: arguments.max_wait_p99.or(usual_wait), min_cycle, max_blocking, surge };
     let traffic = format!(
@@ -135,6 +138,10 @@ fn verdict(advice: &Advice, concurrency: u32) -> Vec<String> {
         )
     };
     let mut lines: Vec<String> = advice.goals.iter().map(goal).collect();
+    if advice.present_suffices {
+        let hint = if advice.present.surge.is_none() { " --surge 3 would plan for an overload." } else { "" };
+        lines.push(format!("The present settings meet these goals too.{hint}"));
+    }
     let involved =
         |goal: &&tune::Goal| !goal.met || advice.conflicts.iter().any(|conflict| conflict.without == goal.kind);
     let involved: Vec<_> = advice.goals.iter().filter(involved).map(|goal| flag(goal.kind)).collect();

@@ -31,6 +31,8 @@ pub struct Conflict {
 pub struct Advice {
     pub settings: Upstream,
     pub present: Trial,
+    /// The present settings meet every goal.
+    pub present_suffices: bool,
     pub recommended: Trial,
     pub goals: Vec<Goal>,
     pub conflicts: Vec<Conflict>,
@@ -95,8 +97,10 @@ pub fn recommend(present: &Upstream, concurrency: u32, traffic: Traffic, goals: 
         Some(Conflict { without: goal.kind, reaches: goal.kind.reached(&trial) })
     };
     let conflicting = verdicts.len() > 1 && verdicts.iter().any(|goal| !goal.met);
+    let present = loads.simulate(present).ok_or_else(too_little)?;
     Ok(Advice {
-        present: loads.simulate(present).ok_or_else(too_little)?,
+        present_suffices: goals.judge(&present).iter().all(|goal| goal.met),
+        present,
         conflicts: verdicts.iter().filter(|_| conflicting).filter_map(conflict).collect(),
         goals: verdicts,
         settings,

@@ -33,6 +33,8 @@ pub struct Search<'a> {
     loads: &'a Loads,
     service_time: f64,
     capacity: f64,
+    /// The queue that takes as long as a request may wait.
+    natural: f64,
     /// Less could not drain the backlog at the highest load.
     least_throttle: u32,
     ranked: Vec<(Candidate, Standing)>,
@@ -50,10 +52,18 @@ impl<'a> Search<'a> {
         let service_time = loads.usual.service_seconds();
         let least_throttle = (100.0 - 97.0 * f64::from(concurrency) / peak_work).clamp(10.0, 100.0).ceil() as u32;
         let capacity = f64::from(concurrency) / service_time;
-        let mut search =
-            Self { base, loads, service_time, capacity, least_throttle, ranked: Vec::new(), tried: BTreeMap::new() };
-        let natural = goals.max_wait_p99.unwrap_or(10.0 * service_time) * capacity;
-        let grid = search.grid(natural.clamp(1.0, LONGEST_QUEUE) as u32);
+        let natural = (goals.max_wait_p99.unwrap_or(10.0 * service_time) * capacity).clamp(1.0, LONGEST_QUEUE);
+        let mut search = Self {
+            base,
+            loads,
+            service_time,
+            capacity,
+            natural,
+            least_throttle,
+            ranked: Vec::new(),
+            tried: BTreeMap::new(),
+        };
+        let grid = search.grid(natural as u32);
         search.ranked =
             grid.into_iter().map(|candidate| (candidate, search.solve(candidate).unwrap_or_default())).collect();
         search
@@ -153,9 +163,13 @@ impl<'a> Search<'a> {
 
     /// What earlier calls have simulated is used again, and costs nothing.
     pub fn best(&mut self, goals: &Goals, effort: u64) -> Option<(Upstream, Trial)> {
-        let service_time = self.service_time;
+        let (service_time, natural) = (self.service_time, self.natural);
         let cost = |candidate: &Candidate, standing: &Standing| {
-            goals.cost(standing, service_time) + 0.001 * candidate.tokens as f64
+            // Where the traffic cannot tell settings apart, they leave the room for bursts that the goal allows.
+            let sizes = [(candidate.queue, 1.0), (candidate.onset, 0.7), (candidate.abatement, 0.25)];
+            let oddness: f64 =
+                sizes.iter().map(|&(size, share)| (f64::from(size + 1) / (share * natural + 1.0)).ln().abs()).sum();
+            goals.cost(standing, service_time) + 0.001 * candidate.tokens as f64 + 1e-5 * oddness
         };
         let each =
             self.loads.each().map(|traffic| traffic.offered().max(super::simulated::LIVE_ARRIVALS as u64)).sum::<u64>();
