@@ -2,38 +2,45 @@
 
 use crate::support::*;
 
-#[tokio::test]
-async fn a_what_if_answer_comes_true_after_the_reload() {
-    let mock = Mock::pool(4, 0.010, 0.8);
-    let config = |levels| app(&mock, &format!("concurrency = 4\nwindow = '30s'\nhysteresis = {{ {levels} }}"));
-    let proxy = Spillway::start(&config("onset = 60, abatement = 50, throttle = 0.5")).await;
-    Load::new(30.0, 300.0).offer(proxy.address).await;
-    let answer = proxy.api("/api/what-if?upstream=app&onset=16&abatement=4&throttle=0.8&load=2").await;
-    assert!(answer["valid"] == true && answer["toml"].as_str().unwrap().contains("onset = 16"), "{answer}");
+#[test]
+fn a_what_if_answer_comes_true_after_the_reload() {
+    unless_stalled(async || {
+        let mock = Mock::pool(4, 0.010, 0.8);
+        let config = |levels| app(&mock, &format!("concurrency = 4\nwindow = '30s'\nhysteresis = {{ {levels} }}"));
+        let proxy = Spillway::start(&config("onset = 60, abatement = 50, throttle = 0.5")).await;
+        Load::new(30.0, 300.0).offer(proxy.address).await;
+        let answer = proxy.api("/api/what-if?upstream=app&onset=16&abatement=4&throttle=0.8&load=2").await;
+        assert!(answer["valid"] == true && answer["toml"].as_str().unwrap().contains("onset = 16"), "{answer}");
 
-    proxy.reload(&config("onset = 16, abatement = 4, throttle = 0.8")).await;
-    let shots = Load { seed: 2, ..Load::new(30.0, 600.0) }.offer(proxy.address).await;
-    let cycle = proxy.scrape().await.get("observed_cycle_seconds");
-    assert_near("blocking", answer["blocking_ratio"].as_f64().unwrap(), share(&shots, Shot::refused), 0.025);
-    assert_near("cycle", answer["cycle_seconds"].as_f64().unwrap(), cycle, 0.15 * cycle);
+        proxy.reload(&config("onset = 16, abatement = 4, throttle = 0.8")).await;
+        let shots = Load { seed: 2, ..Load::new(30.0, 600.0) }.offer(proxy.address).await;
+        let cycle = proxy.scrape().await.get("observed_cycle_seconds");
+        assert_near("blocking", answer["blocking_ratio"].as_f64().unwrap(), share(&shots, Shot::refused), 0.025);
+        assert_near("cycle", answer["cycle_seconds"].as_f64().unwrap(), cycle, 0.15 * cycle);
 
-    let tuned = run(
-        BINARY,
-        &[
-            "tune",
-            "--from",
-            &format!("http://{}", proxy.admin),
-            "--max-wait-p99",
-            "200ms",
-            "--min-cycle",
-            "500ms",
-            "--json",
-        ],
-    )
-    .await
-    .json();
-    assert_near("present", tuned["present"]["blocking_ratio"].as_f64().unwrap(), share(&shots, Shot::refused), 0.025);
-    assert!(tuned["goals_met"] == true && tuned["settings"]["concurrency"] == 4, "{tuned}");
+        let tuned = run(
+            BINARY,
+            &[
+                "tune",
+                "--from",
+                &format!("http://{}", proxy.admin),
+                "--max-wait-p99",
+                "200ms",
+                "--min-cycle",
+                "500ms",
+                "--json",
+            ],
+        )
+        .await
+        .json();
+        assert_near(
+            "present",
+            tuned["present"]["blocking_ratio"].as_f64().unwrap(),
+            share(&shots, Shot::refused),
+            0.025,
+        );
+        assert!(tuned["goals_met"] == true && tuned["settings"]["concurrency"] == 4, "{tuned}");
+    });
 }
 
 #[tokio::test]

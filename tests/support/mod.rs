@@ -4,12 +4,14 @@
 mod daemon;
 mod load;
 mod mock;
+mod stalls;
 mod tls;
 mod wire;
 
 pub use daemon::*;
 pub use load::*;
 pub use mock::*;
+pub use stalls::*;
 pub use tls::*;
 pub use wire::*;
 
