@@ -5,8 +5,9 @@ use crate::support::*;
 #[test]
 fn a_what_if_answer_comes_true_after_the_reload() {
     unless_stalled(async || {
-        let mock = Mock::pool(4, 0.010, 0.8);
-        let config = |levels| app(&mock, &format!("concurrency = 4\nwindow = '30s'\nhysteresis = {{ {levels} }}"));
+        // Slow enough that the machine's own delays do not change the service between the question and the reload.
+        let mock = Mock::pool(16, 0.040, 0.8);
+        let config = |levels| app(&mock, &format!("concurrency = 16\nwindow = '30s'\nhysteresis = {{ {levels} }}"));
         let proxy = Spillway::start(&config("onset = 60, abatement = 50, throttle = 0.5")).await;
         Load::new(30.0, 300.0).offer(proxy.address).await;
         let answer = proxy.api("/api/what-if?upstream=app&onset=16&abatement=4&throttle=0.8&load=2").await;
@@ -39,7 +40,7 @@ fn a_what_if_answer_comes_true_after_the_reload() {
             share(&shots, Shot::refused),
             0.025,
         );
-        assert!(tuned["goals_met"] == true && tuned["settings"]["concurrency"] == 4, "{tuned}");
+        assert!(tuned["goals_met"] == true && tuned["settings"]["concurrency"] == 16, "{tuned}");
     });
 }
 
