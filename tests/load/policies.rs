@@ -32,7 +32,7 @@ fn the_high_class_is_spared_and_the_prediction_still_holds() {
 fn patience_keeps_goodput_where_a_long_queue_alone_collapses() {
     unless_stalled(async || {
         let goodput = async |keys: &str| {
-            let mock = Mock::pool(5, 0.025, 0.8);
+            let mock = Mock::pool(8, 0.040, 0.8);
             let proxy = Spillway::start(&app(&mock, &format!("concurrency = 8\nqueue = 5000\n{keys}"))).await;
             let shots =
                 Load { leave_after: Duration::from_millis(300), ..Load::new(22.0, 320.0) }.offer(proxy.address).await;
