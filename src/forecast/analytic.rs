@@ -36,13 +36,12 @@ pub fn predict(settings: &Settings, traffic: &Traffic, simulated: Option<&Report
         > SLIGHT
         || estimates.iter().any(|(_, estimate)| estimate.room_blocking > SLIGHT);
     let has_levels = settings.hysteresis != Hysteresis::Levels(Vec::new());
-    let untimed = traffic.stretches.iter().filter(|stretch| stretch.service.is_none()).map(|stretch| stretch.offered);
     let simulated_wait = simulated.and_then(|report| report.figures.wait_seconds);
     let unsettled = figures
         .wait_seconds
         .zip(simulated_wait)
         .is_some_and(|(steady, simulated)| steady > 3.0 * simulated + traffic.service_seconds());
-    let doubt = if untimed.sum::<u64>() * 5 > traffic.offered() {
+    let doubt = if traffic.by_arrivals(|stretch| f64::from(stretch.service.is_none())) > 0.2 {
         Some("too many requests have no service time")
     } else if uploads.is_some() && discarded > SLIGHT {
         far_from_one_source(&traffic.uploads)

@@ -4,6 +4,7 @@ use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsStream;
@@ -70,6 +71,14 @@ impl AsyncWrite for Stream {
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         either!(self.get_mut(), stream => Pin::new(stream).poll_shutdown(cx))
+    }
+}
+
+/// Moves what fits of `unread` into `buffer`, and frees its memory once it is all gone.
+pub fn read_again(unread: &mut Bytes, buffer: &mut ReadBuf<'_>) {
+    buffer.put_slice(&unread.split_to(unread.len().min(buffer.remaining())));
+    if unread.is_empty() {
+        *unread = Bytes::new();
     }
 }
 

@@ -42,7 +42,6 @@ impl Download {
     /// A response that has already come whole needs no task, and if its length was given, no pipe.
     pub fn start(mut self, body: Received, client_waits: bool) -> Body {
         let mut body = match body {
-            Received::Whole(bytes) if bytes.is_empty() => return self.end(Stop::Complete, client_waits, Body::empty()),
             Received::Whole(bytes) => return self.end(Stop::Complete, client_waits, Body::whole(bytes)),
             Received::Coming(body) => body,
         };

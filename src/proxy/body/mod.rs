@@ -33,7 +33,7 @@ impl Body {
     }
 
     pub fn whole(bytes: Bytes) -> Self {
-        Self { source: Source::Whole(Some(bytes)), busy: None }
+        Self { source: Source::Whole(Some(bytes).filter(|bytes| !bytes.is_empty())), busy: None }
     }
 
     pub fn piped(reader: Reader) -> Self {

@@ -14,6 +14,7 @@ use crate::gate::{Nanos, SECOND};
 use crate::proxy::Limit;
 use crate::proxy::clock::{self, Alarm};
 use crate::proxy::outbox::Lent;
+use crate::proxy::stream::read_again;
 
 /// The bounds on reading and dropping what a client still sends after its last response.
 const LINGER_TIME: Nanos = 10 * SECOND;
@@ -39,10 +40,7 @@ impl AsyncRead for Io {
         if unread.is_empty() {
             ready!(self.0.socket.poll_read(cx, buffer))?;
         } else {
-            buffer.put_slice(&unread.split_to(unread.len().min(buffer.remaining())));
-            if unread.is_empty() {
-                *unread = bytes::Bytes::new();
-            }
+            read_again(unread, buffer);
         }
         // Most heads come whole, so the clock is read later, and only for one that did not.
         if self.0.busy.get() == 0 && self.0.head_since.get().is_none() && !self.0.is_http2() {

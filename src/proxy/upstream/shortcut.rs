@@ -17,6 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::plain;
 use crate::proxy::outbox::Socket;
+use crate::proxy::stream::read_again;
 
 /// A longer response is left to hyper.
 const LARGEST: usize = 16 << 10;
@@ -80,7 +81,7 @@ impl AsyncRead for Io {
         if unread.is_empty() {
             return self.0.fault.take().map_or_else(|| self.0.socket.poll_read(cx, buffer), |fault| Err(fault).into());
         }
-        buffer.put_slice(&unread.split_to(unread.len().min(buffer.remaining())));
+        read_again(unread, buffer);
         Poll::Ready(Ok(()))
     }
 }
