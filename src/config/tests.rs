@@ -31,6 +31,7 @@ fn every_example_loads_and_reads_back_from_what_check_prints() {
     }
 }
 
+/// Row 31.
 #[test]
 fn a_file_loads_however_it_was_saved() {
     let text = format!("# caf\u{e9}\n{APP}[route.Checkout]\nprefix = \"/checkout\"\n").replace('\n', "\r\n");
@@ -48,6 +49,7 @@ fn a_file_loads_however_it_was_saved() {
     }
 }
 
+/// Row 31.
 #[test]
 fn a_value_of_the_wrong_kind_names_the_file_the_line_and_the_key() {
     for value in ["0.4", "-1", "true", "\"3\"", "99999999999"] {
@@ -87,6 +89,7 @@ fn keys_that_disagree_name_the_cause_and_the_fix() {
     }
 }
 
+/// Row 31.
 #[test]
 fn variables_override_the_file_and_are_blamed_for_their_own_faults() {
     let file = b"[upstream.My-App]\nurl = \"http://x\"\nqueue = 7\n";
