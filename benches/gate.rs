@@ -1,14 +1,10 @@
 //! What the gate's decisions cost, with more and more requests waiting. `cargo bench --bench gate`
 
-#[allow(dead_code, unused_imports)]
-#[path = "../src/gate/mod.rs"]
-mod gate;
-
 use std::collections::VecDeque;
 use std::hint::black_box;
 use std::time::Instant;
 
-use gate::*;
+use spillway::gate::*;
 
 const REQUESTS: u64 = 2_000_000;
 
@@ -38,7 +34,41 @@ fn request_cost(waiting: u32) -> f64 {
     began.elapsed().as_nanos() as f64 / REQUESTS as f64
 }
 
+/// The same under the default settings, before 64 workers of about 1 ms at this `load`. Learning the curve is included.
+fn automatic_cost(load: f64) -> f64 {
+    let mut gate = Gate::new(0, Settings::automatic(), fastrand::Rng::with_seed(1));
+    let gap = 15_625.0 / load;
+    let mut running: VecDeque<(Nanos, Slot)> = VecDeque::new();
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut last_end = 0;
+    let mut start = |running: &mut VecDeque<_>, slot: Slot| {
+        last_end = (last_end + 15_625).max(slot.started + 1_000_000);
+        running.push_back((last_end, slot));
+    };
+    let mut now = 0;
+    let began = Instant::now();
+    for _ in 0..REQUESTS {
+        now += (2.0 * gap * random.f64()) as Nanos;
+        while let Some((end, slot)) = running.pop_front_if(|(end, _)| *end <= now) {
+            gate.finish(end, slot, Ending::Answered);
+            std::iter::from_fn(|| gate.next_verdict())
+                .flat_map(|(_, verdict)| verdict)
+                .for_each(|slot| start(&mut running, slot));
+        }
+        if let Entry::Decided(Ok(slot)) = gate.arrive(now, black_box(&Request::default()), || 0) {
+            start(&mut running, slot);
+        }
+    }
+    let decisions = gate.totals().offered + gate.totals().admitted;
+    began.elapsed().as_nanos() as f64 / decisions as f64
+}
+
 fn main() {
+    for load in [0.5, 3.0] {
+        let cost = (0..5).map(|_| automatic_cost(load)).fold(f64::MAX, f64::min);
+        println!("a decision with no numbers given, at {load} times capacity: {cost:.1} ns");
+        assert!(cost < 100.0, "a target was missed");
+    }
     let rounds: Vec<[f64; 3]> = (0..9).map(|_| [0, 10, 10_000].map(request_cost)).collect();
     let median = |value: fn(&[f64; 3]) -> f64| {
         let mut values: Vec<f64> = rounds.iter().map(value).collect();

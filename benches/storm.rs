@@ -60,7 +60,7 @@ async fn weather(file: &str, setting: &str) -> Vec<Shot> {
         }
     };
     let phases = PHASES.iter().map(|phase| (phase.seconds, phase.rate)).collect();
-    let load = Load { phases, paths: &["/work"], leave_after: Duration::from_millis(500), seed: 1 };
+    let load = Load { phases, paths: &["/work"], leave_after: Duration::from_millis(500), keep_alive: true, seed: 1 };
     let (_, shots) = tokio::join!(staffing, load.offer(peer.as_ref().map_or(mock.address, |peer| peer.address)));
     // Whatever is still queued must not slow the next contender.
     mock.staff(64, 0.0, 0.0);

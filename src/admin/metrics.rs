@@ -107,7 +107,17 @@ fn gate(
     caveat: &str,
 ) {
     let series = [
-        ("in_flight", "Requests that hold a slot.", f64::from(gauges.in_flight)),
+        ("in_flight", "Requests that are with the upstream.", f64::from(gauges.in_flight)),
+        (
+            "idle_requests",
+            "Those of them that only wait, and do not count against an automatic limit.",
+            gauges.idle.into(),
+        ),
+        (
+            "overloaded",
+            "1 while a queue stands and the automatic thresholds act.",
+            u8::from(gauges.overload.is_some()).into(),
+        ),
         ("waiting", "Requests that wait for a slot.", gauges.waiting.into()),
         ("backlog", "Completions that a newcomer would wait for.", gauges.backlog.into()),
         ("congestion_level", "The hysteresis level; 0 when uncongested.", gauges.level.into()),

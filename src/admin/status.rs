@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::Board;
 use crate::config::Mode;
-use crate::gate::Outcome;
+use crate::gate::{Outcome, seconds};
 use crate::proxy::Plan;
 
 pub fn describe(board: &Board) -> Value {
@@ -26,14 +26,23 @@ fn upstream(board: &Board, plan: &Plan, index: usize) -> Value {
         let sides = counts.iter().map(|counts| if config.mode == Mode::Shadow { &counts.shadow } else { &counts.real });
         (outcome.name().to_owned(), sides.map(|side| side.get(outcome)).sum::<u64>().into())
     };
+    let (reason, why) = reading.gauges.limit_reason.describe();
     board.notes(&upstream.name, |notes| {
         json!({
             "name": upstream.name,
-            "settings": config,
+            "settings": config.with_defaults(),
             "in_flight": reading.gauges.in_flight,
             "waiting": reading.gauges.waiting,
             "backlog": reading.gauges.backlog,
             "concurrency_limit": reading.gauges.limit,
+            "idle": reading.gauges.idle,
+            "limit": { "reason": reason, "why": why, "knee": reading.curve.knee() },
+            "overload": reading.gauges.overload.map(|overload| json!({
+                "seconds": seconds(reading.totals.at - overload.since),
+                "queued_seconds": seconds(overload.queued_for),
+                "unserved": overload.excess,
+                "load": reading.gauges.load,
+            })),
             "congestion_level": reading.gauges.level,
             "outcomes": Outcome::ALL.into_iter().map(total).collect::<serde_json::Map<_, _>>(),
             "observed": reading.observed,

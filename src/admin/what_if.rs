@@ -153,10 +153,14 @@ pub fn traffic(board: &Board, upstream: &Upstream, _: Parameters) -> Answer {
     #[derive(Serialize)]
     struct Recording<'a> {
         upstream: &'a str,
-        settings: &'a crate::config::Upstream,
+        settings: crate::config::Upstream,
         traffic: crate::measure::Traffic,
     }
-    to_json(&Recording { upstream: &upstream.name, settings: &upstream.config, traffic: board.traffic(upstream) })
+    to_json(&Recording {
+        upstream: &upstream.name,
+        settings: upstream.config.with_defaults(),
+        traffic: board.traffic(upstream),
+    })
 }
 
 fn to_json(value: &impl Serialize) -> Answer {

@@ -161,6 +161,7 @@ impl Logs {
                 None => record.service().or_else(|| random.choice(&self.known).copied()).unwrap_or(0),
             };
             let request = Request {
+                endpoint: record.endpoint.into(),
                 class: class.unwrap_or_default(),
                 client: record.client.into(),
                 streaming,

@@ -94,7 +94,7 @@ fn keys_that_disagree_name_the_cause_and_the_fix() {
 fn variables_override_the_file_and_are_blamed_for_their_own_faults() {
     let file = b"[upstream.My-App]\nurl = \"http://x\"\nqueue = 7\n";
     let set = |name, value| load("a.toml", file, &[(name, value), ("SPILLWAY_PORT", "tcp://x"), ("HOME", "/")]);
-    assert_eq!(set("SPILLWAY__UPSTREAM__MY_APP__QUEUE", "50").unwrap().upstream["My-App"].queue, 50);
+    assert_eq!(set("SPILLWAY__UPSTREAM__MY_APP__QUEUE", "50").unwrap().upstream["My-App"].queue(), 50);
     assert_eq!(
         set("SPILLWAY__UPSTREAM__MY_APP__PATIENCE", "2s").unwrap().upstream["My-App"].patience,
         Some(Span::seconds(2))

@@ -8,18 +8,23 @@ use super::endpoint::Endpoints;
 use super::{Concurrency, Header, QuotaKey, Size, Span, StoreUrl, Throttle};
 use crate::gate::{self, Outcome};
 
+const DEFAULT_MAX_CONCURRENCY: u32 = 2048;
+const DEFAULT_QUEUE: u32 = 1000;
+/// With no numbers given the queue is there to hold a burst, and an overload cuts it short.
+const AUTOMATIC_QUEUE: u32 = 10_000;
+
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Upstream {
     pub url: Endpoints,
     pub concurrency: Concurrency,
     pub min_concurrency: u32,
-    pub max_concurrency: u32,
-    pub queue: u32,
+    pub max_concurrency: Option<u32>,
+    pub queue: Option<u32>,
     pub queue_timeout: Span,
     pub patience: Option<Span>,
     pub deadline_header: Option<Header>,
-    pub order: Order,
+    pub order: Option<Order>,
     pub mode: Mode,
     pub window: Span,
     pub protocol: Protocol,
@@ -43,12 +48,12 @@ impl Default for Upstream {
             url: Endpoints(Vec::new()),
             concurrency: Concurrency::Auto,
             min_concurrency: 1,
-            max_concurrency: 2048,
-            queue: 1000,
+            max_concurrency: None,
+            queue: None,
             queue_timeout: Span::seconds(60),
             patience: None,
             deadline_header: None,
-            order: Order::Fifo,
+            order: None,
             mode: Mode::Enforce,
             window: Span::seconds(60),
             protocol: Protocol::Auto,
@@ -73,6 +78,7 @@ impl Default for Upstream {
 pub enum Order {
     Fifo,
     AdaptiveLifo,
+    Auto,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
@@ -256,18 +262,51 @@ impl Statuses {
 }
 
 impl Upstream {
+    /// Whether both the limit and the thresholds are left to Spillway.
+    fn is_automatic(&self) -> bool {
+        self.concurrency == Concurrency::Auto && self.hysteresis.is_none()
+    }
+
+    pub fn max_concurrency(&self) -> u32 {
+        self.max_concurrency.unwrap_or(DEFAULT_MAX_CONCURRENCY)
+    }
+
+    pub fn queue(&self) -> u32 {
+        self.queue.unwrap_or(if self.is_automatic() { AUTOMATIC_QUEUE } else { DEFAULT_QUEUE })
+    }
+
+    pub fn order(&self) -> Order {
+        self.order.unwrap_or(if self.is_automatic() { Order::Auto } else { Order::Fifo })
+    }
+
+    /// A copy to show, in which the keys whose defaults depend on other keys have their values.
+    pub fn with_defaults(&self) -> Self {
+        Self {
+            max_concurrency: Some(self.max_concurrency()),
+            queue: Some(self.queue()),
+            order: Some(self.order()),
+            ..self.clone()
+        }
+    }
+
     /// The gate as it is when enforcing.
     pub fn gate(&self) -> gate::Settings {
         let level = |l: Level| gate::Level { onset: l.onset, abatement: l.abatement, throttle: l.throttle.0 };
         gate::Settings {
             concurrency: match self.concurrency {
                 Concurrency::Fixed(limit) => gate::Concurrency::Fixed(limit),
-                Concurrency::Auto => gate::Concurrency::Auto { min: self.min_concurrency, max: self.max_concurrency },
+                Concurrency::Auto => gate::Concurrency::Auto { min: self.min_concurrency, max: self.max_concurrency() },
             },
-            queue: self.queue,
+            // A bound that the operator gives holds for every request. The default one leaves out those that are idle.
+            max_in_flight: self
+                .max_concurrency
+                .filter(|_| self.concurrency == Concurrency::Auto)
+                .unwrap_or(gate::Settings::UNLIMITED),
+            queue: self.queue(),
             queue_timeout: self.queue_timeout.0,
             patience: self.patience.map(|patience| patience.0),
-            order: match self.order {
+            order: match self.order() {
+                Order::Auto => gate::Order::Automatic,
                 Order::Fifo => gate::Order::Fifo,
                 Order::AdaptiveLifo => gate::Order::AdaptiveLifo,
             },
@@ -300,9 +339,11 @@ impl Upstream {
 
     /// The keys that shape the gate.
     pub fn gate_keys(&self) -> toml::Table {
-        let mut table = toml::Table::try_from(self).unwrap_or_default();
+        let mut table = toml::Table::try_from(Self { queue: Some(self.queue()), ..self.clone() }).unwrap_or_default();
         let shown = ["concurrency", "queue", "patience", "hysteresis", "token_bank", "ramp", "early_discard", "quota"];
-        table.retain(|key, _| shown.contains(&key) || (key == "order" && self.order != Order::Fifo));
+        table.retain(|key, _| {
+            shown.contains(&key) || (key == "order" && (self.order != Some(Order::Fifo) || self.is_automatic()))
+        });
         if let Some(bank) = table.get_mut("token_bank").and_then(toml::Value::as_table_mut) {
             // The store's URL is shown without its password, and so is not fit to paste.
             bank.retain(|key, value| key != "shared" && value.as_str() != Some("always"));

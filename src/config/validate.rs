@@ -133,9 +133,9 @@ impl Upstream {
             !self.url.0.is_empty(),
             "it is missing; add one, as in url = \"http://127.0.0.1:3000\"",
         )?;
-        table.range("max_concurrency", self.max_concurrency, 1..=MOST_CONCURRENCY)?;
-        table.range("min_concurrency", self.min_concurrency, 1..=self.max_concurrency)?;
-        table.range("queue", self.queue, 0..=MOST_WAITERS)?;
+        table.range("max_concurrency", self.max_concurrency(), 1..=MOST_CONCURRENCY)?;
+        table.range("min_concurrency", self.min_concurrency, 1..=self.max_concurrency())?;
+        table.range("queue", self.queue(), 0..=MOST_WAITERS)?;
         table.require("window", (SECOND..=86_400 * SECOND).contains(&self.window.0), "use 1s to 24h")?;
         table.spans([
             ("queue_timeout", self.queue_timeout),
@@ -158,7 +158,7 @@ impl Upstream {
         }
         table.within("status").range("grpc", self.status.grpc, 1..=16)?;
         if let Some(hysteresis) = &self.hysteresis {
-            hysteresis.validate(&table.within("hysteresis"), self.queue)?;
+            hysteresis.validate(&table.within("hysteresis"), self.queue())?;
         }
         if let Some(bank) = &self.token_bank {
             bank.validate(
@@ -170,8 +170,8 @@ impl Upstream {
             let ramp = table.within("ramp");
             ramp.require("end", start < end, format_args!("{end} is not above start ({start}); raise it"))?;
             ramp.range("end", end, 1..=MOST_WAITERS + 1)?;
-            let reach = format!("{start} is out of reach of a queue of {}; lower it, or raise `queue`", self.queue);
-            ramp.require("start", start <= self.queue, reach)?;
+            let reach = format!("{start} is out of reach of a queue of {}; lower it, or raise `queue`", self.queue());
+            ramp.require("start", start <= self.queue(), reach)?;
         }
         if let Some(EarlyDiscard { threshold, buffer, .. }) = self.early_discard {
             let discard = table.within("early_discard");

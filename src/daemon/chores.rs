@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
 
+use super::explain::Explainer;
 use super::fleet;
 use crate::admin::Board;
 use crate::forecast::Forecast;
@@ -16,13 +17,18 @@ const TICK: Duration = Duration::from_millis(250);
 const FORECAST_EVERY: Duration = Duration::from_secs(1);
 
 pub async fn keep_windows(board: Arc<Board>) {
+    let mut explainer = Explainer::default();
     loop {
         tokio::time::sleep(TICK).await;
         for upstream in &board.shared.plan().upstreams {
             upstream.station.tick(upstream.config.window.0);
             let (real, shadow) = upstream.station.read();
+            if shadow.is_none() {
+                explainer.observe(&upstream.name, &real);
+            }
             board.notes(&upstream.name, |notes| notes.record(&shadow.unwrap_or(real)));
         }
+        explainer.retain(|name| board.shared.plan().upstream(name).is_some());
         board.forget_removed_upstreams();
     }
 }

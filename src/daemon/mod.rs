@@ -1,6 +1,7 @@
 //! Start, reload and drain: wires the rest together. Everything here runs on the main thread, away from requests.
 
 mod chores;
+mod explain;
 mod fleet;
 mod listeners;
 pub mod logging;

@@ -57,7 +57,8 @@ impl Load<'_> {
             .map(|(&level, &(left, _))| hysteresis::Level { throttle: (1.0 - left / rate).max(0.0), ..level });
         let mut queue = self.useful_queue(settings);
         if settings.hysteresis == Hysteresis::FollowLimit {
-            queue = queue.min(self.following().queue_following(self.rate * self.completion_time()));
+            let burst = (gate::BURST_SECONDS / self.completion_time()).max(100.0) as u32;
+            queue = queue.min(self.following().map_or(burst, |level| level.queue_following(self.load())));
         }
         let by_levels = self.hysteresis(rate, queue, thinned.filter(|level| level.onset < queue).collect())?;
         // With a ramp as well, the control that refuses more is the one that holds the backlog.
@@ -84,12 +85,17 @@ impl Load<'_> {
         self.service_time / f64::from(self.slots)
     }
 
-    fn following(&self) -> Level {
-        Level::following(self.slots.into(), self.service_time)
+    fn load(&self) -> f64 {
+        self.rate * self.completion_time()
+    }
+
+    /// The automatic thresholds, which act only in an overload.
+    fn following(&self) -> Option<Level> {
+        (self.load() > 1.0).then(|| Level::following(self.slots.into(), self.service_time, self.load(), 1.0))
     }
 
     fn levels(&self, settings: &Settings) -> Vec<hysteresis::Level> {
-        let load = self.rate * self.completion_time();
+        let load = self.load();
         let model = |level: &Level| hysteresis::Level {
             onset: level.onset,
             abatement: level.abatement,
@@ -97,7 +103,7 @@ impl Load<'_> {
         };
         match &settings.hysteresis {
             Hysteresis::Levels(levels) => levels.iter().map(model).collect(),
-            Hysteresis::FollowLimit => vec![model(&self.following())],
+            Hysteresis::FollowLimit => self.following().iter().map(model).collect(),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Predicts by playing the recorded arrivals through the real gate, with service times drawn from those recorded near each.
 
-use crate::gate::{Concurrency, Nanos, Settings};
+use crate::gate::{Concurrency, Nanos, Settings, seconds};
 use crate::measure::Traffic;
 use crate::sim::{Job, Pool, Report, SEED, Simulation, Tally};
 
@@ -25,6 +25,12 @@ pub fn run(settings: &Settings, traffic: &Traffic, arrivals: usize) -> Option<Re
         for stretch in traffic.stretches.iter().filter(|stretch| stretch.taped > 0) {
             let (slots, scale) = super::slots(settings, traffic, stretch);
             simulation.reconfigure(start, Settings { concurrency: Concurrency::Fixed(slots), ..settings.clone() });
+            let load =
+                stretch.rate() * stretch.service.as_ref().map_or(0.0, |(_, mean)| mean * scale) / f64::from(slots);
+            // The tape may begin long after the queue did, and be too short for one to build up again.
+            if load > 1.0 && (start == 0 || seconds(stretch.taped) < stretch.seconds / 2.0) {
+                simulation.assume_overload(start);
+            }
             let services = if stretch.services.len() >= 30 { &stretch.services } else { richest };
             let mut nearest = 0;
             for (index, arrival) in stretch.arrivals.iter().enumerate() {
@@ -62,7 +68,7 @@ pub fn run(settings: &Settings, traffic: &Traffic, arrivals: usize) -> Option<Re
     simulation.drain();
     let mut report = simulation.report(0);
     if cycles * 2 > report.onsets {
-        report.figures.cycle_seconds = Some(crate::gate::seconds(cycling) / cycles as f64);
+        report.figures.cycle_seconds = Some(seconds(cycling) / cycles as f64);
     }
     Some(report)
 }

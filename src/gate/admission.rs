@@ -1,7 +1,7 @@
 //! A newcomer's way through the controls, in their order.
 
 use super::lines::{Place, Waiter};
-use super::{Class, Entry, Gate, Nanos, Outcome, Refusal, Request, Slot};
+use super::{Class, Entry, Gate, Nanos, Outcome, Refusal, Request, SECOND, Slot};
 
 impl<T> Gate<T> {
     /// The controls that judge a request by its head alone: quota, early discard, ramp and hysteresis.
@@ -15,7 +15,7 @@ impl<T> Gate<T> {
         if request.has_body && self.settings.early_discard.is_some_and(|d| self.buffered_bytes >= d.threshold) {
             return Err(self.refuse(request, Outcome::Discarded, self.time_to_serve(1)));
         }
-        if !request.streaming {
+        if !request.streaming && !self.is_idle(request) {
             self.pace.arrival(now, request.class);
         }
         if let Some(ramp) = self.settings.ramp
@@ -26,7 +26,7 @@ impl<T> Gate<T> {
         }
         if self.level > 0 {
             let (level, calm) = self.with_levels(|levels| (levels[self.level - 1], levels[0].abatement));
-            let load = self.pace.load(self.limit.typical());
+            let load = self.load();
             let share = level.throttle.share(load);
             if self.draw(request.class, share) {
                 // The backlog falls at what is left of capacity beside the throttled load.
@@ -47,17 +47,22 @@ impl<T> Gate<T> {
         let place = if self.bank.as_mut().is_none_or(|bank| bank.take()) { Place::Room } else { Place::Buffer };
         let has_token = place == Place::Room && self.bank.as_ref().is_some_and(|bank| bank.is_on());
         if place == Place::Room {
-            if self.in_flight >= self.limit.get() {
-                self.limit.demand_exceeds(now, &mut self.pace);
+            let idle = self.may_start_idle(request);
+            if !idle && !self.has_free_slot() {
+                self.slots_are_full(now);
                 self.settle(now);
             }
-            if self.in_flight < self.limit.get() {
+            if idle || self.has_free_slot() {
                 return Entry::Decided(Ok(self.start(now, request, now)));
             }
         }
         let Some(displaced) = self.room_for(now, place, request.class) else {
             return Entry::Decided(Err(self.refuse_full(now, place, request)));
         };
+        if self.in_flight == 0 && now - self.last_ending > SECOND && self.hopeless_wait(now, place, request).is_some() {
+            // An estimate that lets nothing through would never be corrected.
+            self.pace.forget_service();
+        }
         if let Some(wait) = self.hopeless_wait(now, place, request) {
             if has_token {
                 self.refund_token(now);
@@ -67,6 +72,9 @@ impl<T> Gate<T> {
         displaced.into_iter().for_each(|index| self.turn_out(now, place, index));
         let waiter = Waiter { request: *request, entered: now, since: now, place, has_token, owner: owner() };
         self.next_expiry = self.next_expiry.min(self.expiry(&waiter));
+        if place == Place::Room {
+            self.overload.joined(now);
+        }
         Entry::Waiting(self.lines.join(waiter))
     }
 
@@ -84,7 +92,17 @@ impl<T> Gate<T> {
     }
 
     pub(super) fn start(&mut self, now: Nanos, request: &Request, entered: Nanos) -> Slot {
-        self.in_flight += 1;
+        let idle = self.is_idle(request);
+        if idle {
+            self.idle += 1;
+        } else {
+            if self.in_flight == 0 {
+                self.pace.rested(now - self.last_ending);
+                self.last_ending = now;
+            }
+            self.in_flight += 1;
+            self.limit.started(now);
+        }
         if !request.streaming {
             self.totals.admitted += 1;
             self.totals.waited += (now - entered) as f64;
@@ -95,8 +113,9 @@ impl<T> Gate<T> {
             deadline: self.deadline(request, entered),
             level: self.level(),
             streaming: request.streaming,
-            crowd: self.in_flight,
-            turn: self.limit.turn(),
+            in_flight: self.in_flight,
+            endpoint: request.endpoint,
+            tracked: self.limit.is_automatic().then(|| self.idle_detector.start(now, request, idle)),
         }
     }
 
@@ -115,7 +134,7 @@ impl<T> Gate<T> {
 
     /// How long the upstream takes over this many completions, when every slot is busy.
     pub(super) fn time_to_serve(&self, completions: u32) -> Nanos {
-        (f64::from(completions) * self.pace.service() / self.limit.typical()) as Nanos
+        (f64::from(completions) * self.slot_time() / f64::from(self.limit.base())) as Nanos
     }
 
     fn draw(&mut self, class: Class, share: f64) -> bool {

@@ -34,20 +34,23 @@ impl Throttle {
 }
 
 impl Level {
-    /// The level that `concurrency = "auto"` brings, for `slots` that each take `service` seconds.
+    /// The level that `concurrency = "auto"` brings in an overload, for `slots` that each take `service` seconds.
     ///
-    /// The onset is a wait of two sevenths of a service time, but at least 10 ms: a fast upstream clears a backlog of hundreds
-    /// sooner than a client would notice.
-    pub fn following(slots: f64, service: f64) -> Level {
-        let unnoticed = if service > 0.0 { 0.010 * slots / service } else { 0.0 };
-        let onset = (slots / 3.5).max(unnoticed).clamp(3.0, 500.0) as u32;
+    /// The onset is the shortest queue that keeps the service busy. That is a wait of two sevenths of a service time, but
+    /// at least 10 ms, which no client would notice. Near capacity it is longer, since chance empties the queue more often.
+    pub fn following(slots: f64, service: f64, load: f64, burst: f64) -> Level {
+        const UNNOTICED_WAIT: f64 = 0.010;
+        const MAX_RESERVE: f64 = 24.0;
+        let unnoticed = if service > 0.0 { UNNOTICED_WAIT * slots / service } else { 0.0 };
+        let reserve = (2.0 / (load - 1.0).max(0.0)).min(MAX_RESERVE) * burst + 2.0 * (burst - 1.0);
+        let onset = (slots / 3.5).max(unnoticed).max(reserve).clamp(3.0, 500.0) as u32;
         Level { onset, abatement: onset * 2 / 3, throttle: Throttle::Auto }
     }
 
     /// The longest queue that goes with [`Level::following`].
     ///
     /// Congestion begins only when a request finishes, and in a steep overload many arrive before one does. So there the
-    /// queue is cut to twice the onset. Nearer to capacity it is left alone, to hold a burst.
+    /// queue is cut to twice the onset.
     pub fn queue_following(&self, load: f64) -> u32 {
         if load > 2.0 { 2 * self.onset } else { u32::MAX }
     }

@@ -4,10 +4,15 @@
 //! from [`Gate::next_verdict`], and arranges to call [`Gate::advance`] at [`Gate::next_deadline`].
 
 mod admission;
+mod automatic;
 mod bank;
 mod congestion;
+mod curve;
+mod endpoint;
+mod idle;
 mod limit;
 mod lines;
+mod overload;
 mod pace;
 mod quota;
 mod request;
@@ -20,14 +25,20 @@ mod waiting;
 use std::collections::VecDeque;
 
 pub use bank::Supply;
+pub use curve::{Curve, Fit, Learner, Shape};
+pub use endpoint::endpoint_hash;
+pub use limit::LimitReason;
+pub use overload::{BURST_SECONDS, Overload};
 pub use pace::service_allowance;
 pub use request::{Class, Ending, Entry, Outcome, Refusal, Request, Slot, Ticket, Verdict};
 pub use settings::*;
 pub use totals::Totals;
 
 use bank::Bank;
+use idle::IdleDetector;
 use limit::Limit;
 use lines::{Lines, Place};
+use overload::OverloadDetector;
 use pace::Pace;
 use quota::Quotas;
 
@@ -35,8 +46,20 @@ use quota::Quotas;
 pub struct Gate<T> {
     settings: Settings,
     random: fastrand::Rng,
-    limit: Limit,
+    limit: Box<Limit>,
+    /// Requests that hold a slot.
     in_flight: u32,
+    /// Requests that are with the upstream and only wait there, so hold no slot.
+    idle: u32,
+    idle_detector: IdleDetector,
+    /// Slots beyond the limit, lent one at a time while the upstream is silent to see whether it still answers.
+    scouts: u32,
+    last_ending: Nanos,
+    overload: OverloadDetector,
+    /// When the automatic controls next take stock.
+    next_review: Nanos,
+    /// The automatic hysteresis's thresholds, as of the last review.
+    automatic_level: Level,
     level: usize,
     buffered_bytes: u64,
     bank: Option<Bank>,
@@ -52,12 +75,19 @@ pub struct Gate<T> {
 /// The gate's state at one moment.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Gauges {
+    /// With the upstream, idle or not.
     pub in_flight: u32,
+    /// Those in flight that only wait, and do not count against an automatic limit.
+    pub idle: u32,
     pub waiting: u32,
     pub backlog: u32,
     pub limit: u32,
     /// The automatic limit still follows demand, because the upstream has never been seen saturated.
     pub capacity_unknown: bool,
+    pub limit_reason: LimitReason,
+    pub overload: Option<Overload>,
+    /// Offered work over what the slots can do.
+    pub load: f64,
     pub level: u8,
     pub tokens: u64,
     pub leased_tokens: u64,
@@ -70,8 +100,15 @@ impl<T> Gate<T> {
     pub fn new(now: Nanos, settings: Settings, random: fastrand::Rng) -> Self {
         Self {
             random,
-            limit: Limit::new(settings.concurrency),
+            limit: Box::new(Limit::new(now, settings.concurrency)),
             in_flight: 0,
+            idle: 0,
+            idle_detector: IdleDetector::new(),
+            scouts: 0,
+            last_ending: now,
+            overload: OverloadDetector::default(),
+            next_review: now + 1,
+            automatic_level: Level::following(1.0, 0.0, 2.0, 1.0),
             level: 0,
             buffered_bytes: 0,
             bank: settings.token_bank.map(|bank| Bank::new(now, bank)),
@@ -88,13 +125,18 @@ impl<T> Gate<T> {
     /// Keeps tokens, waiters, congestion and estimates. Waiters beyond a smaller queue keep their places.
     pub fn reconfigure(&mut self, now: Nanos, settings: Settings) {
         let now = self.advance(now);
-        self.limit.reconfigure(settings.concurrency);
+        self.limit.reconfigure(now, settings.concurrency, self.in_flight);
         match (&mut self.bank, settings.token_bank) {
             (Some(bank), Some(new)) => bank.reconfigure(now, new),
             (bank, new) => *bank = new.map(|new| Bank::new(now, new)),
         }
         self.quotas = settings.quota.and_then(|quota| Quotas::new(quota, self.quotas.take()));
         self.settings = settings;
+        if self.settings.hysteresis != Hysteresis::FollowLimit {
+            self.overload.end();
+        }
+        self.scouts = 0;
+        self.review(now);
         self.set_level(now, self.with_levels(|levels| self.level.min(levels.len())));
         self.next_expiry = now;
         self.settle(now);
@@ -103,40 +145,40 @@ impl<T> Gate<T> {
     /// Brings the gate up to `now`, and returns the time it now stands at: a clock read before a lock may lag.
     pub fn advance(&mut self, now: Nanos) -> Nanos {
         if now > self.totals.at {
+            self.limit.pass_time(now - self.totals.at, self.in_flight);
             self.totals.pass_time(now, self.in_flight, self.limit.get(), self.level > 0);
             if let Some(bank) = &mut self.bank {
                 bank.refill(now, self.lines.count(Place::Buffer));
+            }
+            if now >= self.next_review {
+                self.review(now);
             }
             self.settle(now);
         }
         self.totals.at
     }
 
-    /// Gives a slot back, and judges congestion on the backlog left behind.
-    pub fn finish(&mut self, now: Nanos, slot: Slot, ending: Ending) {
+    /// Gives a slot back, and judges congestion on the backlog left behind. Returns false if the request had turned
+    /// out to be idle, so that its duration is no service time.
+    pub fn finish(&mut self, now: Nanos, slot: Slot, ending: Ending) -> bool {
         let now = self.advance(now);
-        self.in_flight -= 1;
+        let held_slot = self.release(now, &slot, ending);
         if ending == Ending::Unused {
             self.refund_token(now);
-        } else if !slot.streaming && ending != Ending::Cancelled {
-            if ending.is_sound() {
-                self.pace.answered(self.limit.uncrowded(&slot, now - slot.started));
-            }
-            self.totals.faulty += u64::from(ending == Ending::Faulty);
+        }
+        if !slot.streaming {
+            self.totals.faulty += u64::from(matches!(ending, Ending::Faulty | Ending::Shed));
             self.totals.good += u64::from(ending == Ending::Answered && slot.deadline.is_none_or(|end| now <= end));
-            self.limit.observe(
-                now,
-                &slot,
-                ending.is_sound(),
-                (self.in_flight, self.lines.count(Place::Room)),
-                &mut self.pace,
-            );
+        }
+        if held_slot {
+            self.learn(now, &slot, ending);
         }
         let backlog = self.backlog();
-        if backlog > 0 || self.level > 0 {
+        if (backlog > 0 && self.can_congest()) || self.level > 0 {
             self.set_level(now, self.with_levels(|levels| congestion::next_level(levels, self.level, backlog)));
         }
         self.settle(now);
+        held_slot
     }
 
     /// A verdict for someone who was waiting.
@@ -150,7 +192,8 @@ impl<T> Gate<T> {
             return None;
         }
         let token = self.bank.as_ref().filter(|_| self.lines.count(Place::Buffer) > 0).and_then(Bank::next_token);
-        Some(self.next_expiry.min(token.unwrap_or(Nanos::MAX))).filter(|&at| at < Nanos::MAX)
+        let review = if self.has_automatic_controls() { self.next_review } else { Nanos::MAX };
+        Some(self.next_expiry.min(review).min(token.unwrap_or(Nanos::MAX))).filter(|&at| at < Nanos::MAX)
     }
 
     pub fn set_supply(&mut self, now: Nanos, supply: Supply, more_credit: u64) {
@@ -190,11 +233,15 @@ impl<T> Gate<T> {
 
     pub fn gauges(&self) -> Gauges {
         Gauges {
-            in_flight: self.in_flight,
+            in_flight: self.in_flight + self.idle,
+            idle: self.idle,
+            limit_reason: self.limit.reason(),
+            overload: self.overload.overload(),
+            load: self.load(),
             waiting: self.lines.count(Place::Room),
             backlog: self.backlog(),
             limit: self.limit.get(),
-            capacity_unknown: self.limit.follows_demand(),
+            capacity_unknown: self.limit.reason().follows_demand(),
             level: self.level(),
             tokens: self.bank.as_ref().map_or(0, Bank::tokens),
             leased_tokens: self.bank.as_ref().map_or(0, Bank::credit),
@@ -206,14 +253,45 @@ impl<T> Gate<T> {
 
     /// The completions that a newcomer would wait for.
     pub fn backlog(&self) -> u32 {
-        (self.lines.count(Place::Room) + self.in_flight + 1).saturating_sub(self.limit.get())
+        (self.lines.count(Place::Room) + self.in_flight + 1).saturating_sub(self.slots())
+    }
+
+    /// Learns the capacity curve even under a fixed limit, which has no need of it.
+    pub fn always_learn(&mut self) {
+        self.limit.always_learns = true;
+    }
+
+    /// What has been learnt of the upstream.
+    pub fn curve(&self) -> &Curve {
+        self.limit.curve()
+    }
+
+    /// How many requests may hold a slot now.
+    #[inline]
+    fn slots(&self) -> u32 {
+        (self.limit.get() + self.scouts).min(self.settings.max_in_flight.saturating_sub(self.idle))
+    }
+
+    #[inline]
+    fn has_free_slot(&self) -> bool {
+        self.in_flight < self.slots()
+    }
+
+    /// The mean time for which a slot is held when all are in use, in nanoseconds; 0 before the first answer.
+    fn slot_time(&self) -> f64 {
+        self.limit.latency_when_full().unwrap_or(self.pace.service())
+    }
+
+    /// Offered work over what the slots can do.
+    fn load(&self) -> f64 {
+        self.pace.arrival_rate() * self.slot_time() / f64::from(self.limit.base())
     }
 
     /// Lends out the hysteresis levels in force.
     pub fn with_levels<R>(&self, read: impl FnOnce(&[Level]) -> R) -> R {
         match &self.settings.hysteresis {
             Hysteresis::Levels(levels) => read(levels),
-            Hysteresis::FollowLimit => read(&[Level::following(self.limit.typical(), self.pace.service() / 1e9)]),
+            Hysteresis::FollowLimit => read(&[self.automatic_level]),
         }
     }
 

@@ -10,6 +10,11 @@ struct Recent {
 }
 
 impl Recent {
+    /// Lets the past count for no more than this many samples.
+    fn shorten(&mut self, samples: u32) {
+        self.samples = self.samples.min(samples);
+    }
+
     fn add(&mut self, sample: f64, memory: u32) {
         if self.samples < memory {
             self.samples += 1;
@@ -24,7 +29,9 @@ impl Recent {
 pub(super) struct Pace {
     last_arrival: Option<Nanos>,
     gap: Recent,
+    gap_squared: Recent,
     service: Recent,
+    latest_service: f64,
     deviation: Recent,
     low: Recent,
     high: Recent,
@@ -34,14 +41,32 @@ impl Pace {
     pub fn arrival(&mut self, now: Nanos, class: Class) {
         if let Some(last) = self.last_arrival.replace(now) {
             // One long silence must not hide the surge that follows it.
-            let longest = if self.gap.samples < 8 { f64::MAX } else { 32.0 * self.gap.mean + 1e6 };
-            self.gap.add(((now - last) as f64).min(longest), 128);
+            let longest = if self.gap.samples < 8 { f64::MAX } else { 128.0 * self.gap.mean + 1e6 };
+            let gap = ((now - last) as f64).min(longest);
+            self.gap.add(gap, 128);
+            self.gap_squared.add(gap * gap, 128);
         }
         self.low.add(f64::from(u8::from(class == Class::Low)), 256);
         self.high.add(f64::from(u8::from(class == Class::High)), 256);
     }
 
+    /// The gate has stood empty for `span`. What was learnt before a lull says less about what comes after it, so an
+    /// upstream that was slow and has recovered does not go on looking slow to light traffic.
+    pub fn rested(&mut self, span: Nanos) {
+        let memory = (4.0 * self.latest_service + 2.5e8) / span.max(1) as f64;
+        if self.latest_service < self.service.mean / 8.0 && memory < 256.0 {
+            self.service.shorten(memory as u32 + 1);
+            self.deviation.shorten(memory as u32 + 1);
+        }
+    }
+
+    pub fn forget_service(&mut self) {
+        self.service = Recent::default();
+        self.deviation = Recent::default();
+    }
+
     pub fn answered(&mut self, service: Nanos) {
+        self.latest_service = service as f64;
         // One very slow answer is not a slow upstream.
         let service =
             (service as f64).min(if self.service.samples < 8 { f64::MAX } else { 12.0 * self.service.mean + 1e4 });
@@ -49,20 +74,19 @@ impl Pace {
         self.deviation.add((service - self.service.mean).abs(), 128);
     }
 
-    /// For when the times so far were swollen by the upstream's own queue.
-    pub fn limit_service(&mut self, most: f64) {
-        self.service.mean = self.service.mean.min(most);
-        self.deviation.mean = self.deviation.mean.min(most);
-    }
-
     /// The mean service time in nanoseconds; 0 before the first answer.
     pub fn service(&self) -> f64 {
         self.service.mean
     }
 
-    /// Offered work over the capacity of `slots`.
-    pub fn load(&self, slots: f64) -> f64 {
-        if self.gap.samples == 0 { 0.0 } else { self.service.mean / (self.gap.mean.max(1.0) * slots) }
+    /// Arrivals in a nanosecond.
+    pub fn arrival_rate(&self) -> f64 {
+        if self.gap.samples == 0 { 0.0 } else { 1.0 / self.gap.mean.max(1.0) }
+    }
+
+    /// About how many requests arrive at once: 1 for a Poisson stream.
+    pub fn burst_size(&self) -> f64 {
+        (self.gap_squared.mean / self.gap.mean.max(1.0).powi(2) / 2.0 - 0.5).max(1.0)
     }
 
     /// The time to leave for service out of a client's `budget`.

@@ -1,6 +1,7 @@
 //! What goes into a gate for one request, and what comes out.
 
 use super::Nanos;
+use super::idle::Tracked;
 
 /// Refusals fall on the lowest class first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,6 +21,8 @@ pub struct Request {
     pub class: Class,
     /// A hash of whatever the quota is keyed by.
     pub client: u64,
+    /// A hash of the method and the path, with identifiers left out.
+    pub endpoint: u32,
     pub has_body: bool,
     /// When the client said that it will give up. Patience applies as well.
     pub deadline: Option<Nanos>,
@@ -92,9 +95,10 @@ pub struct Slot {
     pub level: u8,
     pub streaming: bool,
     /// Requests in flight at admission, this one included.
-    pub(super) crowd: u32,
-    /// Which of the automatic limit's experiments was under way at admission.
-    pub(super) turn: u8,
+    pub(super) in_flight: u32,
+    pub(super) endpoint: u32,
+    /// Set under an automatic limit, where a request that only waits stops counting against it.
+    pub(super) tracked: Option<Tracked>,
 }
 
 /// A place in the job buffer or the waiting room.
@@ -119,7 +123,9 @@ pub enum Ending {
     Answered,
     /// A sound answer, for a client that had left.
     Unwanted,
-    /// A 5xx, a timeout or a broken connection.
+    /// The upstream refused it, with a 503 or a 429.
+    Shed,
+    /// Any other 5xx, a timeout or a broken connection.
     Faulty,
     /// Cut short by the client, which is no fault of the upstream.
     Cancelled,

@@ -17,6 +17,8 @@ pub fn nanos(seconds: f64) -> Nanos {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub concurrency: Concurrency,
+    /// The most requests in flight, counting those that an automatic limit takes to be idle.
+    pub max_in_flight: u32,
     pub queue: u32,
     /// The longest stay in the waiting room, whatever the patience.
     pub queue_timeout: Nanos,
@@ -33,10 +35,23 @@ impl Settings {
     /// More slots than there can be requests.
     pub const UNLIMITED: u32 = 1 << 30;
 
+    /// The gate of an upstream that is given no numbers.
+    pub fn automatic() -> Self {
+        Self {
+            concurrency: Concurrency::Auto { min: 1, max: 2048 },
+            queue: 10_000,
+            queue_timeout: 60 * SECOND,
+            order: Order::Automatic,
+            hysteresis: Hysteresis::FollowLimit,
+            ..Self::open()
+        }
+    }
+
     /// A gate that refuses and delays nothing.
     pub fn open() -> Self {
         Self {
             concurrency: Concurrency::Fixed(Self::UNLIMITED),
+            max_in_flight: Self::UNLIMITED,
             queue: 0,
             queue_timeout: Nanos::MAX,
             patience: None,
@@ -61,13 +76,15 @@ pub enum Order {
     Fifo,
     /// Newest first, but only while the oldest waiter has stood for long.
     AdaptiveLifo,
+    /// Newest first, but only while the queue grows or an overload lasts.
+    Automatic,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Hysteresis {
     /// In rising order. With none, the gate is never congested.
     Levels(Vec<Level>),
-    /// One level, whose thresholds follow the concurrency limit.
+    /// One level, whose thresholds follow the concurrency limit. It acts only in a lasting overload.
     FollowLimit,
 }
 

@@ -253,3 +253,25 @@ fn quota_memory_levels_off_and_a_busy_key_stays_limited() {
     gate.reconfigure(SECOND, Settings { quota, ..slots(9, 9) });
     assert_eq!((busy_passed, gate.screen(SECOND, &Request::default()).unwrap_err().outcome), (3, Outcome::Quota));
 }
+
+#[test]
+fn congestion_ends_when_the_last_waiters_expire_and_nothing_is_left_to_finish() {
+    let settings = Settings { hysteresis: levels(&[(2, 1, 1.0)]), patience: Some(SECOND), ..slots(1, 10) };
+    let mut gate = gate(settings);
+    let slot = gate.admitted(0);
+    (1..=3).for_each(|name| _ = ticket(gate.offer(50 * MS, name)));
+    gate.finish(600 * MS, slot, Ending::Answered);
+    assert_eq!(gate.verdicts().len(), 3);
+    assert_eq!(gate.level(), 0);
+}
+
+#[test]
+fn the_automatic_settings_are_those_of_a_bare_url() {
+    assert_eq!(crate::sim::tests::settings(""), Settings::automatic());
+}
+
+#[test]
+fn a_cold_automatic_limit_makes_room_rather_than_overflow_a_short_queue() {
+    let mut gate = gate(Settings { queue: 2, ..Settings::automatic() });
+    (0..100).for_each(|name| assert!(!matches!(gate.offer(0, name), Entry::Decided(Err(_))), "number {name}"));
+}

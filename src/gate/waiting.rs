@@ -1,13 +1,14 @@
 //! What becomes of those who wait: tokens, slots, displacement, patience and leaving.
 
 use super::lines::{Place, Waiter};
-use super::{Class, Gate, Hysteresis, Nanos, Order, Outcome, Request, SECOND, Ticket};
+use super::{Class, Gate, Nanos, Order, Outcome, Request, SECOND, Ticket};
 
 impl<T> Gate<T> {
     /// Removes a waiter whose client has gone, and gives its token back. `None` if it already has a verdict.
     pub fn leave(&mut self, now: Nanos, ticket: Ticket) -> Option<T> {
         let now = self.advance(now);
         let waiter = self.withdraw(now, self.lines.find(ticket)?);
+        self.overload.gave_up();
         self.totals.left += u64::from(!waiter.request.streaming);
         self.settle(now);
         Some(waiter.owner)
@@ -21,6 +22,14 @@ impl<T> Gate<T> {
         } else {
             self.serve_lines(now);
         }
+        if self.lines.count(Place::Room) == 0 {
+            self.overload.emptied(now);
+            // Waiters may have expired or left since the last request finished, and no other may ever finish.
+            if self.level > 0 && self.has_free_slot() {
+                self.set_level(now, 0);
+                self.settle(now);
+            }
+        }
     }
 
     fn serve_lines(&mut self, now: Nanos) {
@@ -28,7 +37,7 @@ impl<T> Gate<T> {
             if now >= self.next_expiry {
                 self.expire_overdue(now);
             }
-            while self.in_flight < self.limit.get()
+            while self.has_free_slot()
                 && let Some(index) = self.next_in_room(now)
             {
                 // The allowance for service may have grown since `next_expiry` was set.
@@ -46,13 +55,15 @@ impl<T> Gate<T> {
     }
 
     fn release_job(&mut self, now: Nanos, index: u32) {
-        if self.in_flight >= self.limit.get() {
-            self.limit.demand_exceeds(now, &mut self.pace);
+        let idle = self.may_start_idle(&self.lines.get(index).request);
+        if !idle && !self.has_free_slot() {
+            self.slots_are_full(now);
         }
-        if self.in_flight < self.limit.get() && self.lines.count(Place::Room) == 0 {
+        if idle || (self.has_free_slot() && self.lines.count(Place::Room) == 0) {
             self.admit(now, index);
         } else if let Some(displaced) = self.room_for(now, Place::Room, self.lines.get(index).request.class) {
             displaced.into_iter().for_each(|index| self.turn_out(now, Place::Room, index));
+            self.overload.joined(now);
             self.lines.promote(index, now, self.bank.as_ref().is_some_and(|bank| bank.is_on()));
             self.next_expiry = self.next_expiry.min(self.expiry(self.lines.get(index)));
         } else {
@@ -62,6 +73,9 @@ impl<T> Gate<T> {
 
     fn admit(&mut self, now: Nanos, index: u32) {
         let waiter = self.lines.remove(index);
+        if waiter.place == Place::Room {
+            self.overload.admitted();
+        }
         let slot = self.start(now, &waiter.request, waiter.entered);
         self.verdicts.push_back((waiter.owner, Ok(slot)));
     }
@@ -95,11 +109,10 @@ impl<T> Gate<T> {
     }
 
     fn queue(&self) -> u32 {
-        if self.settings.hysteresis != Hysteresis::FollowLimit || self.limit.follows_demand() {
+        if self.overload.overload().is_none() {
             return self.settings.queue;
         }
-        let load = self.pace.load(self.limit.typical());
-        self.with_levels(|levels| levels[0].queue_following(load)).min(self.settings.queue)
+        self.automatic_level.queue_following(self.load()).min(self.settings.queue)
     }
 
     fn next_in_room(&self, now: Nanos) -> Option<u32> {
@@ -111,10 +124,14 @@ impl<T> Gate<T> {
         }
     }
 
-    /// Under adaptive LIFO, a line turns around once its oldest has stood for a quarter of the patience.
+    /// Whether a line with this waiter at its head turns around, so that the newest goes first.
     fn is_stale(&self, now: Nanos, index: u32) -> bool {
-        self.settings.order == Order::AdaptiveLifo
-            && now - self.lines.get(index).since > self.settings.patience.map_or(SECOND / 10, |patience| patience / 4)
+        let waited = now - self.lines.get(index).since;
+        match self.settings.order {
+            Order::Fifo => false,
+            Order::AdaptiveLifo => waited > self.settings.patience.map_or(SECOND / 10, |patience| patience / 4),
+            Order::Automatic => self.prefers_newest(waited),
+        }
     }
 
     pub(super) fn deadline(&self, request: &Request, entered: Nanos) -> Option<Nanos> {
@@ -134,7 +151,7 @@ impl<T> Gate<T> {
         let latest = self.latest_start(&waiter.request, waiter.entered);
         match waiter.place {
             Place::Buffer => latest,
-            Place::Room => latest.min(waiter.since.saturating_add(self.settings.queue_timeout)),
+            Place::Room => latest.min(waiter.since.saturating_add(self.longest_wait())),
         }
     }
 

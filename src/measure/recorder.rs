@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Buckets, Histogram, Uploads};
-use crate::gate::{Class, Ending, Nanos, Request, Slot};
+use crate::gate::{Class, Nanos, Request};
 
 /// The most arrivals, and the most service times, kept between two calls of [`Window::tick`](super::Window::tick).
 const REEL_LENGTH: usize = 4096;
@@ -73,18 +73,18 @@ impl Recorder {
         }
     }
 
-    /// A fast failure is not a service time: it would make a broken upstream look strong.
-    pub fn finished(&mut self, now: Nanos, slot: &Slot, ending: Ending) {
-        if slot.streaming {
-            return;
-        }
-        self.wait_buckets.add(slot.started - slot.entered);
-        if ending.is_sound() {
-            let service = now.saturating_sub(slot.started);
-            self.service_buckets.add(service);
+    pub fn waited(&mut self, wait: Nanos) {
+        self.wait_buckets.add(wait);
+    }
+
+    /// For a sound answer only: a fast failure would make a broken upstream look strong. One that was idle, and so did
+    /// not load the upstream, stays out of predictions.
+    pub fn answered(&mut self, started: Nanos, service: Nanos, loaded_the_upstream: bool) {
+        self.service_buckets.add(service);
+        if loaded_the_upstream {
             self.service.add(service);
             if self.reel.services.len() < REEL_LENGTH {
-                self.reel.services.push((slot.started, service));
+                self.reel.services.push((started, service));
             }
         }
     }

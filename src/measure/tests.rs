@@ -11,7 +11,7 @@ fn window(times: impl IntoIterator<Item = Nanos>, end: Nanos, length: Nanos) -> 
         while let Some(at) = times.next_if(|&at| at <= tick) {
             recorder.offered(at, &Default::default());
             let Entry::Decided(Ok(slot)) = gate.arrive(at, &Default::default(), || ()) else { unreachable!() };
-            recorder.finished(at + 5_000_000, &slot, Ending::Answered);
+            recorder.answered(at, 5_000_000, true);
             gate.finish(at, slot, Ending::Answered);
         }
         gate.advance(tick);

@@ -4,21 +4,31 @@ use std::pin::Pin;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use tokio::time::Sleep;
 
 use crate::gate::Nanos;
 
-static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+/// The clock is the wall clock's time modulo this, about 20 hours, as of the start. So instances agree on where the
+/// windows of the automatic limit's probes lie, and a step of the wall clock changes nothing.
+const WALL_PERIOD: u128 = 1 << 46;
+
+/// When the process first asked for the time, and what the time was then.
+static ORIGIN: LazyLock<(Instant, Nanos)> = LazyLock::new(|| {
+    let wall = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    (Instant::now(), (wall.as_nanos() % WALL_PERIOD) as Nanos)
+});
 
 pub fn now() -> Nanos {
-    let elapsed = ORIGIN.elapsed();
-    elapsed.as_secs() * 1_000_000_000 + u64::from(elapsed.subsec_nanos())
+    let (began, offset) = *ORIGIN;
+    let elapsed = began.elapsed();
+    offset + elapsed.as_secs() * 1_000_000_000 + u64::from(elapsed.subsec_nanos())
 }
 
 pub fn instant(at: Nanos) -> tokio::time::Instant {
-    (*ORIGIN + Duration::from_nanos(at)).into()
+    let (began, offset) = *ORIGIN;
+    (began + Duration::from_nanos(at.saturating_sub(offset))).into()
 }
 
 /// A deadline that is free to postpone. The timer is left alone until it rings, and is then set again if it rang early,

@@ -85,6 +85,8 @@ async fn run(
     }
     headers::relay(&mut head);
     let sound = !(head.status.is_server_error() || (traits.grpc && is_grpc_fault(&head.headers)));
+    let shed = matches!(head.status, StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS)
+        || (traits.grpc && head.headers.get("grpc-status").is_some_and(|status| status == "8" || status == "14"));
     if visit.request.streaming {
         visit.conclude(Outcome::Served, Ending::Answered);
         visit.release();
@@ -93,7 +95,7 @@ async fn run(
         || head.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
     let unmeasured = matches!(&body, Received::Coming(body) if body.size_hint().exact().is_none());
     let ends_with_client = orphaned.is_none() || (unmeasured && is_event_stream());
-    let body = Download { lease, visit, sound, ends_with_client }
+    let body = Download { lease, visit, sound, shed, ends_with_client }
         .start(body, !orphaned.is_some_and(|orphaned| orphaned.get()));
     Response::from_parts(head, body)
 }

@@ -21,7 +21,7 @@ use super::router::Unrouted;
 use super::visit::Visit;
 use super::{Limit, deadline, refusal};
 use crate::config::Mode;
-use crate::gate::{Nanos, Outcome, Refusal, Request, SECOND};
+use crate::gate::{Nanos, Outcome, Refusal, Request, SECOND, endpoint_hash};
 
 /// A body of unknown or large size that has not all come after this long may go upstream as it comes.
 const GATHERING: Nanos = SECOND / 4;
@@ -92,6 +92,7 @@ fn receive(
     let request = Request {
         class: route.class.unwrap_or_default(),
         client: upstream.quota.as_ref().map_or(0, quota_key),
+        endpoint: endpoint_hash(head.method.as_str(), head.uri.path()),
         has_body,
         deadline: deadline::budget(&head.headers, traits, upstream).map(|budget| now.saturating_add(budget)),
         streaming: route.streaming,

@@ -9,7 +9,7 @@ use tokio::sync::{Notify, oneshot};
 use super::clock::{self, Seldom};
 use super::plan::Counts;
 use crate::config::{self, Mode};
-use crate::gate::{Ending, Gate, Gauges, Level, Nanos, SECOND, Settings, Supply, Totals, Verdict};
+use crate::gate::{Curve, Ending, Gate, Gauges, Level, Nanos, SECOND, Settings, Supply, Totals, Verdict};
 use crate::measure::{Buckets, Figures, Recorder, Traffic, Window};
 use crate::sim::Shadow;
 
@@ -53,6 +53,7 @@ pub struct Reading {
     pub gauges: Gauges,
     pub totals: Totals,
     pub levels: Vec<Level>,
+    pub curve: Curve,
     pub observed: Figures,
     pub offered_in_window: u64,
 }
@@ -64,6 +65,7 @@ impl Reading {
             gauges: gate.gauges(),
             totals: *gate.totals(),
             levels,
+            curve: gate.curve().clone(),
             observed: Figures::default(),
             offered_in_window: 0,
         }
@@ -80,7 +82,8 @@ fn real_settings(config: &config::Upstream) -> Settings {
 
 impl Station {
     pub(super) fn new(name: &str, config: &config::Upstream) -> Self {
-        let gate = Gate::new(clock::now(), real_settings(config), fastrand::Rng::new());
+        let mut gate = Gate::new(clock::now(), real_settings(config), fastrand::Rng::new());
+        gate.always_learn();
         let core = Core {
             gate,
             recorder: Recorder::default(),
@@ -142,9 +145,12 @@ impl Station {
         let unlogged = if onset { self.onset_lines.permits() } else { None };
         let was_logged = std::mem::replace(&mut core.onset_logged, unlogged.is_some());
         let (backlog, totals) = (core.gate.backlog(), *core.gate.totals());
+        let gauges = core.gate.gauges();
+        let threshold = core.gate.with_levels(|levels| levels.first().map(|level| level.onset));
         drop(core);
         if let Some(unlogged) = unlogged {
-            tracing::warn!(upstream = self.name, backlog, unlogged, "congestion onset");
+            let load = (gauges.load * 100.0).round() / 100.0;
+            tracing::warn!(upstream = self.name, backlog, onset = threshold, load, unlogged, "congestion onset");
         } else if !onset && was_logged {
             let lasted_seconds = ((totals.at - totals.last_onset) / 1_000_000) as f64 / 1e3;
             tracing::info!(upstream = self.name, backlog, lasted_seconds, "congestion abatement");

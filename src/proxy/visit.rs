@@ -144,6 +144,13 @@ impl Visit {
         self.trickling
     }
 
+    /// The request now waits only for its client, and need not count against an automatic limit.
+    pub fn mark_idle(&self) {
+        if let Some(slot) = self.slot() {
+            self.upstream().station.with(|core| core.gate.mark_idle(clock::now(), slot));
+        }
+    }
+
     pub fn abort_upload(&mut self) -> Refusal {
         self.upstream().station.with(|core| core.gate.abort_upload(&self.request))
     }
@@ -199,8 +206,15 @@ impl Visit {
                 shadow.really_ended(now, shadowed, slot.as_ref().map_or(0, took), outcome, ending);
             }
             if let Some(slot) = slot {
-                core.recorder.finished(now, &slot, ending);
-                core.gate.finish(now, slot, ending);
+                let (entered, started) = (slot.entered, slot.started);
+                let streaming = slot.streaming;
+                let loaded_the_upstream = core.gate.finish(now, slot, ending);
+                if !streaming {
+                    core.recorder.waited(started - entered);
+                }
+                if !streaming && ending.is_sound() {
+                    core.recorder.answered(started, now.saturating_sub(started), loaded_the_upstream);
+                }
             }
         });
     }

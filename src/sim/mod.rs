@@ -75,6 +75,11 @@ impl<S: Service, O: Observer> Simulation<S, O> {
         self.take_verdicts(now);
     }
 
+    /// For traffic that was recorded in the middle of an overload.
+    pub fn assume_overload(&mut self, now: Nanos) {
+        self.gate.assume_overload(now);
+    }
+
     /// Jobs must come in order of time. What is due at the same instant happens first.
     pub fn offer(&mut self, job: Job) {
         self.run_until(job.at);

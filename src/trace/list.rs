@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use super::lines::{excerpt, is_blank};
 use super::stamp::{DAY, DateOrder, Dated};
 use super::{Line, Options, Routing};
+use crate::gate::endpoint_hash;
 
 /// 24 bytes each, so about 5 GB.
 const MOST_REQUESTS: usize = 200_000_000;
@@ -18,6 +19,8 @@ pub struct Record {
     service_micros: u32,
     pub client: u32,
     pub route: Option<u16>,
+    /// Part of its [`endpoint_hash`].
+    pub endpoint: u16,
     /// How many days later it is if its date has the month first.
     other_reading: i16,
 }
@@ -117,6 +120,7 @@ impl<'a> List<'a> {
                 service_micros: line.service.map_or(UNKNOWN, micros),
                 client: BuildHasherDefault::<DefaultHasher>::default().hash_one(line.client) as u32,
                 route: (self.routing)(line.method, host, path),
+                endpoint: endpoint_hash(line.method, path) as u16,
                 other_reading: if let Dated::Either(days) = line.stamp.date { days } else { 0 },
             });
         }

@@ -62,6 +62,10 @@ fn predictions_hold_under_an_automatic_limit() {
             (proxy.scrape().await, share(shots.iter().filter(|shot| shot.at >= 10.0), Shot::refused));
         let cycle = scrape.get("observed_cycle_seconds");
         assert!(counted > 0.4, "{counted}");
+        let status = &proxy.api("/api/status").await["upstreams"][0];
+        assert!(status["limit"]["why"].is_string(), "{status}");
+        assert_ne!(proxy.logged("concurrency limit").len(), 0);
+        assert_ne!(proxy.logged("the queue stands and is not draining").len(), 0);
         for model in ["analytic", "simulation"] {
             assert_near(model, scrape.get(&format!("predicted_blocking_ratio {model}")), counted, 0.03);
             assert_near(model, scrape.get(&format!("predicted_cycle_seconds {model}")), cycle, 0.25 * cycle);

@@ -5,6 +5,7 @@ mod support;
 
 mod clients;
 mod fleet;
+mod gunicorn;
 mod page;
 mod prometheus;
 mod servers;

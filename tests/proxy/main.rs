@@ -6,6 +6,7 @@ mod support;
 mod forwarding;
 mod gate;
 mod hygiene;
+mod idle;
 mod leaving;
 mod lifecycle;
 mod limits;

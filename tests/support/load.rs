@@ -27,6 +27,8 @@ pub struct Load {
     /// Each request takes one of these at random.
     pub paths: &'static [&'static str],
     pub leave_after: Duration,
+    /// Whether a request may take the connection of an earlier one.
+    pub keep_alive: bool,
     pub seed: u64,
 }
 
@@ -68,7 +70,13 @@ pub fn share<'a>(shots: impl IntoIterator<Item = &'a Shot>, counts: impl Fn(&Sho
 
 impl Load {
     pub fn new(seconds: f64, rate: f64) -> Self {
-        Self { phases: vec![(seconds, rate)], paths: &["/work"], leave_after: Duration::from_secs(15), seed: 1 }
+        Self {
+            phases: vec![(seconds, rate)],
+            paths: &["/work"],
+            leave_after: Duration::from_secs(15),
+            keep_alive: true,
+            seed: 1,
+        }
     }
 
     pub async fn offer(&self, address: SocketAddr) -> Vec<Shot> {
@@ -84,8 +92,9 @@ impl Load {
                 if due.elapsed() > Duration::from_millis(3) && (clients.len() + shots.len()).is_multiple_of(4) {
                     tokio::task::yield_now().await;
                 }
-                let (idle, path, leave) =
-                    (idle.clone(), self.paths[random.usize(..self.paths.len())], due + self.leave_after);
+                let idle = if self.keep_alive { idle.clone() } else { Arc::default() };
+                let path = self.paths[random.usize(..self.paths.len())];
+                let leave = due + self.leave_after;
                 clients.spawn(async move {
                     let mut sent = false;
                     let fate = match tokio::time::timeout_at(leave, request(address, path, &idle, &mut sent)).await {

@@ -134,7 +134,7 @@ pub fn daemon(url: &str, arguments: &Arguments) -> Result<Input, Failure> {
             services.sort_unstable();
             most_at_once(services.into_iter())
         } else {
-            (traffic.by_arrivals(|stretch| stretch.limit).round() as u32).clamp(1, present.max_concurrency)
+            (traffic.by_arrivals(|stretch| stretch.limit).round() as u32).clamp(1, present.max_concurrency())
         }
     });
     Ok(Input { name: upstream, present, concurrency, traffic })

@@ -117,7 +117,7 @@ impl<'a> Search<'a> {
         let bank = candidate.queue + (self.capacity * self.service_time).round() as u32;
         let own = TokenBank::plain(crate::units::figure(rate, 3).parse().unwrap_or(rate), bank);
         Upstream {
-            queue: candidate.queue,
+            queue: Some(candidate.queue),
             hysteresis: Some(Hysteresis {
                 onset: Some(candidate.onset),
                 abatement: Some(candidate.abatement),

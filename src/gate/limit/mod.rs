@@ -1,165 +1,265 @@
-//! The law that picks the concurrency limit, apart from the gate that enforces it.
+//! The algorithm that picks the concurrency limit, apart from the gate that enforces it.
 //!
-//! An automatic limit has two stages. It follows demand until latency first shows the upstream to be saturated
-//! (`opening`). From then on it is moved by experiment, and only while requests wait (`probing`).
+//! An automatic limit is the best one by the upstream's capacity curve (`choice`), with these amendments:
+//!
+//! - before there is a curve, it follows demand (`cold`);
+//! - it rises only so far past what has been tried (`reach`);
+//! - it keeps latency within a few times that of light traffic (`inflation`);
+//! - it stays under the number at which the service refuses requests itself (`shedding`);
+//! - it is moved up and down for a moment now and then (`probes`).
 
-mod opening;
-mod probing;
+mod automatic;
+mod choice;
+mod cold;
+mod inflation;
+mod probes;
+mod reach;
+mod shedding;
 
-use super::pace::Pace;
-use super::{Concurrency, Nanos, Settings, Slot};
-use opening::{Opening, Size};
-use probing::Probing;
+use super::curve::{Curve, Learner};
+use super::{Concurrency, Ending, Nanos, Settings, Slot};
+use automatic::Automatic;
+
+/// Why the limit is what it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LimitReason {
+    #[default]
+    Configured,
+    Starting,
+    NoKneeSeen,
+    Knee,
+    Latency,
+    ProbingLower,
+    ProbingHigher,
+    Shedding,
+    Bound,
+}
+
+impl LimitReason {
+    /// Whether the service may well take more than the limit now lets it.
+    pub fn follows_demand(self) -> bool {
+        matches!(self, Self::Starting | Self::NoKneeSeen)
+    }
+
+    pub fn is_probe(self) -> bool {
+        matches!(self, Self::ProbingLower | Self::ProbingHigher)
+    }
+
+    /// A name for programs, and a sentence for people.
+    pub fn describe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Configured => ("configured", "concurrency is set to this number"),
+            Self::Starting => ("starting", "too few requests have been answered to measure the service"),
+            Self::NoKneeSeen => {
+                ("no_knee_seen", "the service has kept up so far, so the limit stays ahead of the traffic")
+            }
+            Self::Knee => ("knee", "more requests in flight would add latency and no throughput"),
+            Self::Latency => ("latency", "latency is over twice that of light traffic, so the limit may not rise"),
+            Self::ProbingLower => ("probing_lower", "a lower limit is being tried for a moment"),
+            Self::ProbingHigher => ("probing_higher", "a higher limit is being tried for a moment"),
+            Self::Shedding => ("shedding", "the service answers 503 or 429 when more than this are in flight"),
+            Self::Bound => ("bound", "min_concurrency or max_concurrency holds it here"),
+        }
+    }
+}
+
+/// The gate's load at one moment.
+#[derive(Clone, Copy)]
+pub(super) struct Demand {
+    pub in_flight: u32,
+    pub waiting: u32,
+    /// For how long there have been waiters without a break.
+    pub queued_for: Nanos,
+    pub overloaded: bool,
+    /// The limit but for probes, and why.
+    pub limit: u32,
+    pub reason: LimitReason,
+}
 
 pub(super) struct Limit {
+    concurrency: Concurrency,
+    learner: Learner,
+    pub always_learns: bool,
+    automatic: Option<Automatic>,
     current: u32,
-    min: u32,
-    max: u32,
-    law: Law,
-}
-
-enum Law {
-    Fixed,
-    Opening(Box<Opening>),
-    Probing(Box<Probing>),
-}
-
-/// Sums over answers, of their latency and of how many were in flight when each began.
-#[derive(Clone, Copy, Default)]
-struct Answers {
-    count: f64,
-    crowd: f64,
-    latency: f64,
-    log: f64,
-    log_squared: f64,
-}
-
-impl Answers {
-    fn one(crowd: u32, latency: Nanos) -> Self {
-        let latency = latency.max(1) as f64;
-        let log = latency.ln();
-        Self { count: 1.0, crowd: crowd.into(), latency, log, log_squared: log * log }
-    }
-
-    /// Adds `other` to `keep` times what is here.
-    fn blend(&mut self, keep: f64, other: &Self) {
-        self.count = self.count * keep + other.count;
-        self.crowd = self.crowd * keep + other.crowd;
-        self.latency = self.latency * keep + other.latency;
-        self.log = self.log * keep + other.log;
-        self.log_squared = self.log_squared * keep + other.log_squared;
-    }
-
-    fn mean_latency(&self) -> f64 {
-        self.latency / self.count
-    }
-
-    fn mean_log(&self) -> f64 {
-        self.log / self.count
-    }
-
-    fn log_variance(&self) -> f64 {
-        (self.log_squared / self.count - self.mean_log().powi(2)).max(0.0)
-    }
+    /// `current`, but for probes.
+    base: u32,
+    reason: LimitReason,
+    /// Answers a second by the curve, and the limit and the round for which that was worked out.
+    throughput: f64,
+    throughput_for: (u32, Nanos),
 }
 
 impl Limit {
-    pub fn new(concurrency: Concurrency) -> Self {
-        match concurrency {
-            Concurrency::Fixed(limit) => Self { current: limit, min: limit, max: limit, law: Law::Fixed },
-            Concurrency::Auto { min, max } => {
-                Self { current: opening::FIRST_LIMIT.clamp(min, max), min, max, law: Law::Opening(Box::default()) }
-            }
-        }
+    pub fn new(now: Nanos, concurrency: Concurrency) -> Self {
+        let mut limit = Self {
+            concurrency: Concurrency::Fixed(Settings::UNLIMITED),
+            learner: Learner::new(now),
+            always_learns: false,
+            automatic: None,
+            current: Settings::UNLIMITED,
+            base: Settings::UNLIMITED,
+            reason: LimitReason::Configured,
+            throughput: 0.0,
+            throughput_for: (0, now),
+        };
+        limit.reconfigure(now, concurrency, 0);
+        limit
     }
 
-    /// An automatic limit keeps what it has learnt, and starts from a fixed one that it replaces.
-    pub fn reconfigure(&mut self, concurrency: Concurrency) {
-        match concurrency {
-            Concurrency::Auto { min, max } if self.current != Settings::UNLIMITED => {
-                (self.min, self.max, self.current) = (min, max, self.current.clamp(min, max));
-                if matches!(self.law, Law::Fixed) {
-                    self.probe_from(self.current.into());
-                }
+    /// Keeps what has been learnt. An automatic limit starts from no higher than a fixed one that it replaces, or from
+    /// what is `in_flight` where there was none.
+    pub fn reconfigure(&mut self, now: Nanos, concurrency: Concurrency, in_flight: u32) {
+        self.concurrency = concurrency;
+        if matches!(concurrency, Concurrency::Fixed(_)) {
+            self.automatic = None;
+        } else if self.automatic.is_none() {
+            if !self.always_learns {
+                self.learner = Learner::new(now);
             }
-            _ => *self = Self::new(concurrency),
+            let start = match self.current {
+                Settings::UNLIMITED if self.learner.curve.is_empty() => None,
+                Settings::UNLIMITED => Some((2 * in_flight).max(cold::FIRST_LIMIT as u32)),
+                fixed => Some(fixed),
+            };
+            self.automatic = Some(Automatic::new(now, start, &self.learner));
         }
+        self.apply();
+    }
+
+    /// Starts afresh from `limit`, because requests that the curve has never seen now count.
+    pub fn restart(&mut self, now: Nanos, limit: u32) {
+        self.learner = Learner::new(now);
+        if let Some(automatic) = &mut self.automatic {
+            *automatic = Automatic::new(now, Some(limit), &self.learner);
+        }
+        self.apply();
     }
 
     pub fn get(&self) -> u32 {
         self.current
     }
 
-    /// The limit with its alternation averaged out.
-    pub fn typical(&self) -> f64 {
-        match &self.law {
-            Law::Probing(probing) => probing.typical().clamp(self.min.into(), self.max.into()),
-            _ => self.current.into(),
+    /// The limit that probes start from and return to.
+    pub fn base(&self) -> u32 {
+        self.base
+    }
+
+    pub fn reason(&self) -> LimitReason {
+        self.reason
+    }
+
+    pub fn curve(&self) -> &Curve {
+        &self.learner.curve
+    }
+
+    /// The squared coefficient of variation of latencies.
+    pub fn variability(&self) -> f64 {
+        self.learner.variability
+    }
+
+    pub fn is_automatic(&self) -> bool {
+        self.automatic.is_some()
+    }
+
+    #[inline]
+    fn learns(&self) -> bool {
+        self.always_learns || self.is_automatic()
+    }
+
+    /// The mean latency in nanoseconds with every slot of an automatic limit in use, once there is a curve.
+    pub fn latency_when_full(&self) -> Option<f64> {
+        (self.throughput > 0.0).then(|| f64::from(self.base) / self.throughput * 1e9)
+    }
+
+    #[inline]
+    pub fn pass_time(&mut self, span: Nanos, in_flight: u32) {
+        if self.learns() {
+            self.learner.round.pass_time(span, in_flight);
         }
     }
 
-    pub fn follows_demand(&self) -> bool {
-        matches!(self.law, Law::Opening(_))
-    }
-
-    /// What a request that took `latency` would have taken under the present limit. One that began in a larger crowd, before
-    /// the upstream's size was known, spent part of that queued inside it.
-    pub fn uncrowded(&self, slot: &Slot, latency: Nanos) -> Nanos {
-        match &self.law {
-            Law::Probing(probing) if slot.crowd > 2 * probing.limit() => {
-                (latency as f64 * probing.typical() / f64::from(slot.crowd)) as Nanos
-            }
-            _ => latency,
+    #[inline]
+    pub fn started(&mut self, now: Nanos) {
+        self.learner.round.started(now);
+        if let Some(automatic) = &mut self.automatic {
+            automatic.started(now);
         }
     }
 
-    /// To be given back with the request that begins now.
-    pub fn turn(&self) -> u8 {
-        if let Law::Probing(probing) = &self.law { probing.serial() } else { u8::MAX }
+    /// A request that held a slot for `held` no longer counts, and gave no answer to learn from.
+    pub fn discount(&mut self, held: Nanos) {
+        self.learner.round.discount(held);
     }
 
-    /// A request has found every slot taken.
-    pub fn demand_exceeds(&mut self, now: Nanos, pace: &mut Pace) {
-        let Law::Opening(opening) = &mut self.law else { return };
-        // An upstream that fails gains nothing from more requests, and shows nothing of its size.
-        if opening.is_failing() {
+    /// A request has found every slot taken, or is still waiting for one.
+    #[inline]
+    pub fn demand_exceeds(&mut self, now: Nanos, demand: Demand) {
+        let Some(automatic) = &mut self.automatic else {
+            self.learner.round.limited = true;
+            return;
+        };
+        if automatic.demand_exceeds(now, demand, &mut self.learner) {
+            self.apply();
+        }
+    }
+
+    /// Raises a limit that has yet to meet the knee to `limit`, where the alternative is to refuse without evidence.
+    pub fn make_room(&mut self, limit: u32) {
+        if let Some(automatic) = &mut self.automatic {
+            automatic.make_room(limit);
+            self.apply();
+        }
+    }
+
+    /// Learns from a request that has ended. `demand` no longer includes it.
+    #[inline]
+    pub fn observe(&mut self, now: Nanos, slot: &Slot, ending: Ending, demand: Demand) {
+        if !self.learns() {
             return;
         }
-        opening.reached(now, self.current);
-        match opening.size_by_rate(now).or_else(|| opening.size_by_latency(now, self.current == self.max)) {
-            Some(size) => self.found(size, pace),
-            None => self.current = self.current.saturating_mul(2).min(self.max),
+        let latency = now - slot.started;
+        let cost = if ending.is_sound() {
+            Some(self.learner.answered(now, slot.endpoint, latency, slot.in_flight, demand.in_flight + 1))
+        } else {
+            self.discount(latency);
+            None
+        };
+        let Some(automatic) = &mut self.automatic else {
+            if self.learner.is_calm_round_over(now) {
+                self.learner.end_round(now, demand.in_flight);
+            }
+            return;
+        };
+        if automatic.observe(now, slot, (ending, cost), demand, &mut self.learner) {
+            self.apply();
         }
     }
 
-    /// Learns from a request that ended, soundly or by the upstream's fault, and left `in_flight` and `waiting` behind.
-    pub fn observe(&mut self, now: Nanos, slot: &Slot, sound: bool, (in_flight, waiting): (u32, u32), pace: &mut Pace) {
-        let answer = || sound.then(|| Answers::one(slot.crowd, now - slot.started));
-        match &mut self.law {
-            Law::Fixed => {}
-            Law::Opening(opening) => {
-                opening.observe(answer(), in_flight);
-                if opening.is_failing() {
-                    self.current = opening.usual_limit().clamp(self.min, self.max);
-                } else if let Some(size) = opening.size_by_rate(now) {
-                    self.found(size, pace);
-                }
+    fn apply(&mut self) {
+        let (automatic, min, max) = match (&mut self.automatic, self.concurrency) {
+            (Some(automatic), Concurrency::Auto { min, max }) => (automatic, min, max),
+            (_, Concurrency::Fixed(limit) | Concurrency::Auto { max: limit, .. }) => {
+                self.base = limit;
+                self.current = limit;
+                self.reason = LimitReason::Configured;
+                self.throughput = 0.0;
+                self.throughput_for.0 = 0;
+                return;
             }
-            Law::Probing(probing) => {
-                probing.observe(slot.turn, answer, waiting > 0, (self.min, self.max));
-                self.current = probing.limit().clamp(self.min, self.max);
-            }
+        };
+        let setting = automatic.setting();
+        self.base = setting.base.clamp(min, max);
+        self.current = setting.current.clamp(min, max);
+        let is_bound = setting.current >= max || (setting.current < min && !setting.reason.follows_demand());
+        self.reason = if is_bound { LimitReason::Bound } else { setting.reason };
+        let (limit, round) = std::mem::replace(&mut self.throughput_for, (self.base, self.learner.round.began));
+        if round != self.learner.round.began || limit == 0 {
+            let in_flight = f64::from(self.base);
+            self.throughput = self.curve().fits().map(|(fit, weight)| weight * fit.throughput(in_flight)).sum();
+        } else if self.reason.follows_demand() {
+            // Within a round the limit only rises where the service is thought to keep up.
+            self.throughput *= f64::from(self.base) / f64::from(limit);
         }
-    }
-
-    fn found(&mut self, size: Size, pace: &mut Pace) {
-        self.probe_from(size.workers);
-        pace.limit_service(size.service * (self.typical() / size.workers.max(1.0)).max(1.0));
-    }
-
-    fn probe_from(&mut self, workers: f64) {
-        let probing = Probing::new(workers.clamp(self.min.into(), self.max.into()));
-        self.current = probing.limit().clamp(self.min, self.max);
-        self.law = Law::Probing(Box::new(probing));
     }
 }

@@ -8,7 +8,7 @@ use hyper::body::{Body as _, Frame, Incoming};
 
 use super::pipe::{Broken, Writer, pipe};
 use super::{Body, Pace};
-use crate::gate::{Ending, Nanos, Outcome};
+use crate::gate::{Ending, Nanos, Outcome, SECOND};
 use crate::proxy::Limit;
 use crate::proxy::clock::{self, Alarm};
 use crate::proxy::upstream::Lease;
@@ -16,6 +16,9 @@ use crate::proxy::visit::Visit;
 
 /// A response of up to this size never holds its slot for a slow client.
 const READ_AHEAD: usize = 256 << 10;
+
+/// A response that has waited this long in all for its client no longer counts against an automatic limit.
+const SLOW_READER: Nanos = SECOND / 20;
 
 pub enum Received {
     Whole(Bytes),
@@ -27,6 +30,8 @@ pub struct Download {
     pub visit: Visit,
     /// The status was not 5xx.
     pub sound: bool,
+    /// The upstream refused the request for want of room.
+    pub shed: bool,
     /// Leaving is how a client ends this kind of response, so the upstream is told at once.
     pub ends_with_client: bool,
 }
@@ -79,8 +84,9 @@ impl Download {
 
     fn end<T>(mut self, stop: Stop, client_waits: bool, result: T) -> T {
         let (outcome, ending) = match stop {
-            Stop::Complete if !self.sound => {
-                (if client_waits { Outcome::Served } else { Outcome::Abandoned }, Ending::Faulty)
+            Stop::Complete if !self.sound || self.shed => {
+                let ending = if self.shed { Ending::Shed } else { Ending::Faulty };
+                (if client_waits { Outcome::Served } else { Outcome::Abandoned }, ending)
             }
             Stop::Complete if client_waits => (Outcome::Served, Ending::Answered),
             Stop::Complete => (Outcome::Abandoned, Ending::Unwanted),
@@ -140,21 +146,30 @@ impl Download {
             if body.is_end_stream() {
                 return Stop::Complete;
             }
-            if writer.state().queued > READ_AHEAD && !wait_for_room(writer, &mut pace, &mut alarm).await {
+            if writer.state().queued > READ_AHEAD && !wait_for_room(&self.visit, writer, &mut pace, &mut alarm).await {
                 return Stop::ClientSlow;
             }
         }
     }
 }
 
-async fn wait_for_room(writer: &Writer, pace: &mut Pace, alarm: &mut Alarm) -> bool {
+async fn wait_for_room(visit: &Visit, writer: &Writer, pace: &mut Pace, alarm: &mut Alarm) -> bool {
     let began = clock::now();
     let deadline = pace.deadline(began);
+    let mut idle_at = if pace.waited < SLOW_READER { began + SLOW_READER - pace.waited } else { Nanos::MAX };
+    if pace.waited >= SLOW_READER {
+        visit.mark_idle();
+    }
     let room = poll_fn(|cx| {
         if writer.state().queued <= READ_AHEAD {
             return Poll::Ready(true);
         }
         writer.listen(cx, true);
+        if idle_at < deadline {
+            std::task::ready!(alarm.poll_until(cx, idle_at));
+            visit.mark_idle();
+            idle_at = Nanos::MAX;
+        }
         alarm.poll_until(cx, deadline).map(|()| false)
     });
     let room = room.await;

@@ -150,7 +150,7 @@ fn a_failing_upstream_never_raises_the_limit_or_the_estimated_capacity() {
             poisson(200.0, (0.0, 5.0), &Shape::EXPONENTIAL, 0.02, 1),
             poisson(1200.0, (5.0, 180.0), &Shape::EXPONENTIAL, 0.02, 2),
         ];
-        let mut thresholds = std::collections::BTreeSet::new();
+        let mut capacities = Vec::new();
         for &job in jobs.iter().flatten() {
             simulation.offer(job);
             if seconds(job.at) > breaks_at + 5.0 {
@@ -159,10 +159,12 @@ fn a_failing_upstream_never_raises_the_limit_or_the_estimated_capacity() {
                     "{breaks_at} {takes}: {:?}",
                     simulation.gate().gauges()
                 );
-                thresholds.insert(simulation.gate().with_levels(|levels| levels[0].onset));
+                let capacity = || simulation.gate().curve().quantile(0.1, |fit| fit.capacity()).unwrap_or(0.0);
+                capacities.extend((job.at % 64 == 0).then(capacity));
             }
         }
-        assert!(thresholds.last() <= Some(&10), "the onset follows the estimated capacity: {thresholds:?}");
+        let highest = capacities.iter().copied().fold(0.0, f64::max);
+        assert!(highest <= capacities[0], "the estimated capacity rose from {} to {highest}", capacities[0]);
     }
 }
 

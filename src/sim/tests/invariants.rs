@@ -23,7 +23,7 @@ fn any_levels() -> impl Strategy<Value = Hysteresis> {
 prop_compose! {
     fn any_settings()(
         concurrency in prop_oneof![(1..6u32).prop_map(Concurrency::Fixed), (1..30u32).prop_map(|max| Concurrency::Auto { min: 1, max })],
-        (queue, queue_timeout, patience, lifo) in (0..20u32, 1..500u64, of(1..300u64), any::<bool>()),
+        (queue, queue_timeout, patience, order) in (0..20u32, 1..500u64, of(1..300u64), 0..3usize),
         hysteresis in any_levels(),
         bank in of((1.0..2000.0, 0..6u32, 1..8u32, of((0..2u32, 0..200u64)))),
         ramp in of((0..10u32, 1..10u32)),
@@ -33,10 +33,11 @@ prop_compose! {
         let standby = |(initial, after)| Standby { initial, shift_after: after * MS };
         Settings {
             concurrency,
+            max_in_flight: if let Concurrency::Auto { max, .. } = concurrency { max } else { Settings::UNLIMITED },
             queue,
             queue_timeout: queue_timeout * MS,
             patience: patience.map(|patience| patience * MS),
-            order: if lifo { Order::AdaptiveLifo } else { Order::Fifo },
+            order: [Order::Fifo, Order::AdaptiveLifo, Order::Automatic][order],
             hysteresis,
             token_bank: bank.map(|(rate, bank, buffer, when)| TokenBank { rate, bank, buffer, standby: when.map(standby) }),
             ramp: ramp.map(|(start, width)| Ramp { start, end: start + width }),
@@ -57,8 +58,14 @@ fn any_jobs() -> impl Strategy<Value = Vec<Job>> {
         )| {
             *at += gap;
             let deadline = budget.map(|budget| *at + budget);
-            let request =
-                Request { class: Class::ALL[class], client, has_body: flags % 2 == 1, deadline, streaming: flags < 2 };
+            let request = Request {
+                class: Class::ALL[class],
+                client,
+                endpoint: client as u32 % 3,
+                has_body: flags % 2 == 1,
+                deadline,
+                streaming: flags < 2,
+            };
             Some(Job { at: *at, work: work * MS + name, request })
         };
         (0..).zip(jobs).scan(0, build).collect()
@@ -109,7 +116,7 @@ proptest! {
             let shifts = settings.token_bank.is_some_and(|bank| bank.standby.is_some());
             prop_assert!(gauges.tokens <= u64::from(bank + if shifts { buffer } else { 0 }), "{gauges:?}");
             // Nobody waits for what is there to be had.
-            prop_assert!(gauges.waiting == 0 || gauges.in_flight >= gauges.limit, "{gauges:?}");
+            prop_assert!(gauges.waiting == 0 || gauges.in_flight >= gauges.limit.min(settings.max_in_flight), "{gauges:?}");
             prop_assert!(gauges.buffered_jobs == 0 || gauges.tokens == 0, "{gauges:?}");
         }
         simulation.drain();
@@ -122,6 +129,35 @@ proptest! {
                 prop_assert!(f64::from(count) <= f64::from(bank.bank) + bank.rate * seconds(started) + 1e-6);
             }
         }
+    }
+
+    /// Light is one request at a time, at under a tenth of any rate that the settings give.
+    #[test]
+    fn after_any_history_light_traffic_is_soon_served_in_full(
+        settings in prop_oneof![any_settings(), Just(Settings::automatic())],
+        mut jobs in any_jobs(),
+        slowdown in prop_oneof![Just(1), 1..50u64],
+        leave_after in of(1..100 * MS),
+    ) {
+        jobs.iter_mut().for_each(|job| job.work *= slowdown);
+        let rates = settings.token_bank.map(|bank| bank.rate).into_iter().chain(settings.quota.map(|quota| quota.rate));
+        let gap = nanos(10.0 / rates.fold(100.0, f64::min));
+        // With no bank, every request waits for the next token, which the settings may not leave it time to do.
+        let token_wait = settings.token_bank.filter(|bank| bank.bank == 0).map_or(0, |bank| nanos(1.0 / bank.rate));
+        prop_assume!(settings.patience.is_none_or(|patience| patience > 2 * token_wait + MS / 2));
+        let mut simulation = Simulation::new(0, settings, Pool::new(Some(3)), Ends::default(), 1);
+        simulation.leave_after = leave_after;
+        jobs.iter().for_each(|&job| simulation.offer(job));
+        simulation.drain();
+        simulation.leave_after = None;
+        let healthy = simulation.gate().totals().at;
+        for count in 1..=80 {
+            simulation.offer(Job { at: healthy + count * gap, work: MS / 10, request: Request::default() });
+        }
+        simulation.drain();
+        let light = simulation.observer.0.iter().filter(|end| end.job.at > healthy + (3 * SECOND).max(gap));
+        let unserved: Vec<_> = light.filter(|end| end.outcome != Outcome::Served).map(|end| end.outcome).collect();
+        prop_assert_eq!(unserved, []);
     }
 
     /// Berger's Theorem 2.

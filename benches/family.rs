@@ -1,0 +1,45 @@
+//! The default settings on a seeded family of services, beside the best fixed limit for each. `cargo bench --bench family`
+//!
+//! The algorithm was tuned on the even seeds, so the odd ones are those to report.
+
+#[allow(dead_code, unused_imports)]
+#[path = "../tests/field/lab/mod.rs"]
+mod lab;
+
+const MEMBERS: u64 = 1000;
+/// The targets: no score under the first, and this share of the scores at the second or more.
+const COLLAPSE: f64 = 0.8;
+const GOOD: f64 = 0.93;
+const GOOD_SHARE: f64 = 0.95;
+
+/// Each member's score and seed, the lowest first.
+fn scores(first_seed: u64) -> Vec<(f64, u64)> {
+    let mut scores: Vec<_> = (first_seed..MEMBERS).step_by(2).map(|seed| (lab::member(seed).score(), seed)).collect();
+    scores.sort_by(|a, b| a.0.total_cmp(&b.0));
+    scores
+}
+
+fn main() {
+    let tuned = std::thread::spawn(|| scores(0));
+    let unseen = scores(1);
+    let share_from = |scores: &[(f64, u64)], least: f64| {
+        scores.iter().filter(|(score, _)| *score >= least).count() as f64 / scores.len() as f64
+    };
+    println!("| Seeds | Median | Mean | At 93% or more | Under 80% | Worst |\n|---|--:|--:|--:|--:|--:|");
+    for (name, scores) in [("Odd", &unseen), ("Even", &tuned.join().unwrap())] {
+        println!(
+            "| {name} | {:.1}% | {:.1}% | {:.1}% | {:.1}% | {:.1}% |",
+            100.0 * scores[scores.len() / 2].0,
+            100.0 * scores.iter().map(|(score, _)| score).sum::<f64>() / scores.len() as f64,
+            100.0 * share_from(scores, GOOD),
+            100.0 * (1.0 - share_from(scores, COLLAPSE)),
+            100.0 * scores[0].0,
+        );
+    }
+    println!("\nThe lowest of the odd seeds:");
+    for &(score, seed) in &unseen[..12] {
+        println!("{score:.3}, seed {seed}: {}", lab::member(seed).description);
+    }
+    assert!(unseen[0].0 >= COLLAPSE, "the worst score is {:.3}", unseen[0].0);
+    assert!(share_from(&unseen, GOOD) >= GOOD_SHARE, "{:.3} of the scores are good", share_from(&unseen, GOOD));
+}

@@ -1,0 +1,97 @@
+//! What each endpoint's requests cost, relative to the others', so that a change in the mix is not taken for a change
+//! in the service.
+//!
+//! It works as a chained price index does. A round's latency is measured against the costs from before that round, and
+//! the costs are then corrected in a way that leaves that round's total as it was.
+
+/// Endpoints share this many entries, by their hashes.
+const ENTRIES: usize = 61;
+/// A cost is the mean of about this many of its endpoint's latest requests.
+const MEMORY: f64 = 200.0;
+/// A new endpoint is taken to cost the same as the rest, as if from `PRIOR` requests, unless its first answer is further
+/// from the mean than this factor.
+const PLAINLY_DIFFERENT: f64 = 8.0;
+const PRIOR: f64 = 4.0;
+/// A cost is known once it comes from this many requests.
+const KNOWN: f64 = 12.0;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Entry {
+    cost: f64,
+    /// How many requests `cost` comes from; 0 for an entry that was never used.
+    samples: f64,
+    /// In the present round: answers, and the sum of their latencies.
+    answers: f64,
+    latency: f64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Costs {
+    entries: [Entry; ENTRIES],
+    /// Of the last round: the mean latency, and the mean cost.
+    latency: f64,
+    cost: f64,
+}
+
+impl Default for Costs {
+    fn default() -> Self {
+        Self { entries: [Entry::default(); ENTRIES], latency: 0.0, cost: 1.0 }
+    }
+}
+
+impl Costs {
+    /// The mean cost of the answers in recent rounds.
+    pub fn mean(&self) -> f64 {
+        self.cost
+    }
+
+    /// Records an answer, and returns its cost.
+    #[inline]
+    pub fn answered(&mut self, endpoint: u32, latency: f64) -> f64 {
+        let entry = &mut self.entries[endpoint as usize % ENTRIES];
+        if entry.samples == 0.0 {
+            if self.latency == 0.0 {
+                self.latency = latency;
+            }
+            let ratio = latency / self.latency;
+            let alike = (1.0 / PLAINLY_DIFFERENT..PLAINLY_DIFFERENT).contains(&ratio);
+            entry.cost = if alike { self.cost } else { self.cost * ratio };
+            entry.samples = if alike { PRIOR } else { 1.0 };
+        }
+        entry.answers += 1.0;
+        entry.latency += latency;
+        entry.cost
+    }
+
+    /// The share of the round's work that came from endpoints which are new beside older ones.
+    pub fn novelty(&self) -> f64 {
+        let work = |is_new: bool| {
+            let entries = self.entries.iter().filter(|entry| (entry.samples < KNOWN) == is_new);
+            entries.map(|entry| entry.answers * entry.cost).sum::<f64>()
+        };
+        let any_known = self.entries.iter().any(|entry| entry.samples >= KNOWN);
+        if any_known { work(true) / (work(true) + work(false)) } else { 0.0 }
+    }
+
+    pub fn end_round(&mut self) {
+        let total = |entries: &[Entry], term: fn(&Entry) -> f64| entries.iter().map(term).sum::<f64>();
+        let answers = total(&self.entries, |entry| entry.answers);
+        let latency = total(&self.entries, |entry| entry.latency);
+        let work = total(&self.entries, |entry| entry.answers * entry.cost);
+        if answers == 0.0 {
+            return;
+        }
+        for entry in self.entries.iter_mut().filter(|entry| entry.answers > 0.0) {
+            let seen = entry.latency / entry.answers * work / latency;
+            entry.cost += (seen - entry.cost) * entry.answers / (entry.samples + entry.answers);
+            entry.samples = (entry.samples + entry.answers).min(MEMORY);
+        }
+        let correction = work / total(&self.entries, |entry| entry.answers * entry.cost);
+        for entry in self.entries.iter_mut().filter(|entry| entry.answers > 0.0) {
+            *entry = Entry { cost: entry.cost * correction, samples: entry.samples, answers: 0.0, latency: 0.0 };
+        }
+        let weight = answers / (answers + 30.0);
+        self.cost += weight * (work / answers - self.cost);
+        self.latency = self.cost * latency / work;
+    }
+}

@@ -1,0 +1,68 @@
+//! Measures traffic round by round, and teaches the curve from each round as it ends.
+
+use super::{Curve, Evidence, Round};
+use crate::gate::{Nanos, SECOND};
+
+/// The fewest answers from which a round says anything.
+pub const MIN_ANSWERS: f64 = 5.5;
+/// While no queue stands there is no hurry, and a round takes half as many as all before it, up to this.
+const CALM_ANSWERS: f64 = 192.0;
+const SHORTEST_CALM_ROUND: Nanos = SECOND / 8;
+/// A round has turned over when it has this many answers for each request in flight, or more where costs vary widely.
+const TURNOVER: f64 = 0.4;
+/// A round of this many answers would replace the estimate of their spread. None counts for more than half.
+const SPREAD_MEMORY: f64 = 100.0;
+
+#[derive(Clone)]
+pub struct Learner {
+    pub curve: Curve,
+    pub round: Round,
+    /// The squared coefficient of variation of latencies, over rounds.
+    pub variability: f64,
+    /// Of the last round, in seconds for each unit of cost.
+    last_latency: f64,
+    /// In all rounds so far.
+    answers: f64,
+}
+
+impl Learner {
+    pub fn new(now: Nanos) -> Self {
+        Self { curve: Curve::default(), round: Round::new(now, 0), variability: 1.0, last_latency: 0.0, answers: 0.0 }
+    }
+
+    /// Both numbers in flight include this request. Returns its cost.
+    #[inline]
+    pub fn answered(&mut self, now: Nanos, endpoint: u32, latency: Nanos, at_start: u32, in_flight: u32) -> f64 {
+        let cost = self.curve.costs.answered(endpoint, latency.max(1) as f64);
+        self.round.answered(now, latency, cost, at_start, in_flight);
+        cost
+    }
+
+    /// Whether most of the requests in flight have been replaced since the round began.
+    pub fn has_turned_over(&self, now: Nanos) -> bool {
+        let needed = TURNOVER * (1.0 + self.variability.max(0.5)) * self.round.mean_in_flight(now);
+        self.round.answers() >= needed.max(MIN_ANSWERS)
+    }
+
+    #[inline]
+    pub fn is_calm_round_over(&self, now: Nanos) -> bool {
+        let lasted = now - self.round.began;
+        lasted >= SHORTEST_CALM_ROUND
+            && self.round.answers() >= (self.answers / 2.0).min(CALM_ANSWERS)
+            && self.has_turned_over(now)
+    }
+
+    /// For a round with answers.
+    pub fn end_round(&mut self, now: Nanos, in_flight: u32) -> Evidence {
+        let round = std::mem::replace(&mut self.round, Round::new(now, in_flight));
+        let mut evidence = round.evidence(now, in_flight, self.variability, self.last_latency);
+        evidence.novelty = self.curve.costs.novelty();
+        self.last_latency = evidence.latency;
+        self.answers += evidence.answers;
+        // A round in which the service changed has a wide spread that is no property of the service.
+        let seen = round.variability().min(3.0 * self.variability + 2.0);
+        self.variability += (evidence.answers / SPREAD_MEMORY).min(0.5) * (seen - self.variability);
+        self.curve.learn(evidence.clone());
+        evidence
+    }
+}

@@ -1,0 +1,260 @@
+//! The capacity curve: answers a second, by the number of requests in flight.
+//!
+//! A curve is a knee, a shape and a service time. Every knee and shape on a grid is kept as a candidate, with its own
+//! estimate of the service time (a Kalman filter on the logarithm) and the probability that it is the true one. Each
+//! [`Round`] of traffic updates them all by Bayes' rule. So the estimate knows how far its evidence reaches: at light
+//! load every knee above the traffic stays equally likely.
+//!
+//! It forgets by allowing, in each round, a small chance that the service has changed its speed, its size or both.
+
+mod costs;
+mod grid;
+mod learner;
+mod round;
+
+pub use grid::Shape;
+pub(super) use grid::{Candidate, NODES, in_flight_at, locate};
+pub use learner::{Learner, MIN_ANSWERS};
+pub use round::{Evidence, Round};
+
+use costs::Costs;
+use grid::CANDIDATES;
+
+/// The chance in one round that the service's speed jumps, that its size does, and that both do.
+const SPEED_CHANGES: f64 = 0.003;
+const SIZE_CHANGES: f64 = 0.003;
+const BOTH_CHANGE: f64 = 0.0015;
+/// A change of size by a factor is less likely than a slight one by this power of the factor.
+const SIZE_STEEPNESS: f64 = 1.5;
+/// The chance that a service which changes its size keeps its shape.
+const SHAPE_STAYS: f64 = 0.6;
+/// The density, in the logarithm, of a speed after a jump: any within a factor of about five is as likely as another.
+const JUMP_DENSITY: f64 = 0.3;
+/// The variance that the logarithm of the service time gains in each round, as its mix of requests drifts.
+const DRIFT: f64 = 0.008 * 0.008;
+/// A round this many standard deviations from every likely curve is held back until the next one bears it out.
+const SURPRISE: f64 = 3.5;
+/// How many rounds the estimate of their scatter remembers.
+const SCATTER_MEMORY: f64 = 16.0;
+/// A candidate less likely than this is left out of decisions.
+const NEGLIGIBLE: f64 = 2e-5;
+
+/// What is believed of one candidate.
+#[derive(Clone, Copy, Debug)]
+struct Belief {
+    probability: f64,
+    /// The logarithm of the unloaded service time in seconds, and its variance.
+    log_service: f64,
+    variance: f64,
+}
+
+/// One curve that the evidence allows.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Fit {
+    pub knee: f64,
+    pub shape: Shape,
+    /// How long a request takes alone, in seconds.
+    pub service_time: f64,
+}
+
+impl Fit {
+    /// Answers a second.
+    pub fn throughput(&self, in_flight: f64) -> f64 {
+        self.shape.throughput(self.knee, in_flight) / self.service_time
+    }
+
+    /// The most answers a second.
+    pub fn capacity(&self) -> f64 {
+        self.throughput(self.knee)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Curve {
+    /// One for each of `CANDIDATES`, or none before the first round.
+    beliefs: Vec<Belief>,
+    /// A round that may be a passing stall or the start of a change, and whether it was slower than expected.
+    held_back: Option<(Evidence, bool)>,
+    /// By how much the variance of rounds has lately exceeded what chance explains, as other instances' traffic makes it.
+    scatter: f64,
+    costs: Costs,
+}
+
+/// The logarithm of the service time at which `candidate` would have given the round's answers.
+fn implied_log_service(candidate: &Candidate, evidence: &Evidence) -> f64 {
+    let work: f32 = evidence.visits.iter().map(|visit| visit.exposure * candidate.throughput[visit.node]).sum();
+    f64::from((work / evidence.work as f32).max(1e-12).ln())
+}
+
+/// The log-likelihood of how the round's answers were spread over the numbers in flight. It needs no service time.
+fn slope_likelihood(candidate: &Candidate, evidence: &Evidence) -> f64 {
+    if evidence.slope_weight == 0.0 {
+        return 0.0;
+    }
+    let mut expected = 0.0;
+    let mut seen = 0.0;
+    for visit in &evidence.visits {
+        expected += f64::from(visit.time * candidate.throughput[visit.node]);
+        seen += f64::from(visit.answers * candidate.log_throughput[visit.node]);
+    }
+    evidence.slope_weight * (seen - evidence.answers * expected.max(1e-12).ln())
+}
+
+impl Belief {
+    /// Weighs this by how well it foresaw `observed`, and moves it towards that.
+    fn given(self, observed: f64, noise: f64) -> Self {
+        let spread = self.variance + noise;
+        let error = observed - self.log_service;
+        let exponent = -0.5 * error * error / spread;
+        let density = if exponent < -30.0 { 0.0 } else { exponent.exp() / (std::f64::consts::TAU * spread).sqrt() };
+        Self {
+            probability: self.probability * density,
+            log_service: self.log_service + error * self.variance / spread,
+            variance: self.variance * noise / spread,
+        }
+    }
+
+    /// The one belief with the same mean and variance as a mixture of these.
+    fn merged(parts: [Self; 3]) -> Self {
+        let probability: f64 = parts.iter().map(|part| part.probability).sum();
+        let mean = |value: &dyn Fn(&Self) -> f64| {
+            parts.iter().map(|part| part.probability * value(part)).sum::<f64>() / probability
+        };
+        let log_service = mean(&|part| part.log_service);
+        let variance = mean(&|part| part.variance + (part.log_service - log_service).powi(2));
+        Self { probability, log_service, variance }
+    }
+}
+
+impl Curve {
+    pub fn is_empty(&self) -> bool {
+        self.beliefs.is_empty()
+    }
+
+    /// Whether the last round surprised it, and is waiting to be borne out.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.held_back.is_some()
+    }
+
+    fn learn(&mut self, mut evidence: Evidence) {
+        self.costs.end_round();
+        // A new endpoint's cost is a guess, which may shift the scale of service times.
+        self.beliefs.iter_mut().for_each(|belief| belief.variance += evidence.novelty * evidence.novelty);
+        if let Some(best) = self.likeliest() {
+            let belief = self.beliefs[best];
+            let error = implied_log_service(&CANDIDATES[best], &evidence) - belief.log_service;
+            let scatter = (error * error / (belief.variance + evidence.variance)).min(4.0 * (1.0 + self.scatter));
+            evidence.variance *= 1.0 + self.scatter.max(0.0);
+            self.scatter += (scatter - 1.0 - self.scatter) / SCATTER_MEMORY;
+        }
+        let surprise = self.surprise(&evidence);
+        match self.held_back.take() {
+            Some((earlier, slower)) if surprise.abs() > SURPRISE / 2.0 && slower == (surprise > 0.0) => {
+                // The change may have come in the middle of the earlier round.
+                self.update(&Evidence { variance: 4.0 * earlier.variance, ..earlier });
+                self.update(&evidence);
+            }
+            _ if surprise.abs() > SURPRISE => self.held_back = Some((evidence, surprise > 0.0)),
+            _ => self.update(&evidence),
+        }
+    }
+
+    /// In standard deviations, how much slower the round was than the nearest likely curve foresaw.
+    fn surprise(&self, evidence: &Evidence) -> f64 {
+        let likely = CANDIDATES.iter().zip(&self.beliefs).filter(|(_, belief)| belief.probability > 1e-3);
+        let errors = likely.map(|(candidate, belief)| {
+            (implied_log_service(candidate, evidence) - belief.log_service)
+                / (belief.variance + evidence.variance).sqrt()
+        });
+        errors.min_by(|a, b| a.abs().total_cmp(&b.abs())).unwrap_or(0.0)
+    }
+
+    fn update(&mut self, evidence: &Evidence) {
+        let slopes: Vec<f64> = CANDIDATES.iter().map(|candidate| slope_likelihood(candidate, evidence)).collect();
+        let steepest = slopes.iter().copied().fold(f64::MIN, f64::max);
+        let best = self.likeliest();
+        let updated = CANDIDATES.iter().zip(slopes).enumerate().map(|(index, (candidate, slope))| {
+            let observed = implied_log_service(candidate, evidence);
+            let mut belief = match best {
+                Some(best) => self.stepped(index, best, observed, evidence.variance),
+                None => Belief {
+                    probability: candidate.knee_width * candidate.shape_prior,
+                    log_service: observed,
+                    variance: evidence.variance,
+                },
+            };
+            belief.probability *= (slope - steepest).max(-20.0).exp();
+            belief
+        });
+        let mut beliefs: Vec<Belief> = updated.collect();
+        let total: f64 = beliefs.iter().map(|belief| belief.probability).sum();
+        if total.is_normal() {
+            beliefs.iter_mut().for_each(|belief| belief.probability /= total);
+            self.beliefs = beliefs;
+        }
+    }
+
+    /// The belief in candidate `index` after a round. The service may have stayed as it was, changed its speed, or
+    /// come to this size from that of the `best` candidate.
+    fn stepped(&self, index: usize, best: usize, observed: f64, noise: f64) -> Belief {
+        let candidate = &CANDIDATES[index];
+        let before = self.beliefs[index];
+        let source = &CANDIDATES[best];
+        let nearness = (candidate.knee / source.knee).min(source.knee / candidate.knee).powf(SIZE_STEEPNESS);
+        let same_shape = f64::from(u8::from(candidate.shape == source.shape));
+        let shape = SHAPE_STAYS * same_shape + (1.0 - SHAPE_STAYS) * candidate.shape_prior;
+        let arriving = candidate.knee_width * SIZE_STEEPNESS / 2.0 * nearness * shape;
+        let unchanged = Belief { variance: before.variance + DRIFT, ..before };
+        let resized = Belief { probability: SIZE_CHANGES * arriving, ..self.beliefs[best] };
+        let new_speed = Belief {
+            probability: (SPEED_CHANGES * before.probability + BOTH_CHANGE * arriving) * JUMP_DENSITY,
+            log_service: observed,
+            variance: noise,
+        };
+        Belief::merged([unchanged.given(observed, noise), resized.given(observed, noise), new_speed])
+    }
+
+    fn likeliest(&self) -> Option<usize> {
+        (0..self.beliefs.len()).max_by(|&a, &b| self.beliefs[a].probability.total_cmp(&self.beliefs[b].probability))
+    }
+
+    /// Each candidate that is still in the running, in rising order of knee: its probability and its service time.
+    pub(super) fn candidates(&self) -> impl Iterator<Item = (&'static Candidate, f64, f64)> {
+        let alive = CANDIDATES.iter().zip(&self.beliefs).filter(|(_, belief)| belief.probability > NEGLIGIBLE);
+        alive.map(|(candidate, belief)| (candidate, belief.probability, belief.log_service.exp() * self.costs.mean()))
+    }
+
+    /// Each curve that the evidence allows, with its probability, in rising order of knee.
+    pub fn fits(&self) -> impl Iterator<Item = (Fit, f64)> {
+        self.candidates().map(|(candidate, probability, service_time)| {
+            (Fit { knee: candidate.knee, shape: candidate.shape, service_time }, probability)
+        })
+    }
+
+    /// The number in flight past which the service gains nothing, once traffic has shown it to within a factor of three.
+    pub fn knee(&self) -> Option<f64> {
+        let at = |probability| self.quantile(probability, |fit| fit.knee);
+        at(0.5).filter(|_| at(0.1).zip(at(0.9)).is_some_and(|(low, high)| high <= 3.0 * low))
+    }
+
+    /// The probability that the true curve is one of which this `holds`.
+    pub fn probability(&self, holds: impl Fn(&Fit) -> bool) -> f64 {
+        self.fits().filter(|(fit, _)| holds(fit)).map(|(_, probability)| probability).sum()
+    }
+
+    /// The value of `figure` that the true curve is under with this probability.
+    pub fn quantile(&self, probability: f64, figure: impl Fn(&Fit) -> f64) -> Option<f64> {
+        weighted_quantile(self.fits().map(|(fit, weight)| (figure(&fit), weight)).collect(), probability)
+    }
+}
+
+/// Of values with their weights.
+pub(super) fn weighted_quantile(mut values: Vec<(f64, f64)>, share: f64) -> Option<f64> {
+    values.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+    let mut left = share * values.iter().map(|(_, weight)| weight).sum::<f64>();
+    let reached = values.iter().find(|(_, weight)| {
+        left -= weight;
+        left <= 0.0
+    });
+    reached.or(values.last()).map(|(value, _)| *value)
+}

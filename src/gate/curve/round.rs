@@ -1,0 +1,213 @@
+//! One round of measurement: the sums that the request path adds to, and the evidence that they come to.
+
+use super::grid::{NODES, Spread};
+use crate::gate::Nanos;
+
+/// Answers have slowed if they take this many times as long as before. Until they have, requests that pile up are not
+/// taken for saturation.
+const SLOWED: f64 = 1.5;
+/// No round is taken to be more exact than this, since no real service follows its curve more closely.
+const MODEL_ERROR: f64 = 0.03;
+/// The correction for unsteady traffic is of the first order. It leaves these shares of a small and a large disagreement.
+const SMALL_LEFT_OVER: f64 = 0.2;
+const LARGE_LEFT_OVER: f64 = 0.5;
+/// How the answers of one round were spread counts for no more than this many, so that a slight bias cannot pile up.
+const MAX_SLOPE_ANSWERS: f64 = 300.0;
+/// Gaps with a squared coefficient of variation above this are bursts. A Poisson stream has 1.
+const BURSTY: f64 = 1.8;
+
+/// Sums of the gaps between events, to tell a steady stream from bursts.
+#[derive(Clone, Copy, Default)]
+struct Gaps {
+    last: Nanos,
+    count: f64,
+    sum: f64,
+    squares: f64,
+}
+
+impl Gaps {
+    #[inline]
+    fn add(&mut self, now: Nanos) {
+        let gap = now.saturating_sub(std::mem::replace(&mut self.last, now)) as f64;
+        self.count += 1.0;
+        self.sum += gap;
+        self.squares += gap * gap;
+    }
+
+    fn is_bursty(&self) -> bool {
+        self.squares * self.count > (1.0 + BURSTY) * self.sum * self.sum
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Round {
+    pub began: Nanos,
+    /// The sum of the answers' costs, and of the squares of those.
+    work: f64,
+    work_squared: f64,
+    first_in_flight: u32,
+    /// The gate's limit held a request back.
+    pub limited: bool,
+    /// Time spent with each number in flight.
+    time: Spread,
+    /// Answers, by the number in flight as each ended.
+    ended_at: Spread,
+    /// The answers' latencies, each over the number in flight as it began, by that number.
+    time_by_answers: Spread,
+    /// The integral of the number in flight, and the part of it that led to no answer.
+    occupancy: f64,
+    unanswered: f64,
+    latency: f64,
+    latency_squared: f64,
+    in_flight_at_start: f64,
+    starts: Gaps,
+    ends: Gaps,
+}
+
+/// What a round says about the service. Times are in seconds.
+#[derive(Clone, Debug)]
+pub struct Evidence {
+    pub answers: f64,
+    /// The mean number in flight as the answered requests began.
+    pub in_flight: f64,
+    /// The answers' total cost, their latency for each unit of that, and the units answered in a second.
+    pub work: f64,
+    pub latency: f64,
+    pub throughput: f64,
+    /// The mean latency of the requests that hold the slots, which are the costlier ones.
+    pub duration: f64,
+    /// By how much, as a logarithm, the time in flight and the answers' latencies disagree. It is 0 in a steady state.
+    pub unsteadiness: f64,
+    /// The share of the work that came from endpoints whose costs are hardly known yet.
+    pub novelty: f64,
+    /// Each node that was visited.
+    pub(super) visits: Vec<Visit>,
+    /// Of the logarithm of the service time that the round gives.
+    pub(super) variance: f64,
+    /// The weight of how answers were spread over the numbers in flight, from 0 to 1.
+    pub(super) slope_weight: f64,
+}
+
+impl Evidence {
+    /// The standard error of the logarithm of its latency.
+    pub fn error(&self) -> f64 {
+        self.variance.sqrt()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Visit {
+    pub node: usize,
+    pub time: f32,
+    /// `time`, corrected for the requests that straddle the round's ends.
+    pub exposure: f32,
+    pub answers: f32,
+}
+
+impl Round {
+    pub fn new(now: Nanos, in_flight: u32) -> Self {
+        let gaps = Gaps { last: now, ..Gaps::default() };
+        Self { began: now, first_in_flight: in_flight, starts: gaps, ends: gaps, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn pass_time(&mut self, span: Nanos, in_flight: u32) {
+        self.time.add(in_flight, span as f64);
+        self.occupancy += span as f64 * f64::from(in_flight);
+    }
+
+    #[inline]
+    pub fn started(&mut self, now: Nanos) {
+        self.starts.add(now);
+    }
+
+    /// Both numbers in flight include this request.
+    #[inline]
+    pub fn answered(&mut self, now: Nanos, latency: Nanos, cost: f64, in_flight_at_start: u32, in_flight: u32) {
+        let latency = latency.max(1) as f64;
+        self.work += cost;
+        self.work_squared += cost * cost;
+        self.latency += latency;
+        self.latency_squared += latency * latency;
+        self.in_flight_at_start += cost * f64::from(in_flight_at_start);
+        self.time_by_answers.add(in_flight_at_start, latency / f64::from(in_flight_at_start));
+        self.ended_at.add(in_flight, cost);
+        self.ends.add(now);
+    }
+
+    /// A request was in flight for `held`, and failed, was cancelled or turned out only to wait.
+    pub fn discount(&mut self, held: Nanos) {
+        self.unanswered += held as f64;
+    }
+
+    pub fn mean_in_flight(&self, now: Nanos) -> f64 {
+        self.occupancy / (now - self.began).max(1) as f64
+    }
+
+    /// How many answers of equal cost would tell as much as the round's do. Cheap ones beside costly ones tell little.
+    #[inline]
+    pub fn answers(&self) -> f64 {
+        if self.work > 0.0 { self.work * self.work / self.work_squared } else { 0.0 }
+    }
+
+    /// The squared coefficient of variation of the answers' latencies, apart from what their endpoints explain.
+    pub fn variability(&self) -> f64 {
+        (self.latency_squared * self.answers() / (self.latency * self.latency) - 1.0).max(0.0)
+    }
+
+    /// Whether answers keep coming about as fast as they would if a request took `duration` seconds.
+    pub fn keeps_pace(&self, duration: f64, in_flight: u32) -> bool {
+        self.occupancy - self.unanswered <= 1e9 * duration * (SLOWED * self.answers() + f64::from(in_flight))
+    }
+
+    /// For a round with answers, which ends with `in_flight` requests. `variability` is the service's own, over many
+    /// rounds, and `usual_latency` is in seconds.
+    ///
+    /// The mean latency can be had in two ways, which agree in a steady state: from the answers, or from the time in
+    /// flight by Little's law. While the number in flight rises, the first is too low, since quick answers come first,
+    /// and the second is too high. By renewal theory the two errors cancel when the second has the weight
+    /// `2c / (1 + c)`, for a squared coefficient of variation `c`.
+    pub fn evidence(&self, now: Nanos, in_flight: u32, variability: f64, usual_latency: f64) -> Evidence {
+        let answers = self.answers();
+        let latency = self.latency / self.work / 1e9;
+        let by_little = (self.occupancy - self.unanswered).max(self.latency.min(self.occupancy)).max(1.0);
+        let unsteadiness = (by_little / self.latency).ln().abs();
+        let weight = (2.0 * variability / (1.0 + variability)).min(1.0);
+        let (credited, doubt) = if latency > SLOWED * usual_latency {
+            // At the very best, every request still in flight is about to end.
+            (by_little, unsteadiness.min((f64::from(in_flight) / answers).ln_1p()))
+        } else {
+            (by_little.min(SLOWED * self.latency), unsteadiness)
+        };
+        let of_time = weight * credited / self.occupancy.max(1.0);
+        let visit = |node: usize| Visit {
+            node,
+            time: (self.time.0[node] / 1e9) as f32,
+            exposure: ((of_time * self.time.0[node] + (1.0 - weight) * self.time_by_answers.0[node]) / 1e9) as f32,
+            answers: (self.ended_at.0[node] * answers / self.work) as f32,
+        };
+        let visits = (1..NODES).map(visit).filter(|visit| visit.time + visit.exposure + visit.answers > 0.0);
+        let left_over = doubt * (SMALL_LEFT_OVER + 0.3 * doubt).min(LARGE_LEFT_OVER);
+        // Where costs vary widely, a rise brings a rush of cheap answers and a fall a drought.
+        let straddling = (variability - 1.0).max(0.0) / 2.0 * f64::from(in_flight.abs_diff(self.first_in_flight));
+        let left_over = left_over.max((straddling / answers).ln_1p());
+        let noise = variability.clamp(0.2, 8.0);
+        // Answers spread over the numbers in flight as the curve does only if that number wanders freely.
+        let wanders = !self.limited && !self.starts.is_bursty() && !self.ends.is_bursty() && unsteadiness < 0.2;
+        let drift = f64::from(in_flight.abs_diff(self.first_in_flight));
+        let wanders = wanders && drift < 3.0 + 4.0 * f64::from(in_flight).sqrt();
+        Evidence {
+            answers,
+            in_flight: self.in_flight_at_start / self.work,
+            work: self.work,
+            duration: latency * self.work / answers,
+            latency,
+            throughput: self.work * 1e9 / (now - self.began).max(1) as f64,
+            unsteadiness,
+            novelty: 0.0,
+            visits: visits.collect(),
+            variance: noise / answers + MODEL_ERROR * MODEL_ERROR + left_over * left_over,
+            slope_weight: if wanders { (1.0 / noise.max(1.0)).min(MAX_SLOPE_ANSWERS / answers) } else { 0.0 },
+        }
+    }
+}

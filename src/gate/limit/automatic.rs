@@ -1,0 +1,279 @@
+//! The automatic limit: decides when a round of measurement ends, and sets the limit from what the round has taught.
+
+use super::choice::{self, Choice};
+use super::cold::{ColdStart, FIRST_LIMIT};
+use super::inflation::Inflation;
+use super::probes::{self, Probe, Prospects, Schedule};
+use super::reach::{Reach, RoundKind};
+use super::shedding::Shedding;
+use super::{Demand, LimitReason};
+use crate::gate::curve::{Evidence, Learner, MIN_ANSWERS};
+use crate::gate::{Ending, Nanos, Slot, seconds};
+
+/// The limit leaps only while the chance that the last round was near the knee is under the first of these, and takes
+/// long steps only while it is under the second.
+const LEAP_DOUBT: f64 = 0.15;
+const STRIDE_DOUBT: f64 = 0.35;
+/// A round is near the knee if this many times its number in flight would pass it.
+const NEAR: f64 = 1.5;
+/// A demand of this many times the limit justifies a leap without that evidence, so long as nothing has slowed.
+const FAR_ABOVE: f64 = 16.0;
+/// A round with fewer in flight than this share of the limit was calm, even if a burst touched the limit.
+const CALM_SHARE: f64 = 0.6;
+/// A round of the search ends after this many latencies, even if the service has slowed too much to turn it over.
+const LONGEST_SEARCH_ROUND: f64 = 3.0;
+const SHORTEST_SEARCH_ROUND: Nanos = 2_000_000;
+/// The limit falls to no less than this share in a round, or half of that when most answers come too late.
+const STEEPEST_FALL: f64 = 0.5;
+/// No higher limit is probed while more than this share of the service's time goes to answers that come too late.
+const LATE: f64 = 0.07;
+/// A service that has failed this many requests in a row gains nothing from more of them.
+const FAILING: u32 = 4;
+/// The most to send to one that has failed from the start.
+const FAILING_LIMIT: f64 = 16.0;
+
+pub struct Automatic {
+    choice: Option<Choice>,
+    cold: Option<ColdStart>,
+    reach: Reach,
+    inflation: Inflation,
+    shedding: Shedding,
+    schedule: Schedule,
+    probe: Option<Probe>,
+    /// The limit but for probes.
+    base: f64,
+    /// It does not fall below this until the round ends.
+    floor: f64,
+    /// The recent share of slot time that went to answers which came too late, and their seconds in this round.
+    late: f64,
+    late_in_round: f64,
+    /// The recent mean of [`Evidence::duration`].
+    duration: f64,
+    may_leap: bool,
+    /// Requests that have failed since the last answer.
+    failures: u32,
+}
+
+/// A limit before it is held to `min_concurrency` and `max_concurrency`.
+pub struct Setting {
+    pub base: u32,
+    pub current: u32,
+    pub reason: LimitReason,
+}
+
+impl Automatic {
+    /// Starts from `limit`, or with none, cold.
+    pub fn new(now: Nanos, limit: Option<u32>, learner: &Learner) -> Self {
+        let base = limit.map_or(FIRST_LIMIT, f64::from);
+        Self {
+            choice: choice::choose(&learner.curve, 0.0),
+            cold: limit.is_none().then(ColdStart::default),
+            reach: Reach::new(base),
+            inflation: Inflation::default(),
+            shedding: Shedding::default(),
+            schedule: Schedule::new(now),
+            probe: None,
+            base,
+            floor: 0.0,
+            late: 0.0,
+            late_in_round: 0.0,
+            duration: 0.0,
+            may_leap: false,
+            failures: 0,
+        }
+    }
+
+    #[inline]
+    pub fn started(&mut self, now: Nanos) {
+        if let Some(cold) = &mut self.cold {
+            cold.started(now);
+        }
+    }
+
+    /// A request has found every slot taken, or is still waiting for one. Returns whether the limit may have moved.
+    #[inline]
+    pub fn demand_exceeds(&mut self, now: Nanos, demand: Demand, learner: &mut Learner) -> bool {
+        let searching = demand.reason.follows_demand();
+        if searching && !learner.round.limited && learner.round.answers() >= 2.0 * MIN_ANSWERS {
+            // What the calm has shown is needed now.
+            self.end_round(now, demand, learner);
+        }
+        learner.round.limited = true;
+        let probe_ends = self.probe.is_some() && now >= self.schedule.window_end;
+        if probe_ends {
+            self.end_window(now, demand, learner);
+        }
+        if searching && self.failures < FAILING {
+            self.follow_demand(now, demand, learner);
+        }
+        searching || probe_ends
+    }
+
+    pub fn make_room(&mut self, limit: u32) {
+        if !self.reach.has_slowed() && self.failures < FAILING {
+            self.reach.raise_to(limit.into());
+        }
+    }
+
+    fn follow_demand(&mut self, now: Nanos, demand: Demand, learner: &Learner) {
+        let wanted = f64::from(demand.in_flight + demand.waiting + 1);
+        if let Some(limit) = self.cold.as_mut().and_then(|cold| cold.limit(now, demand.in_flight)) {
+            self.reach.raise_to(limit.min(wanted));
+        } else if (self.may_leap || wanted > FAR_ABOVE * self.base)
+            && !self.reach.has_slowed()
+            && learner.round.keeps_pace(self.duration, demand.in_flight)
+        {
+            self.reach.leap(wanted);
+        }
+    }
+
+    /// Learns from a request that has ended. `cost` is given if it was answered. Returns whether the limit may have moved.
+    #[inline]
+    pub fn observe(
+        &mut self,
+        now: Nanos,
+        slot: &Slot,
+        (ending, cost): (Ending, Option<f64>),
+        demand: Demand,
+        learner: &mut Learner,
+    ) -> bool {
+        if let Some(cold) = self.cold.as_mut().filter(|_| !matches!(ending, Ending::Cancelled | Ending::Unused)) {
+            cold.ended();
+        }
+        let failed = matches!(ending, Ending::Faulty | Ending::Shed);
+        self.failures = if cost.is_some() { 0 } else { self.failures.saturating_add(failed.into()) };
+        let Some(cost) = cost else {
+            if self.failures == FAILING && self.cold.take().is_some() {
+                self.reach = Reach::new(self.reach.get().min(FAILING_LIMIT));
+                return true;
+            }
+            return ending == Ending::Shed && self.shedding.observe(now, slot.in_flight, true);
+        };
+        let ceiling_moved = self.shedding.observe(now, slot.in_flight, false);
+        self.inflation.answered(now, slot, cost);
+        if ending == Ending::Unwanted || slot.deadline.is_some_and(|end| now > end) {
+            self.late_in_round += seconds(now - slot.started);
+        }
+        let round_is_over = if !learner.round.limited {
+            learner.is_calm_round_over(now)
+        } else if demand.reason.follows_demand() {
+            self.is_search_round_over(now, learner)
+        } else if now >= self.schedule.window_end {
+            self.end_window(now, demand, learner);
+            return true;
+        } else {
+            false
+        };
+        if round_is_over {
+            self.end_round(now, demand, learner);
+        }
+        round_is_over || ceiling_moved
+    }
+
+    /// While the limit holds back a demand that the service may well take, each round is as short as can show harm.
+    fn is_search_round_over(&self, now: Nanos, learner: &Learner) -> bool {
+        let lasted = now - learner.round.began;
+        let longest = LONGEST_SEARCH_ROUND * self.duration * ((1.0 + learner.variability) / 2.0).max(1.0);
+        let overdue = !learner.curve.is_empty() && seconds(lasted) > longest && learner.round.answers() >= MIN_ANSWERS;
+        lasted >= SHORTEST_SEARCH_ROUND && (overdue || learner.has_turned_over(now))
+    }
+
+    #[inline(never)]
+    fn end_window(&mut self, now: Nanos, demand: Demand, learner: &mut Learner) {
+        // A probe has a round to itself, even a small one.
+        let borders_probe = self.probe.is_some() || self.next_probe(now, demand).is_some();
+        let enough = MIN_ANSWERS * if borders_probe { 0.5 } else { 2.0 };
+        let is_whole = now - learner.round.began >= self.schedule.window / 2 || self.probe.is_some();
+        if learner.round.answers() >= enough && is_whole {
+            self.end_round(now, demand, learner);
+        }
+        self.probe = self.next_probe(now, demand);
+        self.schedule.begin_window(now);
+        if matches!(self.probe, Some(Probe::ToKnee | Probe::UnderKnee)) {
+            self.inflation.begin_probe(now, self.schedule.window_end);
+        }
+    }
+
+    /// A probe costs throughput or latency, so one is made only where the limit is what holds requests back.
+    fn next_probe(&self, now: Nanos, demand: Demand) -> Option<Probe> {
+        let queue_stands = demand.overloaded || demand.queued_for >= self.schedule.window / 2;
+        let has_drained = f64::from(demand.in_flight) <= probes::HIGHEST * self.base + 1.0;
+        let held_by_latency = self.inflation.ceiling() < self.choice.map_or(0.0, |choice| choice.best) / 2.0;
+        let prospects = Prospects {
+            choice: self.choice.as_ref().filter(|_| queue_stands && has_drained)?,
+            base: self.base,
+            settled: !self.reach.is_searching(),
+            inflated: self.inflation.is_doubted(),
+            held_by_latency,
+            may_rise: self.inflation.ceiling() > self.base + 1.0 && self.late < LATE,
+        };
+        self.schedule.probe(now, &prospects)
+    }
+
+    #[inline(never)]
+    fn end_round(&mut self, now: Nanos, demand: Demand, learner: &mut Learner) {
+        let limited = learner.round.limited;
+        let evidence = learner.end_round(now, demand.in_flight);
+        learner.round.limited = demand.waiting > 0 || demand.overloaded;
+        self.cold = None;
+        let limit = f64::from(demand.limit);
+        let kind = self.kind_of_round(limited, &evidence, demand);
+        let late = std::mem::take(&mut self.late_in_round) / (evidence.work * evidence.latency);
+        // One late answer in a small round says little. Many say that the limit must fall at once.
+        self.late += (evidence.answers / 100.0).min(0.3).max(late / 2.0) * (late - self.late);
+        if !matches!(kind, RoundKind::LowerProbe | RoundKind::HigherProbe) {
+            self.duration += (evidence.duration - self.duration) * if self.reach.is_searching() { 1.0 } else { 0.3 };
+            self.inflation.end_round(&evidence, limit, kind == RoundKind::Calm);
+        }
+
+        let near_knee = learner.curve.probability(|fit| fit.knee < NEAR * evidence.in_flight);
+        let may_stride = near_knee < STRIDE_DOUBT || limit <= FIRST_LIMIT;
+        self.reach.end_round(kind, &evidence, limit, may_stride.then_some(demand.in_flight + demand.waiting));
+        self.may_leap = near_knee < LEAP_DOUBT && !learner.curve.is_in_doubt();
+        self.floor = limit.min(demand.in_flight.into()) * STEEPEST_FALL / if late > 0.5 { 2.0 } else { 1.0 };
+        self.choice = choice::choose(&learner.curve, self.late);
+        self.shedding.forget_above(4 * self.reach.get() as u32);
+        // A lower limit makes answers quicker, so what was late under the last one need not be now.
+        self.late *= (f64::from(self.setting().base) / limit).min(1.0).powi(2);
+        // Where costs vary widely, the costly requests take much longer than the mean to be replaced.
+        self.schedule.fit_to(self.duration * if learner.variability > 2.5 { 2.0 } else { 1.0 });
+    }
+
+    fn kind_of_round(&mut self, limited: bool, evidence: &Evidence, demand: Demand) -> RoundKind {
+        let mostly_free = evidence.in_flight < CALM_SHARE * f64::from(demand.limit) && demand.waiting == 0;
+        match self.probe.take() {
+            Some(Probe::Higher) => RoundKind::HigherProbe,
+            Some(Probe::ToKnee | Probe::UnderKnee) => RoundKind::LowerProbe,
+            None if !limited || mostly_free => RoundKind::Calm,
+            None if self.choice.is_none_or(|choice| choice.best > self.reach.get()) => RoundKind::Held,
+            None => RoundKind::AtKnee,
+        }
+    }
+
+    /// The limit and its reason, from all that is known.
+    pub fn setting(&mut self) -> Setting {
+        let reach = self.reach.get();
+        let (base, reason) = match self.choice {
+            None => (reach, LimitReason::Starting),
+            Some(choice) if choice.best.min(reach) > self.inflation.ceiling() => {
+                (self.inflation.ceiling(), LimitReason::Latency)
+            }
+            Some(choice) if choice.best <= reach => (choice.best.max(self.floor), LimitReason::Knee),
+            Some(_) if self.reach.is_searching() => (reach, LimitReason::NoKneeSeen),
+            Some(_) => (reach, LimitReason::Knee),
+        };
+        let (current, reason) = match self.probe.zip(self.choice.as_ref()) {
+            Some((probe @ Probe::Higher, choice)) => (probe.limit(base, choice), LimitReason::ProbingHigher),
+            Some((probe, choice)) => (probe.limit(base, choice), LimitReason::ProbingLower),
+            None => (base, reason),
+        };
+        let ceiling = self.shedding.ceiling().unwrap_or(u32::MAX);
+        let current = current.round() as u32;
+        self.base = base.round().min(ceiling.into());
+        Setting {
+            base: self.base as u32,
+            current: current.min(ceiling),
+            reason: if ceiling <= current { LimitReason::Shedding } else { reason },
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Picks a limit from the capacity curve: the one that does best on average over every curve that the evidence allows.
+
+use crate::gate::curve::{Candidate, Curve, Fit, NODES, in_flight_at, locate, weighted_quantile};
+
+/// A tenth more latency is worth bearing for this share of a tenth more throughput.
+const LATENCY_COST: f32 = 0.1;
+/// Each share of answers that came too late raises that cost by this much: about how steeply the share in time falls
+/// with latency, for the usual spread of service times.
+const LATENESS_COST: f32 = 2.5;
+/// Up to this far past the knee, latency costs nothing. Workers then never idle while a slot changes hands, and a
+/// service that has grown shows it without an experiment.
+const HEADROOM: f64 = 1.25;
+const SPARE_SLOTS: f64 = 0.8;
+/// Nor does a queue of this many seconds inside the service, which no client would notice.
+const UNNOTICED_WAIT: f64 = 0.002;
+/// Within the headroom, a higher limit is preferred by this much, unless it costs throughput.
+const HEADROOM_VALUE: f32 = 0.03;
+
+/// Probes go to these quantiles of the best limit, and of the knee.
+const LOWER_QUANTILE: f64 = 0.1;
+const HIGHER_QUANTILE: f64 = 0.95;
+const KNEE_QUANTILE: f64 = 0.65;
+
+/// The limit to hold, and the ones to try now and then because the truth may lie there.
+#[derive(Clone, Copy, Debug)]
+pub struct Choice {
+    pub best: f64,
+    pub lower: f64,
+    pub higher: f64,
+    /// The knee is more likely than not at or under this.
+    pub knee: f64,
+    /// The share of goodput that `best` is expected to lose by being too high, through thrashing or late answers.
+    pub gain_from_lower: f64,
+}
+
+/// `late` is the share of recent answers that came after their clients had given up.
+pub fn choose(curve: &Curve, late: f64) -> Option<Choice> {
+    let latency_cost = LATENCY_COST + LATENESS_COST * late as f32;
+    let log_in_flight: [f32; NODES] = std::array::from_fn(|node| (in_flight_at(node) as f32).ln());
+    let mut expected = [0.0f32; NODES];
+    let mut favourites = Vec::new();
+    for (candidate, probability, service_time) in curve.candidates() {
+        let worth = worth(candidate, service_time, latency_cost, &log_in_flight);
+        expected.iter_mut().zip(&worth).for_each(|(sum, worth)| *sum += probability as f32 * worth);
+        favourites.push((in_flight_at(highest(&worth)), probability));
+    }
+    let best = in_flight_at(highest(&expected));
+    let loss = |(fit, probability): (Fit, f64)| {
+        let thrashing = 1.0 - fit.throughput(best.max(fit.knee)) / fit.capacity();
+        probability * (thrashing + if best > HEADROOM * fit.knee { late } else { 0.0 })
+    };
+    Some(Choice {
+        best,
+        knee: curve.quantile(KNEE_QUANTILE, |fit| fit.knee)?,
+        gain_from_lower: curve.fits().map(loss).sum(),
+        lower: weighted_quantile(favourites.clone(), LOWER_QUANTILE)?,
+        higher: weighted_quantile(favourites, HIGHER_QUANTILE)?,
+    })
+}
+
+/// What each limit is worth if `candidate` is the true curve: the logarithm of throughput, less the cost of latency.
+fn worth(candidate: &Candidate, service_time: f64, latency_cost: f32, log_in_flight: &[f32; NODES]) -> [f32; NODES] {
+    let capacity = f64::from(candidate.throughput[locate(candidate.knee as u32).0]) / service_time;
+    let log_knee = (candidate.knee as f32).ln();
+    let headroom = ((HEADROOM * candidate.knee + SPARE_SLOTS + UNNOTICED_WAIT * capacity) as f32).ln() - log_knee;
+    std::array::from_fn(|node| {
+        let throughput = candidate.log_throughput[node];
+        let latency = log_in_flight[node] - throughput;
+        let within_headroom = (log_in_flight[node] - log_knee).clamp(0.0, headroom);
+        throughput - latency_cost * latency + (LATENCY_COST + HEADROOM_VALUE) * within_headroom
+    })
+}
+
+/// A limit of 0 is no choice.
+fn highest(values: &[f32; NODES]) -> usize {
+    (2..NODES).fold(1, |best, node| if values[node] > values[best] { node } else { best })
+}

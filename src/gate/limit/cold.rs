@@ -1,0 +1,41 @@
+//! The limit before the service has answered enough to be measured.
+//!
+//! Silence may mean that the service is large and slow, so the limit keeps doubling while requests wait. The slower they
+//! arrive, the smaller a service they could need, and the slower it doubles.
+
+use crate::gate::{Nanos, SECOND};
+
+pub const FIRST_LIMIT: f64 = 4.0;
+/// Each doubling takes this many times as long as the first slots took to fill, within the two bounds.
+const FILLINGS: f64 = 2.0;
+const QUICKEST_DOUBLING: Nanos = SECOND / 20;
+const SLOWEST_DOUBLING: Nanos = 4 * SECOND;
+/// The doubling stops once this share of the requests in flight has ended.
+const ENDED_SHARE: f64 = 0.02;
+
+#[derive(Default)]
+pub struct ColdStart {
+    first_start: Option<Nanos>,
+    first_full: Option<Nanos>,
+    ended: u32,
+}
+
+impl ColdStart {
+    pub fn started(&mut self, now: Nanos) {
+        self.first_start.get_or_insert(now);
+    }
+
+    /// The service has answered a request, or failed it.
+    pub fn ended(&mut self) {
+        self.ended = self.ended.saturating_add(1);
+    }
+
+    /// The limit to have now that every slot is taken, or `None` if answers have begun to come.
+    pub fn limit(&mut self, now: Nanos, in_flight: u32) -> Option<f64> {
+        let first_full = *self.first_full.get_or_insert(now);
+        let filling = first_full.saturating_sub(self.first_start.unwrap_or(now));
+        let doubling = ((FILLINGS * filling as f64) as Nanos).clamp(QUICKEST_DOUBLING, SLOWEST_DOUBLING);
+        let doublings = ((now - first_full) / doubling).min(20);
+        (f64::from(self.ended) <= ENDED_SHARE * f64::from(in_flight)).then(|| FIRST_LIMIT * f64::from(1 << doublings))
+    }
+}

@@ -1,0 +1,102 @@
+//! How far the automatic limit may rise in one round.
+//!
+//! The harm of a rise shows only a latency later, so the limit goes only so far past what has been tried through a whole
+//! round. It takes long steps while it searches for the knee, and short ones after that.
+
+use super::cold::FIRST_LIMIT;
+use crate::gate::curve::Evidence;
+
+/// The limit may go to this many times what has been tried: while searching for the knee, and after that.
+const SEARCH_STEP: f64 = 3.0;
+const STEP: f64 = 1.6;
+/// A leap goes to half of demand, but no further than this many times what has been tried, or `LEAP_FLOOR`.
+const LEAP: f64 = 10.0;
+const LEAP_FLOOR: f64 = 64.0;
+/// The search goes on for this many rounds after a knee first shows.
+const SETTLING_ROUNDS: u32 = 3;
+/// Answers that take this many times as long as before have slowed.
+const SLOWED: f64 = 1.7;
+/// A round whose two measures of latency differ by more than this, as a logarithm, has not settled.
+const UNSETTLED: f64 = 0.4;
+/// What light traffic has tried is forgotten by this share in each round.
+const DECAY: f64 = 0.99;
+
+/// What kind of round has ended.
+#[derive(Clone, Copy, PartialEq)]
+pub enum RoundKind {
+    /// No queue stood.
+    Calm,
+    /// The curve would have had a higher limit than the reach allowed.
+    Held,
+    AtKnee,
+    LowerProbe,
+    HigherProbe,
+}
+
+pub struct Reach {
+    value: f64,
+    tried: f64,
+    /// Rounds left of the search for the knee.
+    searching: u32,
+    /// In seconds: of the last round, and at the start of the search.
+    last_latency: f64,
+    first_latency: f64,
+    slowed: bool,
+}
+
+impl Reach {
+    pub fn new(value: f64) -> Self {
+        Self { value, tried: 0.0, searching: SETTLING_ROUNDS, last_latency: 0.0, first_latency: 0.0, slowed: false }
+    }
+
+    pub fn get(&self) -> f64 {
+        self.value
+    }
+
+    pub fn is_searching(&self) -> bool {
+        self.searching > 0
+    }
+
+    /// Whether answers have slowed since the search began.
+    pub fn has_slowed(&self) -> bool {
+        self.slowed
+    }
+
+    pub fn raise_to(&mut self, value: f64) {
+        self.value = self.value.max(value);
+    }
+
+    /// Makes room for part of a demand that is far above what has been tried.
+    pub fn leap(&mut self, demand: f64) {
+        self.raise_to((demand / 2.0).min((LEAP * self.tried).max(LEAP_FLOOR)));
+    }
+
+    /// `limit` is the one that the round had, but for probes. `demand` is what is now in flight or waiting, if the
+    /// curve allows a long step towards it.
+    pub fn end_round(&mut self, kind: RoundKind, evidence: &Evidence, limit: f64, demand: Option<u32>) {
+        let before = std::mem::replace(&mut self.last_latency, evidence.latency);
+        let jumped = before > 0.0 && evidence.latency > SLOWED * before;
+        if !jumped && (kind == RoundKind::Calm || before == 0.0) {
+            self.first_latency = evidence.latency * (evidence.unsteadiness + evidence.error()).exp();
+        }
+        self.slowed = evidence.latency > SLOWED * self.first_latency;
+        let settled = evidence.unsteadiness < UNSETTLED && !jumped;
+        let answered_for = evidence.in_flight.min(evidence.throughput * evidence.latency);
+        match kind {
+            RoundKind::LowerProbe => {}
+            RoundKind::Calm => {
+                self.searching = SETTLING_ROUNDS;
+                self.tried = (self.tried * DECAY).max(if jumped { 0.0 } else { answered_for });
+                self.value = (SEARCH_STEP * self.tried).max(FIRST_LIMIT);
+            }
+            RoundKind::Held | RoundKind::AtKnee | RoundKind::HigherProbe => {
+                self.searching = self.searching.saturating_sub(u32::from(kind == RoundKind::AtKnee));
+                self.tried =
+                    if settled { answered_for.min(1.2 * limit) } else { self.tried.max(answered_for / 2.0).min(limit) };
+                let demand = demand.filter(|_| kind == RoundKind::Held && !self.slowed);
+                let step = demand.map_or(STEP, |demand| (f64::from(demand) / 2.0 / limit).clamp(STEP, SEARCH_STEP));
+                self.value = (step * self.tried).max(limit).max(self.tried + 1.0);
+            }
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! Tells a lasting overload from a burst, by whether the queue stands and is not draining.
+//!
+//! The automatic hysteresis acts only in an overload. Until one is declared, everything is queued: oldest first while
+//! the queue drains, and newest first while it grows, so that the service does no work for clients that have given up.
+
+use super::{Nanos, SECOND};
+
+/// A queue that the service would clear within this long is a burst. It is two seconds, and a margin for the error in
+/// the estimate of capacity.
+pub const BURST_SECONDS: f64 = 2.5;
+/// A queue shorter than this may be chance at any load, however slow the service.
+const CHANCE_QUEUE: f64 = 24.0;
+/// A smaller queue than a burst's is an overload once it has kept growing through this long.
+const SLOW_GROWTH: Nanos = 8 * SECOND;
+/// The queue's trend is judged over one latency, and no less than this.
+const SHORTEST_INTERVAL: Nanos = SECOND / 10;
+/// After clients have given up, the newest go first for this many intervals.
+const IMPATIENT_INTERVALS: u32 = 4;
+/// Below this share of capacity there is no overload, whatever the queue.
+const LEAST_LOAD: f64 = 0.9;
+/// A service that has answered nothing for this long, and for this many answers' time, has stopped.
+const STOPPED_AFTER: Nanos = 3 * SECOND;
+const STOPPED_ANSWERS: f64 = 500.0;
+
+/// What the gate believes of the service. Times are in nanoseconds.
+#[derive(Clone, Copy)]
+pub(super) struct Conditions {
+    pub latency: f64,
+    /// Between answers, with every slot in use.
+    pub answer_gap: f64,
+    /// Offered work over capacity.
+    pub load: f64,
+    /// How much longer a queue chance makes than it would of Poisson arrivals and exponential service times.
+    pub unevenness: f64,
+    /// The limit is still rising, so the service may well take the whole queue.
+    pub limit_rising: bool,
+    pub silent_for: Nanos,
+}
+
+/// Why an overload was declared.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Overload {
+    pub since: Nanos,
+    /// For how long the queue had stood by then.
+    pub queued_for: Nanos,
+    /// Requests that had joined it and got no slot.
+    pub excess: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    joined: u64,
+    admitted: u64,
+    /// Clients that left the queue, and answers that came too late.
+    gave_up: u64,
+}
+
+impl Counts {
+    fn excess(&self) -> f64 {
+        self.joined as f64 - self.admitted as f64
+    }
+}
+
+/// A time during which the queue has not been empty.
+#[derive(Default)]
+struct Standing {
+    since: Nanos,
+    counts: Counts,
+    /// The counts at the start of the present interval, and of the present span of `SLOW_GROWTH`.
+    interval: (Nanos, Counts),
+    span: (Nanos, Counts),
+    /// Intervals in a row in which it grew, and further ones for which the newest go first.
+    growing: u32,
+    impatient: u32,
+}
+
+#[derive(Default)]
+pub(super) struct OverloadDetector {
+    standing: Option<Standing>,
+    emptied_at: Nanos,
+    overload: Option<Overload>,
+}
+
+impl OverloadDetector {
+    pub fn overload(&self) -> Option<Overload> {
+        self.overload
+    }
+
+    /// For a simulation that starts in the middle of an overload.
+    pub fn assume(&mut self, now: Nanos) {
+        self.overload.get_or_insert(Overload { since: now, ..Overload::default() });
+        self.emptied_at = now;
+    }
+
+    pub fn end(&mut self) {
+        self.overload = None;
+    }
+
+    #[inline]
+    pub fn queued_for(&self, now: Nanos) -> Nanos {
+        self.standing.as_ref().map_or(0, |standing| now - standing.since)
+    }
+
+    #[inline]
+    pub fn joined(&mut self, now: Nanos) {
+        let start = (now, Counts::default());
+        let fresh = || Standing { since: now, interval: start, span: start, ..Standing::default() };
+        self.standing.get_or_insert_with(fresh).counts.joined += 1;
+    }
+
+    #[inline]
+    pub fn admitted(&mut self) {
+        if let Some(standing) = &mut self.standing {
+            standing.counts.admitted += 1;
+        }
+    }
+
+    pub fn gave_up(&mut self) {
+        if let Some(standing) = &mut self.standing {
+            standing.counts.gave_up += 1;
+        }
+    }
+
+    #[inline]
+    pub fn emptied(&mut self, now: Nanos) {
+        if self.standing.take().is_some() {
+            self.emptied_at = now;
+        }
+    }
+
+    /// Whether the oldest waiters are likely to wait for longer than their clients will.
+    pub fn is_backing_up(&self) -> bool {
+        self.standing.as_ref().is_some_and(|standing| standing.growing > 0 || standing.impatient > 0)
+    }
+
+    /// Call it every so often while requests wait or an overload lasts.
+    pub fn review(&mut self, now: Nanos, conditions: Conditions) {
+        let stopped = conditions.silent_for > STOPPED_AFTER.max((STOPPED_ANSWERS * conditions.answer_gap) as Nanos);
+        let plausible = stopped
+            || (self.overload.is_some() && conditions.latency == 0.0)
+            || (conditions.load >= LEAST_LOAD && !conditions.limit_rising);
+        let interval = (conditions.latency as Nanos).max(SHORTEST_INTERVAL);
+        let stays_empty = now - self.emptied_at > (4 * interval).max((16.0 * conditions.answer_gap) as Nanos);
+        if self.overload.is_some() && (!plausible || (self.standing.is_none() && stays_empty)) {
+            self.overload = None;
+            // What was refused meanwhile is no evidence for the next one.
+            let waiting = self.standing.take().is_some();
+            if waiting {
+                self.joined(now);
+            }
+        }
+        let Some(standing) = self.standing.as_mut().filter(|standing| now - standing.interval.0 >= interval) else {
+            return;
+        };
+        let outgrown = standing.end_interval(now, conditions);
+        // While nothing is answered, the slots may be held by polls that have yet to be recognised.
+        let answering = (conditions.silent_for as f64) < conditions.latency + 8.0 * conditions.answer_gap;
+        if outgrown && plausible && (answering || stopped) && self.overload.is_none() {
+            let excess = standing.counts.excess() as u64;
+            self.overload = Some(Overload { since: now, queued_for: now - standing.since, excess });
+        }
+    }
+}
+
+impl Standing {
+    /// Returns whether the queue has outgrown a burst.
+    fn end_interval(&mut self, now: Nanos, conditions: Conditions) -> bool {
+        let counts = self.counts;
+        let (_, before) = std::mem::replace(&mut self.interval, (now, counts));
+        let admitted = (counts.admitted - before.admitted) as f64;
+        let grew = counts.excess() - before.excess() > 0.1 * admitted;
+        self.growing = if grew { self.growing + 1 } else { 0 };
+        let impatient = (counts.gave_up - before.gave_up) as f64 > 0.02 * admitted;
+        self.impatient = if impatient { IMPATIENT_INTERVALS } else { self.impatient.saturating_sub(1) };
+
+        let chance = CHANCE_QUEUE * conditions.unevenness.max(1.0);
+        let burst = (BURST_SECONDS * 1e9 / conditions.answer_gap).max(chance);
+        if self.growing >= 2 && counts.excess() > burst {
+            return true;
+        }
+        if now - self.span.0 < SLOW_GROWTH {
+            return false;
+        }
+        let (_, before) = std::mem::replace(&mut self.span, (now, counts));
+        let admitted = (counts.admitted - before.admitted) as f64;
+        // A fixed set of clients that each wait for an answer makes a queue that stands, does not grow and loses nobody.
+        counts.excess() - before.excess() > (0.03 * admitted).max(chance) && counts.gave_up > before.gave_up
+    }
+}

@@ -1,0 +1,94 @@
+//! A seeded family of services and workloads, each scored against the best fixed limit for it.
+
+use fastrand::Rng;
+use spillway::gate::{Concurrency, Order, Settings, nanos};
+
+use super::service::Kind;
+use super::traffic::{Spread, arrivals, jobs};
+use super::world::World;
+
+pub struct Member {
+    pub world: World,
+    /// Its parameters, for a report.
+    pub description: String,
+}
+
+fn log_uniform(from: f64, to: f64, random: &mut Rng) -> f64 {
+    from * (to / from).powf(random.f64())
+}
+
+/// 1 to 1,000 workers of 1 ms to 10 s, under a surge that comes after a calm or finds the gate cold.
+pub fn member(seed: u64) -> Member {
+    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let size = log_uniform(0.7, 1000.0, random).round() as u32;
+    let mean = log_uniform(0.001, 10.0, random);
+    let (kind, slowest) = match random.u32(..10) {
+        0..=3 => (Kind::Pool, 1.0),
+        4..=5 => (Kind::Cores { thrash: 0.0 }, 1.0),
+        6..=7 => (Kind::Cores { thrash: log_uniform(0.03, 0.6, random) }, 1.0),
+        _ => {
+            let slowdown = log_uniform(0.5, 4.0, random);
+            (Kind::Batch { slowdown }, 1.0 + slowdown)
+        }
+    };
+    let (spread, tail) = match random.u32(..6) {
+        0 => (Spread::Lognormal(0.1), 1.0),
+        1..=2 => (Spread::Lognormal(0.4 + 0.6 * random.f64()), 1.0),
+        3 => (Spread::Exponential, 1.0),
+        4 => (Spread::Pareto(1.6 + random.f64()), 1.5),
+        _ => {
+            let share = 0.1 + 0.2 * random.f64();
+            let endpoint = if seed.is_multiple_of(3) { 1 } else { 2 };
+            (Spread::Mixed { share, ratio: log_uniform(5.0, 50.0, random), endpoint }, 3.0)
+        }
+    };
+    let latency = mean * slowest;
+    let capacity = f64::from(size) / latency;
+    let burst = if random.u32(..4) == 0 { random.u32(3..=30) } else { 1 };
+    let instances = if size >= 4 && random.u32(..5) == 0 { random.usize(2..=(size as usize / 2).min(8)) } else { 1 };
+    let patience = (latency * tail * log_uniform(6.0, 50.0, random)).max(0.25);
+    let calm = if random.u32(..4) == 0 { 0.0 } else { 10.0 * latency + 100.0 / capacity };
+    let calm_load = 0.2 + 0.5 * random.f64();
+    let surge_load = log_uniform(1.2, 5.0, random);
+    // Long enough for clients to give up, which takes many service times when those are short.
+    let surge = (60.0 * latency + 1000.0 / capacity).max((4.0 * patience).min(100_000.0 / capacity));
+    let times = arrivals(&[(calm, calm_load * capacity), (surge, surge_load * capacity)], burst, random);
+    let world = World::new(kind, size, jobs(times, mean, spread, random), patience);
+    let description = format!(
+        "{kind:.2?} of {size} at {mean:.3} s, {spread:.1?}, bursts of {burst}, {instances} instances, patience {:.0} latencies, \
+         {} {surge_load:.1} times capacity",
+        patience / latency,
+        if calm > 0.0 { "calm, then" } else { "cold at" },
+    );
+    Member { world: World { instances, seed, ..world }, description }
+}
+
+impl Member {
+    /// Answers that came in time, and before the arrivals ended. Working off a long queue after that is not goodput.
+    pub fn answered(&self, settings: &Settings) -> f64 {
+        let end = self.world.jobs.iter().map(|job| job.at).fold(0.0, f64::max);
+        let latencies = self.world.run(settings).latencies;
+        let ends = self.world.jobs.iter().zip(latencies).filter_map(|(job, latency)| Some(job.at + latency?));
+        ends.filter(|&at| at <= end).count() as f64
+    }
+
+    /// The most answers in time from an operator who knows the service's size and the clients' patience.
+    pub fn best_fixed(&self) -> f64 {
+        let share = f64::from(self.world.size) / self.world.instances as f64;
+        let mut limits = [0.6, 0.8, 1.0, 1.15, 1.5, 2.2].map(|factor| (share * factor).ceil() as u32).to_vec();
+        limits.dedup();
+        let fixed = |limit| Settings {
+            concurrency: Concurrency::Fixed(limit),
+            queue: 20_000,
+            patience: Some(nanos(self.world.patience)),
+            order: Order::AdaptiveLifo,
+            ..Settings::open()
+        };
+        limits.into_iter().map(|limit| self.answered(&fixed(limit))).fold(0.0, f64::max)
+    }
+
+    /// Answers in time with no numbers given, over those of the best fixed limit.
+    pub fn score(&self) -> f64 {
+        self.answered(&Settings::automatic()) / self.best_fixed()
+    }
+}

@@ -1,0 +1,8 @@
+//! Services and clients in virtual time, written apart from the product, with its gate between them.
+
+mod family;
+pub mod service;
+pub mod traffic;
+pub mod world;
+
+pub use family::{Member, member};

@@ -1,0 +1,223 @@
+//! Clients, one gate or several, and a service, in virtual time.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use spillway::gate::{Ending, Entry, Gate, Nanos, Request, Settings, Slot, Ticket, Verdict, nanos, seconds};
+
+use super::service::{Kind, Service};
+use super::traffic::{Job, Target};
+
+/// A request's way to the service and back.
+const NETWORK: f64 = 0.0001;
+
+#[derive(Clone, Debug)]
+pub struct World {
+    pub kind: Kind,
+    pub size: u32,
+    /// When the service takes on a new size and speed.
+    pub changes: Vec<(f64, u32, f64)>,
+    pub jobs: Vec<Job>,
+    /// Clients leave after this many seconds.
+    pub patience: f64,
+    /// How often a client tries in all, 50 ms apart and then twice that.
+    pub tries: u32,
+    pub instances: usize,
+    pub seed: u64,
+}
+
+/// What became of each job, in the order of [`World::jobs`].
+pub struct Outcome {
+    /// From its first try, if it was answered in time.
+    pub latencies: Vec<Option<f64>>,
+    /// Each try that a gate refused, by its time.
+    pub refusals: Vec<f64>,
+    pub gates: Vec<Gate<usize>>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Event {
+    Change(usize),
+    Try { job: usize, number: u32 },
+    Leave(usize),
+    Answer { attempt: usize, shed: bool },
+}
+
+struct Attempt {
+    job: usize,
+    number: u32,
+    gate: usize,
+    ticket: Option<Ticket>,
+    slot: Option<Slot>,
+    /// Its client has had an answer or has left.
+    over: bool,
+}
+
+struct Run<'a> {
+    world: &'a World,
+    /// The gates' clocks start anywhere, as the daemon's does.
+    origin: Nanos,
+    service: Service,
+    events: BinaryHeap<Reverse<(Nanos, Event)>>,
+    attempts: Vec<Attempt>,
+    random: fastrand::Rng,
+    outcome: Outcome,
+}
+
+impl World {
+    pub fn new(kind: Kind, size: u32, jobs: Vec<Job>, patience: f64) -> Self {
+        Self { kind, size, changes: Vec::new(), jobs, patience, tries: 1, instances: 1, seed: 1 }
+    }
+
+    pub fn run(&self, settings: &Settings) -> Outcome {
+        self.watch(settings, |_, _| {})
+    }
+
+    /// `watcher` sees the time and the gates before each new job.
+    pub fn watch(&self, settings: &Settings, mut watcher: impl FnMut(f64, &mut [Gate<usize>])) -> Outcome {
+        let mut random = fastrand::Rng::with_seed(self.seed);
+        let origin = random.u64(..1 << 44);
+        let gates = (0..self.instances).map(|_| Gate::new(origin, settings.clone(), random.fork())).collect();
+        let changes = self.changes.iter().enumerate().map(|(index, change)| (nanos(change.0), Event::Change(index)));
+        let mut run = Run {
+            world: self,
+            origin,
+            service: Service::new(self.kind, self.size),
+            events: changes.map(Reverse).collect(),
+            attempts: Vec::new(),
+            random,
+            outcome: Outcome { latencies: vec![None; self.jobs.len()], refusals: Vec::new(), gates },
+        };
+        let mut order: Vec<usize> = (0..self.jobs.len()).collect();
+        order.sort_by(|&a, &b| self.jobs[a].at.total_cmp(&self.jobs[b].at));
+        for job in order {
+            let at = nanos(self.jobs[job].at);
+            run.until(at);
+            watcher(self.jobs[job].at, &mut run.outcome.gates);
+            run.attempt(at, job, 1);
+        }
+        let last = self.jobs.iter().map(|job| job.at).fold(0.0, f64::max);
+        run.until(nanos(last + f64::from(self.tries) * (self.patience + 1.0)));
+        run.outcome
+    }
+}
+
+impl Run<'_> {
+    fn until(&mut self, end: Nanos) {
+        loop {
+            let finish = nanos(self.service.next_finish());
+            let event = self.events.peek().map_or(Nanos::MAX, |Reverse((at, _))| *at);
+            let deadlines = self.outcome.gates.iter().enumerate();
+            let deadline =
+                deadlines.filter_map(|(index, gate)| Some((gate.next_deadline()? - self.origin, index))).min();
+            let now = finish.min(event).min(deadline.map_or(Nanos::MAX, |(at, _)| at));
+            if now > end {
+                return;
+            }
+            if now == finish {
+                let attempt = self.service.finish(seconds(now));
+                self.schedule(now, NETWORK, Event::Answer { attempt, shed: false });
+            } else if let Some((_, gate)) = deadline.filter(|(at, _)| *at == now) {
+                self.outcome.gates[gate].advance(self.origin + now);
+                self.take_verdicts(now, gate);
+            } else if let Some(Reverse((_, event))) = self.events.pop() {
+                self.happen(now, event);
+            }
+        }
+    }
+
+    fn schedule(&mut self, now: Nanos, after: f64, event: Event) {
+        self.events.push(Reverse((now + nanos(after), event)));
+    }
+
+    fn happen(&mut self, now: Nanos, event: Event) {
+        match event {
+            Event::Change(index) => {
+                let (_, size, speed) = self.world.changes[index];
+                self.service.change(seconds(now), size, speed);
+            }
+            Event::Try { job, number } => self.attempt(now, job, number),
+            Event::Leave(id) => {
+                let gate = self.attempts[id].gate;
+                if let Some(ticket) = self.attempts[id].ticket.take() {
+                    self.outcome.gates[gate].leave(self.origin + now, ticket);
+                    self.take_verdicts(now, gate);
+                }
+                self.fail(now, id);
+            }
+            Event::Answer { attempt: id, shed } => {
+                let attempt = &mut self.attempts[id];
+                let gate = attempt.gate;
+                let slot = attempt.slot.take().expect("it was admitted");
+                let ending = match (shed, attempt.over) {
+                    (true, _) => Ending::Shed,
+                    (false, true) => Ending::Unwanted,
+                    (false, false) => Ending::Answered,
+                };
+                if ending == Ending::Answered {
+                    attempt.over = true;
+                    self.outcome.latencies[attempt.job] = Some(seconds(now) - self.world.jobs[attempt.job].at);
+                }
+                self.fail(now, id);
+                self.outcome.gates[gate].finish(self.origin + now, slot, ending);
+                self.take_verdicts(now, gate);
+            }
+        }
+    }
+
+    fn attempt(&mut self, now: Nanos, job: usize, number: u32) {
+        let id = self.attempts.len();
+        let gate = self.random.usize(..self.world.instances);
+        self.attempts.push(Attempt { job, number, gate, ticket: None, slot: None, over: false });
+        let Job { endpoint, client, .. } = self.world.jobs[job];
+        let request = Request { endpoint, client, ..Request::default() };
+        match self.outcome.gates[gate].arrive(self.origin + now, &request, || id) {
+            Entry::Decided(verdict) => self.apply(now, id, verdict),
+            Entry::Waiting(ticket) => self.attempts[id].ticket = Some(ticket),
+        }
+        if !self.attempts[id].over {
+            self.schedule(now, self.world.patience, Event::Leave(id));
+        }
+        self.take_verdicts(now, gate);
+    }
+
+    fn take_verdicts(&mut self, now: Nanos, gate: usize) {
+        while let Some((id, verdict)) = self.outcome.gates[gate].next_verdict() {
+            self.apply(now, id, verdict);
+        }
+    }
+
+    fn apply(&mut self, now: Nanos, id: usize, verdict: Verdict) {
+        self.attempts[id].ticket = None;
+        let Ok(slot) = verdict else {
+            self.outcome.refusals.push(seconds(now));
+            return self.fail(now, id);
+        };
+        self.attempts[id].slot = Some(slot);
+        let job = self.world.jobs[self.attempts[id].job];
+        match job.target {
+            Target::Timer => self.schedule(now, job.work, Event::Answer { attempt: id, shed: false }),
+            Target::Workers if self.service.start(seconds(now), id, job.work) => {}
+            Target::Workers | Target::Broken => self.schedule(now, NETWORK, Event::Answer { attempt: id, shed: true }),
+        }
+    }
+
+    /// The client gives this try up, unless it is over already.
+    fn fail(&mut self, now: Nanos, id: usize) {
+        let Attempt { job, number, .. } = self.attempts[id];
+        if !std::mem::replace(&mut self.attempts[id].over, true) && number < self.world.tries {
+            let backoff = 0.05 * f64::from(1 << (number - 1)) * (0.5 + self.random.f64());
+            self.schedule(now, backoff, Event::Try { job, number: number + 1 });
+        }
+    }
+}
+
+impl Outcome {
+    /// Of the jobs that `counts` picks: how many there were, and the latencies of those answered in time, in order.
+    pub fn among(&self, world: &World, counts: impl Fn(&Job) -> bool) -> (usize, Vec<f64>) {
+        let picked = || world.jobs.iter().zip(&self.latencies).filter(|(job, _)| counts(job));
+        let mut latencies: Vec<f64> = picked().filter_map(|(_, latency)| *latency).collect();
+        latencies.sort_by(f64::total_cmp);
+        (picked().count(), latencies)
+    }
+}

@@ -1,0 +1,54 @@
+//! Requests that last long without loading the service, under the default settings.
+
+use crate::support::*;
+
+/// Opens 60 requests to `path` that stay open, and asks for a page after each ten.
+async fn pages_are_served_beside(path: &str, routes: &str) {
+    let mock = Mock::pool(8, 0.005, 0.3);
+    let proxy = Spillway::start(&app(&mock, routes)).await;
+    for _ in 0..30 {
+        proxy.get("/work").await;
+    }
+    let mut open = Vec::new();
+    for _ in 0..6 {
+        for _ in 0..10 {
+            open.push(proxy.send(path).await);
+        }
+        assert_eq!(proxy.get("/work").await.status, 200, "with {} open", open.len());
+    }
+    proxy.reaches("idle_requests", 60).await;
+    assert_eq!(proxy.scrape().await.get("in_flight"), 60.0);
+}
+
+#[tokio::test]
+async fn event_streams_on_an_unmarked_route_shut_nothing_out() {
+    pages_are_served_beside("/events", "").await;
+}
+
+#[tokio::test]
+async fn long_polls_on_an_unmarked_route_shut_nothing_out() {
+    pages_are_served_beside("/hold", "").await;
+}
+
+#[tokio::test]
+async fn long_polls_on_a_streaming_route_shut_nothing_out() {
+    pages_are_served_beside("/hold", "[route.poll]\nprefix = '/hold'\nstreaming = true").await;
+}
+
+#[tokio::test]
+async fn readers_that_have_stopped_shut_nothing_out() {
+    pages_are_served_beside("/bytes/1000000000", "").await;
+}
+
+#[tokio::test]
+async fn a_max_concurrency_that_is_given_counts_idle_requests_too() {
+    let mock = Mock::start();
+    let proxy =
+        Spillway::start(&app(&mock, "max_concurrency = 3\n[route.poll]\nprefix = '/hold'\nstreaming = true")).await;
+    let mut open = Vec::new();
+    for _ in 0..5 {
+        open.push(proxy.send("/hold").await);
+    }
+    proxy.reaches("waiting", 2).await;
+    assert_eq!(proxy.scrape().await.get("in_flight"), 3.0);
+}
