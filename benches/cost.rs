@@ -22,25 +22,53 @@ const FORWARDING: [Contender; 4] = [
     ("HAProxy", "haproxy-cost.cfg", ""),
     ("Envoy", "envoy-proxy.yaml", "true"),
 ];
-const REFUSING: [Contender; 2] =
-    [("Spillway", "spillway-cost.toml", "0.01"), ("nginx", "nginx-proxy.conf", "limit_req zone=closed;")];
+const REFUSING: [Contender; 2] = [
+    ("Spillway", "spillway-cost.toml", "0.01"),
+    ("nginx", "nginx-proxy.conf", "limit_req zone=closed;"),
+];
 
 /// The proxy's CPU time a request in microseconds, and requests a second.
 type Measured = (f64, f64);
 
 async fn round(peer: &Peer, cores: &str, kind: &str) -> Measured {
-    let url = format!("http://{}/{}", peer.address, if kind == "chunked" { kind } else { "" });
+    let url = format!(
+        "http://{}/{}",
+        peer.address,
+        if kind == "chunked" { kind } else { "" }
+    );
     let before = peer.process.cpu_seconds();
-    let script: &[&str] = if kind == "posting" { &["-s", "benches/peers/post.lua"] } else { &[] };
-    let report = run("taskset", &[&["-c", cores, "wrk", "-t1", "-c64", "-d1s", &url], script].concat()).await.text();
+    let script: &[&str] = if kind == "posting" {
+        &["-s", "benches/peers/post.lua"]
+    } else {
+        &[]
+    };
+    let report = run(
+        "taskset",
+        &[&["-c", cores, "wrk", "-t1", "-c64", "-d1s", &url], script].concat(),
+    )
+    .await
+    .text();
     let spent = peer.process.cpu_seconds() - before;
     let number = |line: &str, word: usize| {
-        report.lines().find(|text| text.contains(line))?.split_whitespace().nth(word)?.parse::<f64>().ok()
+        report
+            .lines()
+            .find(|text| text.contains(line))?
+            .split_whitespace()
+            .nth(word)?
+            .parse::<f64>()
+            .ok()
     };
-    let (requests, refused) = (number("requests in", 0).unwrap(), number("Non-2xx", 4).unwrap_or(0.0));
+    let (requests, refused) = (
+        number("requests in", 0).unwrap(),
+        number("Non-2xx", 4).unwrap_or(0.0),
+    );
     assert!(
         !report.contains("Socket errors")
-            && if kind == "refusing" { refused > 0.98 * requests } else { refused == 0.0 },
+            && if kind == "refusing" {
+                refused > 0.98 * requests
+            } else {
+                refused == 0.0
+            },
         "{report}"
     );
     (spent / requests * 1e6, number("Requests/sec", 1).unwrap())
@@ -62,8 +90,9 @@ async fn compare(title: &str, contenders: &[Contender], upstream: u16) -> f64 {
             results[turn] = round(&peers[turn], "0", title).await;
         }
     }
-    let over_rounds =
-        |value: &dyn Fn(&[Measured]) -> f64| median(rounds.iter().map(|results| value(results)).collect());
+    let over_rounds = |value: &dyn Fn(&[Measured]) -> f64| {
+        median(rounds.iter().map(|results| value(results)).collect())
+    };
     for (index, (name, ..)) in contenders.iter().enumerate() {
         println!(
             "{title}: {name:<9}{:>6.2} µs a request, {:>7.0} a second",
@@ -71,7 +100,9 @@ async fn compare(title: &str, contenders: &[Contender], upstream: u16) -> f64 {
             over_rounds(&|all| all[index].1)
         );
     }
-    let ratio = (1..peers.len()).map(|peer| over_rounds(&|all| all[0].0 / all[peer].0)).fold(0.0, f64::max);
+    let ratio = (1..peers.len())
+        .map(|peer| over_rounds(&|all| all[0].0 / all[peer].0))
+        .fold(0.0, f64::max);
     println!("{title}: Spillway costs {ratio:.2} times the best peer");
     ratio
 }
@@ -116,7 +147,10 @@ async fn main() {
     let upstream = peers::start("nginx-upstream.conf", 0, &"x".repeat(1024), "0").await;
     let (port, mut met) = (upstream.address.port(), true);
     met &= !wanted("forwarding") || compare("forwarding", &FORWARDING, port).await <= 1.10;
-    for untargeted in ["chunked", "posting"].into_iter().filter(|kind| wanted(kind)) {
+    for untargeted in ["chunked", "posting"]
+        .into_iter()
+        .filter(|kind| wanted(kind))
+    {
         compare(untargeted, &FORWARDING, port).await;
     }
     met &= !wanted("refusing") || compare("refusing", &REFUSING, port).await <= 1.05;

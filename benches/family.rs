@@ -14,7 +14,10 @@ const GOOD_SHARE: f64 = 0.95;
 
 /// Each member's score and seed, the lowest first.
 fn scores(first_seed: u64) -> Vec<(f64, u64)> {
-    let mut scores: Vec<_> = (first_seed..MEMBERS).step_by(2).map(|seed| (lab::member(seed).score(), seed)).collect();
+    let mut scores: Vec<_> = (first_seed..MEMBERS)
+        .step_by(2)
+        .map(|seed| (lab::member(seed).score(), seed))
+        .collect();
     scores.sort_by(|a, b| a.0.total_cmp(&b.0));
     scores
 }
@@ -25,7 +28,9 @@ fn main() {
     let share_from = |scores: &[(f64, u64)], least: f64| {
         scores.iter().filter(|(score, _)| *score >= least).count() as f64 / scores.len() as f64
     };
-    println!("| Seeds | Median | Mean | At 93% or more | Under 80% | Worst |\n|---|--:|--:|--:|--:|--:|");
+    println!(
+        "| Seeds | Median | Mean | At 93% or more | Under 80% | Worst |\n|---|--:|--:|--:|--:|--:|"
+    );
     for (name, scores) in [("Odd", &unseen), ("Even", &tuned.join().unwrap())] {
         println!(
             "| {name} | {:.1}% | {:.1}% | {:.1}% | {:.1}% | {:.1}% |",
@@ -40,6 +45,14 @@ fn main() {
     for &(score, seed) in &unseen[..12] {
         println!("{score:.3}, seed {seed}: {}", lab::member(seed).description);
     }
-    assert!(unseen[0].0 >= COLLAPSE, "the worst score is {:.3}", unseen[0].0);
-    assert!(share_from(&unseen, GOOD) >= GOOD_SHARE, "{:.3} of the scores are good", share_from(&unseen, GOOD));
+    assert!(
+        unseen[0].0 >= COLLAPSE,
+        "the worst score is {:.3}",
+        unseen[0].0
+    );
+    assert!(
+        share_from(&unseen, GOOD) >= GOOD_SHARE,
+        "{:.3} of the scores are good",
+        share_from(&unseen, GOOD)
+    );
 }

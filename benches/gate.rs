@@ -14,11 +14,23 @@ fn request_cost(waiting: u32) -> f64 {
         concurrency: Concurrency::Fixed(64),
         queue: 20_000,
         patience: Some(3600 * SECOND),
-        hysteresis: Hysteresis::Levels(vec![Level { onset: 15_000, abatement: 50, throttle: Throttle::Fixed(0.5) }]),
-        token_bank: Some(TokenBank { rate: 1e6, bank: 100_000, buffer: 40, standby: None }),
+        hysteresis: Hysteresis::Levels(vec![Level {
+            onset: 15_000,
+            abatement: 50,
+            throttle: Throttle::Fixed(0.5),
+        }]),
+        token_bank: Some(TokenBank {
+            rate: 1e6,
+            bank: 100_000,
+            buffer: 40,
+            standby: None,
+        }),
         ..Settings::open()
     };
-    let (mut gate, mut slots) = (Gate::new(0, settings, fastrand::Rng::with_seed(1)), VecDeque::new());
+    let (mut gate, mut slots) = (
+        Gate::new(0, settings, fastrand::Rng::with_seed(1)),
+        VecDeque::new(),
+    );
     let arrive = |gate: &mut Gate<u32>, slots: &mut VecDeque<Slot>, now| {
         if let Entry::Decided(verdict) = gate.arrive(now, black_box(&Request::default()), || 0) {
             slots.push_back(verdict.unwrap());
@@ -65,7 +77,9 @@ fn automatic_cost(load: f64) -> f64 {
 
 fn main() {
     for load in [0.5, 3.0] {
-        let cost = (0..5).map(|_| automatic_cost(load)).fold(f64::MAX, f64::min);
+        let cost = (0..5)
+            .map(|_| automatic_cost(load))
+            .fold(f64::MAX, f64::min);
         println!("a decision with no numbers given, at {load} times capacity: {cost:.1} ns");
         assert!(cost < 100.0, "a target was missed");
     }
@@ -75,9 +89,18 @@ fn main() {
         values.sort_by(f64::total_cmp);
         values[values.len() / 2]
     };
-    let decisions =
-        [median(|costs| costs[0]), median(|costs| costs[1]), median(|costs| costs[2])].map(|both| both / 2.0);
+    let decisions = [
+        median(|costs| costs[0]),
+        median(|costs| costs[1]),
+        median(|costs| costs[2]),
+    ]
+    .map(|both| both / 2.0);
     let growth = median(|costs| costs[2] / costs[1]);
-    println!("a decision, with 0, 10 and 10,000 waiting: {decisions:.1?} ns; 10,000 cost {growth:.2} times what 10 do");
-    assert!(decisions.iter().all(|&nanos| nanos < 100.0) && growth < 1.1, "a target was missed");
+    println!(
+        "a decision, with 0, 10 and 10,000 waiting: {decisions:.1?} ns; 10,000 cost {growth:.2} times what 10 do"
+    );
+    assert!(
+        decisions.iter().all(|&nanos| nanos < 100.0) && growth < 1.1,
+        "a target was missed"
+    );
 }

@@ -19,16 +19,29 @@ fn time<T>(name: &str, target_millis: f64, solve: impl Fn() -> T) -> bool {
     };
     let mut runs: Vec<f64> = (0..21).map(once).collect();
     runs.sort_by(f64::total_cmp);
-    println!("{name:<58}{:>9.3} ms   {:.2} of the target", runs[10], runs[10] / target_millis);
+    println!(
+        "{name:<58}{:>9.3} ms   {:.2} of the target",
+        runs[10],
+        runs[10] / target_millis
+    );
     runs[10] < target_millis
 }
 
 fn main() {
     let mut met = true;
     for (onset, abatement, target) in [(100, 90, 1.0), (5000, 4500, 100.0)] {
-        for service in [Shape::EXPONENTIAL, Shape::Deterministic, Shape::Lognormal(2.0), Shape::Pareto(1.5)] {
+        for service in [
+            Shape::EXPONENTIAL,
+            Shape::Deterministic,
+            Shape::Lognormal(2.0),
+            Shape::Pareto(1.5),
+        ] {
             let name = format!("hysteresis {onset}/{abatement}, {service:?}");
-            let levels = vec![hysteresis::Level { onset, abatement, throttle: 0.5 }];
+            let levels = vec![hysteresis::Level {
+                onset,
+                abatement,
+                throttle: 0.5,
+            }];
             let system = hysteresis::System {
                 rate: 1.8,
                 service,
@@ -40,14 +53,22 @@ fn main() {
             };
             met &= time(&name, target, || system.solve().unwrap());
             if system.service.scv() <= 1.0 {
-                met &= time("    with its distribution", target, || system.solve().unwrap().distribution().unwrap());
+                met &= time("    with its distribution", target, || {
+                    system.solve().unwrap().distribution().unwrap()
+                });
             }
         }
     }
     for token_gaps in [Shape::Deterministic, Shape::EXPONENTIAL] {
         let name = format!("token bank of 1000, two phases, {token_gaps:?} tokens");
         let arrivals = Arrivals::modulated(90.0, 5.0, 0.2, 0.8).unwrap();
-        let system = token_bank::System { arrivals, token_rate: 100.0, token_gaps, bank: 600, buffer: 400 };
+        let system = token_bank::System {
+            arrivals,
+            token_rate: 100.0,
+            token_gaps,
+            bank: 600,
+            buffer: 400,
+        };
         met &= time(&name, 100.0, || system.solve().unwrap());
     }
     assert!(met, "a target was missed");

@@ -14,15 +14,23 @@ use support::*;
 
 /// nginx's combined format with request times, at 500 a second.
 fn write_log(path: &Path, lines: u64) {
-    let (mut file, mut random, mut at) =
-        (std::io::BufWriter::new(std::fs::File::create(path).unwrap()), fastrand::Rng::with_seed(1), 0.0);
+    let (mut file, mut random, mut at) = (
+        std::io::BufWriter::new(std::fs::File::create(path).unwrap()),
+        fastrand::Rng::with_seed(1),
+        0.0,
+    );
     for _ in 0..lines {
         at += exponential(&mut random) / 500.0;
         let (second, took) = (at as u64, 0.01 * lognormal(&mut random, 0.8));
         let (client, item, clock) = (
             random.u8(..),
             random.u32(..99_999),
-            format!("{:02}:{:02}:{:02}", second / 3600, second / 60 % 60, second % 60),
+            format!(
+                "{:02}:{:02}:{:02}",
+                second / 3600,
+                second / 60 % 60,
+                second % 60
+            ),
         );
         let agent = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0";
         writeln!(file, r#"192.0.2.{client} - - [16/Nov/2023:{clock} +0000] "GET /items/{item}?view=full HTTP/1.1" 200 5123 "https://example.com/" "{agent}" {took:.3}"#).unwrap();
@@ -33,7 +41,11 @@ fn write_log(path: &Path, lines: u64) {
 fn measure(folder: &Path, arguments: &str) -> (f64, f64) {
     let began = Instant::now();
     let mut process = Process::start(
-        Command::new(BINARY).current_dir(folder).args(arguments.split(' ')).stdout(Stdio::null()).stderr(Stdio::null()),
+        Command::new(BINARY)
+            .current_dir(folder)
+            .args(arguments.split(' '))
+            .stdout(Stdio::null())
+            .stderr(Stdio::null()),
     );
     let mut peak = 0.0;
     while process.0.try_wait().unwrap().is_none() {
@@ -58,17 +70,28 @@ fn main() {
         );
         (seconds, bytes / lines as f64)
     });
-    println!("ten times the lines take {:.1} times as long", large / small);
+    println!(
+        "ten times the lines take {:.1} times as long",
+        large / small
+    );
     write_log(&folder.path().join("log"), 100_000);
-    let tuning = [("can", "--min-cycle 300ms --surge 3"), ("cannot", "--min-cycle 60s --max-blocking 0.01 --surge 3")]
-        .map(|(can, goals)| {
-            let (seconds, _) =
-                measure(folder.path(), &format!("tune log --config c.toml --max-wait-p99 100ms {goals}"));
-            println!("tune on 100000 requests, with goals that {can} be met: {seconds:.2} s");
-            seconds
-        });
+    let tuning = [
+        ("can", "--min-cycle 300ms --surge 3"),
+        ("cannot", "--min-cycle 60s --max-blocking 0.01 --surge 3"),
+    ]
+    .map(|(can, goals)| {
+        let (seconds, _) = measure(
+            folder.path(),
+            &format!("tune log --config c.toml --max-wait-p99 100ms {goals}"),
+        );
+        println!("tune on 100000 requests, with goals that {can} be met: {seconds:.2} s");
+        seconds
+    });
     assert!(
-        large <= 10.0 && large / small < 12.0 && memory < 100.0 && tuning.iter().all(|&seconds| seconds < 5.0),
+        large <= 10.0
+            && large / small < 12.0
+            && memory < 100.0
+            && tuning.iter().all(|&seconds| seconds < 5.0),
         "a target was missed"
     );
 }

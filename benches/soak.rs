@@ -29,7 +29,9 @@ async fn large_bodies() {
     let (mut wire, mut received) = (proxy.send(&format!("/bytes/{GIB}")).await, 0);
     wire.head().await.unwrap();
     while let length @ 1.. = u64::from_str_radix(&wire.line().await.unwrap(), 16).unwrap() {
-        received += tokio::io::copy(&mut (&mut wire.0).take(length), &mut tokio::io::sink()).await.unwrap();
+        received += tokio::io::copy(&mut (&mut wire.0).take(length), &mut tokio::io::sink())
+            .await
+            .unwrap();
         wire.line().await.unwrap();
     }
     let added = (proxy.process.kibibytes("VmHWM") - before) / 1024.0;
@@ -40,11 +42,16 @@ async fn large_bodies() {
 /// Fifty uploads are admitted together, and offer 25 times the buffer to a slow service.
 async fn full_buffer() {
     let mock = Mock::start();
-    let proxy =
-        Spillway::start(&app(&mock, "concurrency = 4\nearly_discard = { threshold = '16MiB', buffer = '16MiB' }"))
-            .await;
+    let proxy = Spillway::start(&app(
+        &mock,
+        "concurrency = 4\nearly_discard = { threshold = '16MiB', buffer = '16MiB' }",
+    ))
+    .await;
     proxy.get("/").await;
-    let (before, mut uploads) = (proxy.process.kibibytes("VmRSS"), tokio::task::JoinSet::new());
+    let (before, mut uploads) = (
+        proxy.process.kibibytes("VmRSS"),
+        tokio::task::JoinSet::new(),
+    );
     for _ in 0..50 {
         let mut wire = Wire::asking(proxy.address, &post("/drain/100000000", 8 << 20, "")).await;
         uploads.spawn(async move {
@@ -60,7 +67,11 @@ async fn full_buffer() {
 }
 
 fn config(upstream: std::net::SocketAddr, round: u64) -> String {
-    let limit = if round.is_multiple_of(3) { "'auto'" } else { "4" };
+    let limit = if round.is_multiple_of(3) {
+        "'auto'"
+    } else {
+        "4"
+    };
     let controls = "patience = '1s'\nresponse_timeout = '2s'\nhysteresis = { onset = 20, abatement = 8, throttle = 'auto' }\nquota.rate = 2000";
     app(
         upstream,
@@ -93,17 +104,42 @@ async fn soak(rounds: u64) {
         let reloads = async {
             for turn in 0..6 {
                 pause(4500).await;
-                proxy.reload(&if turn == 2 { "broken =".into() } else { config(address, 6 * round + turn) }).await;
+                proxy
+                    .reload(&if turn == 2 {
+                        "broken =".into()
+                    } else {
+                        config(address, 6 * round + turn)
+                    })
+                    .await;
             }
         };
-        let staying = Load { seed: round, ..Load::new(30.0, 900.0) };
-        let vanishing = Load { seed: rounds + round, leave_after: Duration::from_millis(25), ..Load::new(30.0, 100.0) };
-        let (restarted, (), stayed, vanished) =
-            tokio::join!(faults, reloads, staying.offer(proxy.address), vanishing.offer(proxy.address));
+        let staying = Load {
+            seed: round,
+            ..Load::new(30.0, 900.0)
+        };
+        let vanishing = Load {
+            seed: rounds + round,
+            leave_after: Duration::from_millis(25),
+            ..Load::new(30.0, 100.0)
+        };
+        let (restarted, (), stayed, vanished) = tokio::join!(
+            faults,
+            reloads,
+            staying.offer(proxy.address),
+            vanishing.offer(proxy.address)
+        );
         mock = restarted;
-        assert!(stayed.iter().all(|shot| matches!(shot.fate, Fate::Answered(_))), "a client that stayed got no answer");
+        assert!(
+            stayed
+                .iter()
+                .all(|shot| matches!(shot.fate, Fate::Answered(_))),
+            "a client that stayed got no answer"
+        );
         let shots = [stayed, vanished].concat();
-        sent += shots.iter().filter(|shot| shot.fate != Fate::Unsent).count();
+        sent += shots
+            .iter()
+            .filter(|shot| shot.fate != Fate::Unsent)
+            .count();
         memory.push(proxy.process.kibibytes("VmRSS") / 1024.0);
         println!(
             "{:>4} s: {sent} sent, {:.0}% served, {:.1} MiB",
@@ -116,21 +152,39 @@ async fn soak(rounds: u64) {
     proxy.reaches("connections", 0).await;
     proxy.reaches("congestion_level", 0).await;
     let scrape = proxy.scrape().await;
-    let outcomes = ["served", "failed", "abandoned", "throttled", "no_token", "expired"];
-    println!("{:?}", outcomes.map(|outcome| (outcome, scrape.get(&format!("requests_total {outcome}")))));
+    let outcomes = [
+        "served",
+        "failed",
+        "abandoned",
+        "throttled",
+        "no_token",
+        "expired",
+    ];
+    println!(
+        "{:?}",
+        outcomes.map(|outcome| (outcome, scrape.get(&format!("requests_total {outcome}"))))
+    );
     assert_eq!(scrape.get("requests_total"), sent as f64);
     // The window is full after two rounds, so the second quarter of the run is the baseline for the last.
     let mean = |quarter: usize| {
-        memory[quarter * memory.len() / 4..(quarter + 1) * memory.len() / 4].iter().sum::<f64>()
+        memory[quarter * memory.len() / 4..(quarter + 1) * memory.len() / 4]
+            .iter()
+            .sum::<f64>()
             / (memory.len() / 4) as f64
     };
-    println!("every gauge is 0 and the outcomes add up; memory went from {:.1} to {:.1} MiB", mean(1), mean(3));
+    println!(
+        "every gauge is 0 and the outcomes add up; memory went from {:.1} to {:.1} MiB",
+        mean(1),
+        mean(3)
+    );
     assert!(mean(3) < 1.1 * mean(1));
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let minutes: u64 = std::env::args().find_map(|word| word.parse().ok()).unwrap_or(10);
+    let minutes: u64 = std::env::args()
+        .find_map(|word| word.parse().ok())
+        .unwrap_or(10);
     large_bodies().await;
     full_buffer().await;
     soak(minutes.div_ceil(2).max(1) * 4).await;

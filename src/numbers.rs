@@ -19,11 +19,18 @@ fn groups(digits: &str, mark: char) -> bool {
 impl Decimal {
     /// From a sample of a column. `commas_likely` if the file is one that a decimal-comma locale would have saved, so that
     /// even `1.234` is in doubt.
-    pub fn detect<'a>(cells: impl IntoIterator<Item = &'a str>, commas_likely: bool) -> Result<Self, String> {
+    pub fn detect<'a>(
+        cells: impl IntoIterator<Item = &'a str>,
+        commas_likely: bool,
+    ) -> Result<Self, String> {
         let mut doubtful = None;
         for cell in cells {
             let digits = cell.trim().trim_start_matches(['+', '-']);
-            let digits = digits.split(|c: char| c.is_alphabetic()).next().unwrap_or_default().trim();
+            let digits = digits
+                .split(|c: char| c.is_alphabetic())
+                .next()
+                .unwrap_or_default()
+                .trim();
             let (mark, itself, other) = match (digits.rfind('.'), digits.rfind(',')) {
                 (None, None) => continue,
                 (point, comma) if point > comma => ('.', Decimal::Point, Decimal::Comma),
@@ -45,13 +52,26 @@ impl Decimal {
     /// The cell with a decimal point and no grouping. A mark that is neither is left in, and so will not parse.
     pub fn plain(self, cell: &str) -> Cow<'_, str> {
         let cell = cell.trim();
-        let (decimal, group) = if self == Decimal::Point { ('.', ',') } else { (',', '.') };
-        if self == Decimal::Point && cell.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'.') {
+        let (decimal, group) = if self == Decimal::Point {
+            ('.', ',')
+        } else {
+            (',', '.')
+        };
+        if self == Decimal::Point
+            && cell
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || byte == b'.')
+        {
             return cell.into();
         }
-        let cell = cell.replace([' ', '\u{a0}', '\u{202f}', '\'', '\u{2019}'], "").replace('\u{2212}', "-");
-        let whole =
-            cell.trim_start_matches('-').split(|c: char| c == decimal || c.is_alphabetic()).next().unwrap_or_default();
+        let cell = cell
+            .replace([' ', '\u{a0}', '\u{202f}', '\'', '\u{2019}'], "")
+            .replace('\u{2212}', "-");
+        let whole = cell
+            .trim_start_matches('-')
+            .split(|c: char| c == decimal || c.is_alphabetic())
+            .next()
+            .unwrap_or_default();
         let ungrouped = cell.replace(group, if groups(whole, group) { "" } else { "?" });
         ungrouped.replace(decimal, ".").into()
     }
@@ -62,12 +82,21 @@ mod tests {
     use super::*;
 
     fn read(cells: &[&str]) -> Result<Option<f64>, String> {
-        Decimal::detect(cells.iter().copied(), false).map(|decimal| decimal.plain(cells[0]).parse().ok())
+        Decimal::detect(cells.iter().copied(), false)
+            .map(|decimal| decimal.plain(cells[0]).parse().ok())
     }
 
     #[test]
     fn each_spelling_gives_the_same_number() {
-        for cell in ["1234.5", "1,234.5", "1234,5", "1.234,5", "1 234,5", "1'234.5", "1,2345E+03"] {
+        for cell in [
+            "1234.5",
+            "1,234.5",
+            "1234,5",
+            "1.234,5",
+            "1 234,5",
+            "1'234.5",
+            "1,2345E+03",
+        ] {
             assert_eq!(read(&[cell]), Ok(Some(1234.5)), "{cell}");
         }
     }

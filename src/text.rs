@@ -11,7 +11,9 @@ pub fn decoded<'a>(mut source: impl BufRead + 'a) -> io::Result<Box<dyn Read + '
     source.by_ref().take(4).read_to_end(&mut head)?;
     // UTF-16 with no mark shows itself by the zero half of each ASCII character.
     let (mark, skip): (&[u8], usize) = match head[..] {
-        [0xFF, 0xFE, 0, 0] | [0, 0, 0xFE, 0xFF] => return Err(io::Error::other("it is in UTF-32; save it as UTF-8")),
+        [0xFF, 0xFE, 0, 0] | [0, 0, 0xFE, 0xFF] => {
+            return Err(io::Error::other("it is in UTF-32; save it as UTF-8"));
+        }
         [0xEF, 0xBB, 0xBF, ..] => (&[], 3),
         [0xFF, 0xFE, ..] => (&[0xFF, 0xFE], 2),
         [0xFE, 0xFF, ..] => (&[0xFE, 0xFF], 2),
@@ -32,18 +34,32 @@ pub fn decoded<'a>(mut source: impl BufRead + 'a) -> io::Result<Box<dyn Read + '
 pub fn read(path: &Path, limit: u64) -> Result<String, String> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
-        .and_then(|file| decoded(io::BufReader::new(file))?.take(limit + 1).read_to_end(&mut bytes))
+        .and_then(|file| {
+            decoded(io::BufReader::new(file))?
+                .take(limit + 1)
+                .read_to_end(&mut bytes)
+        })
         .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     if bytes.len() as u64 > limit {
-        return Err(format!("{} is larger than the limit of {}", path.display(), crate::units::exact_size(limit)));
+        return Err(format!(
+            "{} is larger than the limit of {}",
+            path.display(),
+            crate::units::exact_size(limit)
+        ));
     }
-    Ok(String::from_utf8_lossy(&bytes).replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(String::from_utf8_lossy(&bytes)
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
 }
 
 /// "did you mean", for the nearest of `known` if one is near.
 pub fn suggestion<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
-    let scored =
-        known.into_iter().map(|name| (strsim::jaro_winkler(&given.to_lowercase(), &name.to_lowercase()), name));
+    let scored = known.into_iter().map(|name| {
+        (
+            strsim::jaro_winkler(&given.to_lowercase(), &name.to_lowercase()),
+            name,
+        )
+    });
     let (score, nearest) = scored.max_by(|a, b| a.0.total_cmp(&b.0))?;
     (score > 0.8).then(|| format!("did you mean `{nearest}`?"))
 }

@@ -34,7 +34,10 @@ fn split(text: &str) -> Option<(f64, &str)> {
 
 /// Seconds in one of `unit`.
 pub fn time_unit(unit: &str) -> Option<f64> {
-    TIMES.iter().find(|(name, _)| *name == unit).map(|&(_, scale)| scale)
+    TIMES
+        .iter()
+        .find(|(name, _)| *name == unit)
+        .map(|&(_, scale)| scale)
 }
 
 /// In seconds. The unit is required.
@@ -61,9 +64,10 @@ pub fn size(text: &str) -> Result<f64, String> {
     let scale = |unit: &str| match unit.strip_suffix("/s").unwrap_or(unit) {
         "" => Some(1.0),
         // A small b is bits.
-        unit => {
-            SIZES.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit) && unit.ends_with('B')).map(|size| size.1)
-        }
+        unit => SIZES
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(unit) && unit.ends_with('B'))
+            .map(|size| size.1),
     };
     split(text).and_then(|(value, unit)| Some(value * scale(unit)?)).ok_or_else(|| {
         format!("{text:?} is not a size; write a number and a unit (B, kB, MB, GB, KiB, MiB, GiB), as in \"8MiB\"")
@@ -73,31 +77,66 @@ pub fn size(text: &str) -> Result<f64, String> {
 /// Per second, which a plain number is taken to be: `400`, `400/s`, `12/m`.
 pub fn rate(text: &str) -> Result<f64, String> {
     split(text)
-        .and_then(|(value, unit)| Some(value / if unit.is_empty() { 1.0 } else { time_unit(unit.strip_prefix('/')?)? }))
-        .ok_or_else(|| format!("{text:?} is not a rate; write a number a second, or with a unit, as in 400 or 12/m"))
+        .and_then(|(value, unit)| {
+            Some(
+                value
+                    / if unit.is_empty() {
+                        1.0
+                    } else {
+                        time_unit(unit.strip_prefix('/')?)?
+                    },
+            )
+        })
+        .ok_or_else(|| {
+            format!(
+                "{text:?} is not a rate; write a number a second, or with a unit, as in 400 or 12/m"
+            )
+        })
 }
 
 /// From 0 to 1: `0.25` or `25%`.
 pub fn share(text: &str) -> Result<f64, String> {
-    let (number, scale) = text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let (number, scale) = text
+        .trim()
+        .strip_suffix('%')
+        .map_or((text, 1.0), |number| (number, 100.0));
     match split(number) {
         Some((value, "")) if value <= scale => Ok(value / scale),
-        _ => Err(format!("{text:?} is not a share; write a number from 0 to 1, or a percentage, as in 0.5 or 50%")),
+        _ => Err(format!(
+            "{text:?} is not a share; write a number from 0 to 1, or a percentage, as in 0.5 or 50%"
+        )),
     }
 }
 
 /// The shortest exact spelling.
 pub fn exact_duration(nanos: u64) -> String {
-    let units = [("s", 1_000_000_000), ("ms", 1_000_000), ("us", 1000), ("ns", 1)];
+    let units = [
+        ("s", 1_000_000_000),
+        ("ms", 1_000_000),
+        ("us", 1000),
+        ("ns", 1),
+    ];
     exact(nanos, &units)
 }
 
 pub fn exact_size(bytes: u64) -> String {
-    exact(bytes, &[("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10), ("B", 1)])
+    exact(
+        bytes,
+        &[
+            ("GiB", 1 << 30),
+            ("MiB", 1 << 20),
+            ("KiB", 1 << 10),
+            ("B", 1),
+        ],
+    )
 }
 
 fn exact(value: u64, units: &[(&str, u64)]) -> String {
-    let (name, scale) = units.iter().find(|(_, scale)| value.is_multiple_of(*scale)).copied().unwrap_or(("", 1));
+    let (name, scale) = units
+        .iter()
+        .find(|(_, scale)| value.is_multiple_of(*scale))
+        .copied()
+        .unwrap_or(("", 1));
     format!("{}{name}", value / scale)
 }
 
@@ -107,14 +146,26 @@ pub fn figure(value: f64, digits: usize) -> String {
         return "0".into();
     }
     let trimmed = |text: &str| {
-        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }.to_owned()
+        if text.contains('.') {
+            text.trim_end_matches('0').trim_end_matches('.')
+        } else {
+            text
+        }
+        .to_owned()
     };
     let magnitude = value.abs().log10().floor();
     if !(-4.0..9.0).contains(&magnitude) {
         let text = format!("{value:.*e}", digits - 1);
-        return text.split_once('e').map_or(text.clone(), |(digits, power)| format!("{}e{power}", trimmed(digits)));
+        return text
+            .split_once('e')
+            .map_or(text.clone(), |(digits, power)| {
+                format!("{}e{power}", trimmed(digits))
+            });
     }
-    trimmed(&format!("{value:.*}", (digits as f64 - 1.0 - magnitude).max(0.0) as usize))
+    trimmed(&format!(
+        "{value:.*}",
+        (digits as f64 - 1.0 - magnitude).max(0.0) as usize
+    ))
 }
 
 pub fn readable_duration(seconds: f64) -> String {
@@ -149,12 +200,23 @@ mod tests {
         for text in ["5", "-1s", "NaNs", "infs", "1e999s", "s", "", "1,5s"] {
             assert!(duration(text).is_err(), "{text}");
         }
-        assert!(size("8Mb").is_err() && size("8M").is_err() && share("1.1").is_err() && rate("5s").is_err());
+        assert!(
+            size("8Mb").is_err()
+                && size("8M").is_err()
+                && share("1.1").is_err()
+                && rate("5s").is_err()
+        );
     }
 
     #[test]
     fn figures_are_short() {
-        assert_eq!([figure(0.123456, 3), figure(1200.0, 3), figure(1.5e-7, 2)], ["0.123", "1200", "1.5e-7"]);
-        assert_eq!([exact_duration(1_500_000_000), exact_size(65536)], ["1500ms", "64KiB"]);
+        assert_eq!(
+            [figure(0.123456, 3), figure(1200.0, 3), figure(1.5e-7, 2)],
+            ["0.123", "1200", "1.5e-7"]
+        );
+        assert_eq!(
+            [exact_duration(1_500_000_000), exact_size(65536)],
+            ["1500ms", "64KiB"]
+        );
     }
 }

@@ -23,21 +23,62 @@ pub async fn start(file: &str, upstream: u16, setting: &str, cores: &str) -> Pee
         ("@ROOT@", root),
         ("@SETTING@", setting),
     ];
-    let template = std::fs::read_to_string(format!("{}/benches/peers/{file}", env!("CARGO_MANIFEST_DIR"))).unwrap();
-    std::fs::write(&path, blanks.iter().fold(template, |text, (blank, value)| text.replace(blank, value))).unwrap();
+    let template = std::fs::read_to_string(format!(
+        "{}/benches/peers/{file}",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .unwrap();
+    std::fs::write(
+        &path,
+        blanks
+            .iter()
+            .fold(template, |text, (blank, value)| text.replace(blank, value)),
+    )
+    .unwrap();
     let program: &[&str] = match file.split('-').next().unwrap() {
-        "nginx" => &["nginx", "-g", "daemon off; master_process off; pid pid;", "-e", "stderr", "-p", root, "-c"],
+        "nginx" => &[
+            "nginx",
+            "-g",
+            "daemon off; master_process off; pid pid;",
+            "-e",
+            "stderr",
+            "-p",
+            root,
+            "-c",
+        ],
         "haproxy" => &["haproxy", "-db", "-f"],
-        "envoy" => &["envoy", "--concurrency", "1", "--disable-hot-restart", "--log-level", "error", "-c"],
+        "envoy" => &[
+            "envoy",
+            "--concurrency",
+            "1",
+            "--disable-hot-restart",
+            "--log-level",
+            "error",
+            "-c",
+        ],
         _ => &[BINARY, "run", "--admin-listen", "127.0.0.1:0", "--config"],
     };
-    let process = Process::serving(Command::new("taskset").args(["-c", cores]).args(program).arg(path), port).await;
-    Peer { process, address: ([127, 0, 0, 1], port).into(), _folder: folder }
+    let process = Process::serving(
+        Command::new("taskset")
+            .args(["-c", cores])
+            .args(program)
+            .arg(path),
+        port,
+    )
+    .await;
+    Peer {
+        process,
+        address: ([127, 0, 0, 1], port).into(),
+        _folder: folder,
+    }
 }
 
 /// The words after `cargo bench --bench NAME --` pick what runs. With none, everything does.
 pub fn wanted(name: &str) -> bool {
-    let words: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with("--")).collect();
+    let words: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|word| !word.starts_with("--"))
+        .collect();
     words.is_empty() || words.iter().any(|word| name.to_lowercase().contains(word))
 }
 

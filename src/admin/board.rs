@@ -52,7 +52,15 @@ pub(super) struct Sample {
 }
 
 impl Notes {
-    pub fn record(&mut self, Reading { gauges, totals, levels, .. }: &Reading) {
+    pub fn record(
+        &mut self,
+        Reading {
+            gauges,
+            totals,
+            levels,
+            ..
+        }: &Reading,
+    ) {
         if self.history.len() == HISTORY {
             self.history.pop_front();
         }
@@ -87,11 +95,18 @@ impl Board {
 
     pub fn forget_removed_upstreams(&self) {
         let plan = self.shared.plan();
-        self.notes.lock().retain(|name, _| plan.config.upstream.contains_key(name));
+        self.notes
+            .lock()
+            .retain(|name, _| plan.config.upstream.contains_key(name));
     }
 
     pub fn traffic(&self, upstream: &Upstream) -> Traffic {
-        let fleet = self.notes(&upstream.name, |notes| notes.fleet).map(|fleet| fleet.instances);
-        Traffic { fleet, ..upstream.station.traffic() }
+        let fleet = self
+            .notes(&upstream.name, |notes| notes.fleet)
+            .map(|fleet| fleet.instances);
+        Traffic {
+            fleet,
+            ..upstream.station.traffic()
+        }
     }
 }

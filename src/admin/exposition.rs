@@ -21,14 +21,16 @@ impl Exposition {
         if value.is_finite() {
             let mut gauge = proto::Gauge::default();
             gauge.set_value(value);
-            self.add(name, help, MetricType::GAUGE, labels).set_gauge(gauge);
+            self.add(name, help, MetricType::GAUGE, labels)
+                .set_gauge(gauge);
         }
     }
 
     pub fn counter(&mut self, name: &str, help: &str, labels: Labels, value: u64) {
         let mut counter = proto::Counter::default();
         counter.set_value(value as f64);
-        self.add(name, help, MetricType::COUNTER, labels).set_counter(counter);
+        self.add(name, help, MetricType::COUNTER, labels)
+            .set_counter(counter);
     }
 
     pub fn histogram(&mut self, name: &str, help: &str, labels: Labels, buckets: &Buckets) {
@@ -42,7 +44,8 @@ impl Exposition {
         histogram.set_bucket(buckets.cumulative().map(bucket).collect());
         histogram.set_sample_count(buckets.count());
         histogram.set_sample_sum(buckets.sum_seconds());
-        self.add(name, help, MetricType::HISTOGRAM, labels).set_histogram(histogram);
+        self.add(name, help, MetricType::HISTOGRAM, labels)
+            .set_histogram(histogram);
     }
 
     fn add(&mut self, name: &str, help: &str, kind: MetricType, labels: Labels) -> &mut Metric {
@@ -59,11 +62,15 @@ impl Exposition {
             pair.set_value(value.to_owned());
             pair
         };
-        family.mut_metric().push_mut(Metric::from_label(labels.iter().map(pair).collect()))
+        family
+            .mut_metric()
+            .push_mut(Metric::from_label(labels.iter().map(pair).collect()))
     }
 
     pub fn text(self) -> String {
         let families: Vec<_> = self.families.into_values().collect();
-        prometheus::TextEncoder::new().encode_to_string(&families).expect("every family has a name and a series")
+        prometheus::TextEncoder::new()
+            .encode_to_string(&families)
+            .expect("every family has a name and a series")
     }
 }

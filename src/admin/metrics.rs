@@ -21,9 +21,24 @@ pub fn render(board: &Board) -> String {
 }
 
 fn process(out: &mut Exposition, board: &Board, plan: &Plan) {
-    out.gauge("build_info", "1, with the version as a label.", &[("version", env!("CARGO_PKG_VERSION"))], 1);
-    out.gauge("connections", "Client connections open.", &[], board.shared.connections.load(Relaxed));
-    out.gauge("connections_limit", "The most client connections that may be open.", &[], plan.max_connections);
+    out.gauge(
+        "build_info",
+        "1, with the version as a label.",
+        &[("version", env!("CARGO_PKG_VERSION"))],
+        1,
+    );
+    out.gauge(
+        "connections",
+        "Client connections open.",
+        &[],
+        board.shared.connections.load(Relaxed),
+    );
+    out.gauge(
+        "connections_limit",
+        "The most client connections that may be open.",
+        &[],
+        plan.max_connections,
+    );
     for (limit, name) in Limit::ALL {
         out.counter(
             "limit_hits_total",
@@ -32,33 +47,68 @@ fn process(out: &mut Exposition, board: &Board, plan: &Plan) {
             board.shared.hits(limit),
         );
     }
-    for (result, count) in [("success", &board.reloads), ("failure", &board.failed_reloads)] {
-        out.counter("config_reloads_total", "Reloads tried.", &[("result", result)], count.load(Relaxed));
+    for (result, count) in [
+        ("success", &board.reloads),
+        ("failure", &board.failed_reloads),
+    ] {
+        out.counter(
+            "config_reloads_total",
+            "Reloads tried.",
+            &[("result", result)],
+            count.load(Relaxed),
+        );
     }
     let succeeded = !board.last_reload_failed.load(Relaxed);
-    out.gauge("config_last_reload_successful", "0 if the last reload failed, and so changed nothing.", &[], succeeded);
+    out.gauge(
+        "config_last_reload_successful",
+        "0 if the last reload failed, and so changed nothing.",
+        &[],
+        succeeded,
+    );
     out.gauge(
         "config_restart_needed",
         "1 if a changed key waits for a restart.",
         &[],
         board.restart_needed.load(Relaxed),
     );
-    out.counter("log_lines_dropped_total", "Log lines lost to a slow or failing destination.", &[], Sink::dropped());
+    out.counter(
+        "log_lines_dropped_total",
+        "Log lines lost to a slow or failing destination.",
+        &[],
+        Sink::dropped(),
+    );
 }
 
 fn requests(out: &mut Exposition, plan: &Plan) {
     for (index, route) in plan.routes.iter().enumerate() {
         // A route named `default` shares its counts with the route that takes the rest.
-        if plan.routes[..index].iter().any(|other| std::sync::Arc::ptr_eq(&other.counts, &route.counts)) {
+        if plan.routes[..index]
+            .iter()
+            .any(|other| std::sync::Arc::ptr_eq(&other.counts, &route.counts))
+        {
             continue;
         }
         let upstream = &plan.upstreams[route.upstream];
         for outcome in Outcome::ALL {
-            let labels = [("outcome", outcome.name()), ("route", &route.name), ("upstream", &upstream.name)];
-            out.counter("requests_total", "Requests ended.", &labels, route.counts.real.get(outcome));
+            let labels = [
+                ("outcome", outcome.name()),
+                ("route", &route.name),
+                ("upstream", &upstream.name),
+            ];
+            out.counter(
+                "requests_total",
+                "Requests ended.",
+                &labels,
+                route.counts.real.get(outcome),
+            );
             if upstream.config.mode == Mode::Shadow {
                 let help = "Requests by the outcome that enforcing would have given them.";
-                out.counter("shadow_requests_total", help, &labels, route.counts.shadow.get(outcome));
+                out.counter(
+                    "shadow_requests_total",
+                    help,
+                    &labels,
+                    route.counts.shadow.get(outcome),
+                );
             }
         }
     }
@@ -68,26 +118,84 @@ fn state(out: &mut Exposition, upstream: &Upstream) {
     let labels = &[("upstream", upstream.name.as_str())];
     let (real, shadow) = upstream.station.read();
     gate(out, labels, &real, "", "");
-    figures(out, "observed", "Observed over the window", labels, &real.observed);
+    figures(
+        out,
+        "observed",
+        "Observed over the window",
+        labels,
+        &real.observed,
+    );
     if let Some(shadow) = &shadow {
-        gate(out, labels, shadow, "shadow_", "Had the gate been enforcing: ");
-        figures(out, "shadow", "Over the window, had the gate been enforcing", labels, &shadow.observed);
+        gate(
+            out,
+            labels,
+            shadow,
+            "shadow_",
+            "Had the gate been enforcing: ",
+        );
+        figures(
+            out,
+            "shadow",
+            "Over the window, had the gate been enforcing",
+            labels,
+            &shadow.observed,
+        );
     }
     let Reading { gauges, levels, .. } = shadow.as_ref().unwrap_or(&real);
     if gauges.limit < Settings::UNLIMITED {
-        out.gauge("concurrency_limit", "The most requests that may be in flight.", labels, gauges.limit);
+        out.gauge(
+            "concurrency_limit",
+            "The most requests that may be in flight.",
+            labels,
+            gauges.limit,
+        );
     }
-    out.gauge("buffered_bytes", "Body bytes in the early-discard buffer.", labels, real.gauges.buffered_bytes as f64);
-    out.gauge("quota_keys", "Clients whose quota is being kept.", labels, gauges.quota_keys as f64);
-    out.gauge("window_requests", "Requests offered in the window.", labels, real.offered_in_window as f64);
+    out.gauge(
+        "buffered_bytes",
+        "Body bytes in the early-discard buffer.",
+        labels,
+        real.gauges.buffered_bytes as f64,
+    );
+    out.gauge(
+        "quota_keys",
+        "Clients whose quota is being kept.",
+        labels,
+        gauges.quota_keys as f64,
+    );
+    out.gauge(
+        "window_requests",
+        "Requests offered in the window.",
+        labels,
+        real.offered_in_window as f64,
+    );
     let automatic = upstream.config.gate().hysteresis == Hysteresis::FollowLimit;
-    out.gauge("thresholds_automatic", "1 if the thresholds follow an automatic limit.", labels, automatic);
+    out.gauge(
+        "thresholds_automatic",
+        "1 if the thresholds follow an automatic limit.",
+        labels,
+        automatic,
+    );
     if let Some(level) = levels.first() {
-        out.gauge("onset_backlog", "The backlog above which congestion begins.", labels, level.onset);
-        out.gauge("abatement_backlog", "The backlog at which congestion ends.", labels, level.abatement);
+        out.gauge(
+            "onset_backlog",
+            "The backlog above which congestion begins.",
+            labels,
+            level.onset,
+        );
+        out.gauge(
+            "abatement_backlog",
+            "The backlog at which congestion ends.",
+            labels,
+            level.abatement,
+        );
     }
     let (addresses, failing) = upstream.addresses.health();
-    out.gauge("upstream_addresses", "Addresses that the upstream's URLs stand for.", labels, addresses as f64);
+    out.gauge(
+        "upstream_addresses",
+        "Addresses that the upstream's URLs stand for.",
+        labels,
+        addresses as f64,
+    );
     out.gauge(
         "upstream_addresses_failing",
         "Addresses set aside, and not yet seen to work again.",
@@ -95,8 +203,18 @@ fn state(out: &mut Exposition, upstream: &Upstream) {
         failing as f64,
     );
     let (service, wait) = upstream.station.histograms();
-    out.histogram("service_seconds", "From taking a slot to the end of a sound response.", labels, &service);
-    out.histogram("wait_seconds", "Time that admitted requests waited for a token and a slot.", labels, &wait);
+    out.histogram(
+        "service_seconds",
+        "From taking a slot to the end of a sound response.",
+        labels,
+        &service,
+    );
+    out.histogram(
+        "wait_seconds",
+        "Time that admitted requests waited for a token and a slot.",
+        labels,
+        &wait,
+    );
 }
 
 fn gate(
@@ -107,7 +225,11 @@ fn gate(
     caveat: &str,
 ) {
     let series = [
-        ("in_flight", "Requests that are with the upstream.", f64::from(gauges.in_flight)),
+        (
+            "in_flight",
+            "Requests that are with the upstream.",
+            f64::from(gauges.in_flight),
+        ),
         (
             "idle_requests",
             "Those of them that only wait, and do not count against an automatic limit.",
@@ -118,29 +240,74 @@ fn gate(
             "1 while a queue stands and the automatic thresholds act.",
             u8::from(gauges.overload.is_some()).into(),
         ),
-        ("waiting", "Requests that wait for a slot.", gauges.waiting.into()),
-        ("backlog", "Completions that a newcomer would wait for.", gauges.backlog.into()),
-        ("congestion_level", "The hysteresis level; 0 when uncongested.", gauges.level.into()),
+        (
+            "waiting",
+            "Requests that wait for a slot.",
+            gauges.waiting.into(),
+        ),
+        (
+            "backlog",
+            "Completions that a newcomer would wait for.",
+            gauges.backlog.into(),
+        ),
+        (
+            "congestion_level",
+            "The hysteresis level; 0 when uncongested.",
+            gauges.level.into(),
+        ),
         ("tokens", "Tokens in the bank.", gauges.tokens as f64),
-        ("buffered_jobs", "Requests that wait for a token.", gauges.buffered_jobs.into()),
+        (
+            "buffered_jobs",
+            "Requests that wait for a token.",
+            gauges.buffered_jobs.into(),
+        ),
     ];
     for (name, help, value) in series {
-        out.gauge(&format!("{prefix}{name}"), &format!("{caveat}{help}"), labels, value);
+        out.gauge(
+            &format!("{prefix}{name}"),
+            &format!("{caveat}{help}"),
+            labels,
+            value,
+        );
     }
-    out.counter(&format!("{prefix}onsets_total"), &format!("{caveat}Onsets of congestion."), labels, totals.onsets);
+    out.counter(
+        &format!("{prefix}onsets_total"),
+        &format!("{caveat}Onsets of congestion."),
+        labels,
+        totals.onsets,
+    );
 }
 
-fn figures(out: &mut Exposition, prefix: &str, whose: &str, labels: &[(&str, &str)], figures: &Figures) {
+fn figures(
+    out: &mut Exposition,
+    prefix: &str,
+    whose: &str,
+    labels: &[(&str, &str)],
+    figures: &Figures,
+) {
     for ((name, meaning), value) in Figures::NAMES.into_iter().zip(figures.values()) {
-        out.gauge(&format!("{prefix}_{name}"), &format!("{whose}: {meaning}."), labels, value.unwrap_or(f64::NAN));
+        out.gauge(
+            &format!("{prefix}_{name}"),
+            &format!("{whose}: {meaning}."),
+            labels,
+            value.unwrap_or(f64::NAN),
+        );
     }
 }
 
 fn predictions(out: &mut Exposition, board: &Board, upstream: &Upstream) {
-    let (forecast, fleet) = board.notes(&upstream.name, |notes| (notes.forecast.clone(), notes.fleet));
+    let (forecast, fleet) = board.notes(&upstream.name, |notes| {
+        (notes.forecast.clone(), notes.fleet)
+    });
     for (model, prediction) in forecast.models() {
         let labels = [("model", model), ("upstream", &upstream.name)];
-        figures(out, "predicted", "Predicted for the window's traffic", &labels, &prediction.figures);
+        figures(
+            out,
+            "predicted",
+            "Predicted for the window's traffic",
+            &labels,
+            &prediction.figures,
+        );
         out.gauge(
             "prediction_valid",
             "0 with too few samples, or when the traffic does not fit the model.",
@@ -156,6 +323,11 @@ fn predictions(out: &mut Exposition, board: &Board, upstream: &Upstream) {
             &labels,
             fleet.store_up,
         );
-        out.gauge("fleet_instances", "Instances that share the token rate, as last counted.", &labels, fleet.instances);
+        out.gauge(
+            "fleet_instances",
+            "Instances that share the token rate, as last counted.",
+            &labels,
+            fleet.instances,
+        );
     }
 }

@@ -9,7 +9,9 @@ use crate::proxy::Plan;
 
 pub fn describe(board: &Board) -> Value {
     let plan = board.shared.plan();
-    let upstreams: Vec<Value> = (0..plan.upstreams.len()).map(|index| upstream(board, &plan, index)).collect();
+    let upstreams: Vec<Value> = (0..plan.upstreams.len())
+        .map(|index| upstream(board, &plan, index))
+        .collect();
     json!({ "version": env!("CARGO_PKG_VERSION"), "upstreams": upstreams })
 }
 
@@ -18,13 +20,26 @@ fn upstream(board: &Board, plan: &Plan, index: usize) -> Value {
     let upstream = &plan.upstreams[index];
     let (real, shadow) = upstream.station.read();
     let (reading, config) = (shadow.unwrap_or(real), &upstream.config);
-    let mut counts: Vec<_> =
-        plan.routes.iter().filter(|route| route.upstream == index).map(|route| &route.counts).collect();
+    let mut counts: Vec<_> = plan
+        .routes
+        .iter()
+        .filter(|route| route.upstream == index)
+        .map(|route| &route.counts)
+        .collect();
     counts.sort_by_key(|counts| std::sync::Arc::as_ptr(counts));
     counts.dedup_by_key(|counts| std::sync::Arc::as_ptr(counts));
     let total = |outcome: Outcome| {
-        let sides = counts.iter().map(|counts| if config.mode == Mode::Shadow { &counts.shadow } else { &counts.real });
-        (outcome.name().to_owned(), sides.map(|side| side.get(outcome)).sum::<u64>().into())
+        let sides = counts.iter().map(|counts| {
+            if config.mode == Mode::Shadow {
+                &counts.shadow
+            } else {
+                &counts.real
+            }
+        });
+        (
+            outcome.name().to_owned(),
+            sides.map(|side| side.get(outcome)).sum::<u64>().into(),
+        )
     };
     let (reason, why) = reading.gauges.limit_reason.describe();
     board.notes(&upstream.name, |notes| {

@@ -52,7 +52,10 @@ pub struct Solver {
 
 impl Default for Solver {
     fn default() -> Self {
-        Self { places: Arc::new(Semaphore::new(MOST_CALLS)), turn: Arc::new(Semaphore::new(1)) }
+        Self {
+            places: Arc::new(Semaphore::new(MOST_CALLS)),
+            turn: Arc::new(Semaphore::new(1)),
+        }
     }
 }
 
@@ -63,40 +66,78 @@ impl Solver {
         query: &str,
         work: fn(&Board, &Upstream, Parameters) -> Answer,
     ) -> Answer {
-        let busy =
-            || (StatusCode::TOO_MANY_REQUESTS, "other questions are being answered; ask again in a moment".to_owned());
+        let busy = || {
+            (
+                StatusCode::TOO_MANY_REQUESTS,
+                "other questions are being answered; ask again in a moment".to_owned(),
+            )
+        };
         let _place = self.places.try_acquire().map_err(|_| busy())?;
-        let turn = self.turn.clone().acquire_owned().await.map_err(|_| busy())?;
+        let turn = self
+            .turn
+            .clone()
+            .acquire_owned()
+            .await
+            .map_err(|_| busy())?;
         let (board, mut parameters) = (board.clone(), parse(query));
         let (sender, answer) = tokio::sync::oneshot::channel();
         tokio::task::spawn_blocking(move || {
             let (began, plan) = (Instant::now(), board.shared.plan());
-            let _ = sender.send(choose(&plan, &mut parameters).and_then(|upstream| work(&board, upstream, parameters)));
+            let _ = sender.send(
+                choose(&plan, &mut parameters)
+                    .and_then(|upstream| work(&board, upstream, parameters)),
+            );
             std::thread::sleep(began.elapsed());
             drop(turn);
         });
-        answer.await.unwrap_or_else(|_| Err((StatusCode::INTERNAL_SERVER_ERROR, "the model failed".into())))
+        answer
+            .await
+            .unwrap_or_else(|_| Err((StatusCode::INTERNAL_SERVER_ERROR, "the model failed".into())))
     }
 }
 
 fn parse(query: &str) -> Parameters {
-    let decode =
-        |text: &str| percent_encoding::percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into_owned();
-    let pairs = query.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    pairs.map(|(name, value)| (decode(name), decode(value))).collect()
+    let decode = |text: &str| {
+        percent_encoding::percent_decode_str(&text.replace('+', " "))
+            .decode_utf8_lossy()
+            .into_owned()
+    };
+    let pairs = query
+        .split('&')
+        .filter(|pair| !pair.is_empty())
+        .map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+    pairs
+        .map(|(name, value)| (decode(name), decode(value)))
+        .collect()
 }
 
 fn take(parameters: &mut Parameters, name: &str) -> Option<String> {
-    parameters.extract_if(.., |(given, _)| given == name).last().map(|(_, value)| value)
+    parameters
+        .extract_if(.., |(given, _)| given == name)
+        .last()
+        .map(|(_, value)| value)
 }
 
-fn choose<'a>(plan: &'a Plan, parameters: &mut Parameters) -> Result<&'a Upstream, (StatusCode, String)> {
-    let names = || plan.config.upstream.keys().cloned().collect::<Vec<_>>().join(", ");
+fn choose<'a>(
+    plan: &'a Plan,
+    parameters: &mut Parameters,
+) -> Result<&'a Upstream, (StatusCode, String)> {
+    let names = || {
+        plan.config
+            .upstream
+            .keys()
+            .cloned()
+            .collect::<Vec<_>>()
+            .join(", ")
+    };
     match (take(parameters, "upstream"), &plan.upstreams[..]) {
         (None, [only]) => Ok(only),
         (None, _) => Err(bad(format!("say which upstream: one of {}", names()))),
         (Some(name), _) => plan.upstream(&name).ok_or_else(|| {
-            (StatusCode::NOT_FOUND, format!("there is no upstream {name:?}; choose one of {}", names()))
+            (
+                StatusCode::NOT_FOUND,
+                format!("there is no upstream {name:?}; choose one of {}", names()),
+            )
         }),
     }
 }
@@ -106,13 +147,24 @@ fn bad(message: String) -> (StatusCode, String) {
 }
 
 fn change((name, value): &(String, String)) -> Result<Override, String> {
-    let Some((_, key)) = KEYS.iter().find(|(short, key)| name == short || name == key) else {
-        let known = || KEYS.iter().map(|(short, _)| *short).chain(["load", "upstream"]);
+    let Some((_, key)) = KEYS
+        .iter()
+        .find(|(short, key)| name == short || name == key)
+    else {
+        let known = || {
+            KEYS.iter()
+                .map(|(short, _)| *short)
+                .chain(["load", "upstream"])
+        };
         let hint = crate::text::suggestion(name, known())
             .unwrap_or_else(|| format!("use {}", known().collect::<Vec<_>>().join(", ")));
         return Err(format!("there is no parameter {name:?}; {hint}"));
     };
-    Ok(Override::new(format!("the parameter {name}"), &key.split('.').collect::<Vec<_>>(), value))
+    Ok(Override::new(
+        format!("the parameter {name}"),
+        &key.split('.').collect::<Vec<_>>(),
+        value,
+    ))
 }
 
 #[derive(Serialize)]
@@ -133,19 +185,37 @@ pub fn answer(board: &Board, upstream: &Upstream, mut parameters: Parameters) ->
     let load = take(&mut parameters, "load")
         .map_or(Some(1.0), |load| load.parse().ok())
         .filter(|load| (0.01..=100.0).contains(load));
-    let load: f64 =
-        load.ok_or_else(|| bad("load multiplies the arrival rate; give a number from 0.01 to 100".into()))?;
-    let changes = parameters.iter().map(change).collect::<Result<Vec<_>, _>>().map_err(bad)?;
+    let load: f64 = load.ok_or_else(|| {
+        bad("load multiplies the arrival rate; give a number from 0.01 to 100".into())
+    })?;
+    let changes = parameters
+        .iter()
+        .map(change)
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(bad)?;
     let config = upstream.config.with(&changes).map_err(bad)?;
     let traffic = board.traffic(upstream).scaled(load);
     let mut forecast = Forecast::new(&config.gate(), &traffic);
-    if config.concurrency == crate::config::Concurrency::Auto && traffic.capacity_unknown && load > 1.0 {
-        forecast.distrust("the upstream has never been saturated, so its capacity is unknown; give a concurrency");
+    if config.concurrency == crate::config::Concurrency::Auto
+        && traffic.capacity_unknown
+        && load > 1.0
+    {
+        forecast.distrust(
+            "the upstream has never been saturated, so its capacity is unknown; give a concurrency",
+        );
     }
     let (model, best) = forecast.best();
     let offered_per_second = traffic.offered() as f64 / traffic.seconds().max(1e-9);
     let toml = config.gate_toml(&upstream.name);
-    to_json(&WhatIf { upstream: &upstream.name, load, model, best, forecast: &forecast, offered_per_second, toml })
+    to_json(&WhatIf {
+        upstream: &upstream.name,
+        load,
+        model,
+        best,
+        forecast: &forecast,
+        offered_per_second,
+        toml,
+    })
 }
 
 /// What `spillway tune --from` reads.
@@ -164,5 +234,6 @@ pub fn traffic(board: &Board, upstream: &Upstream, _: Parameters) -> Answer {
 }
 
 fn to_json(value: &impl Serialize) -> Answer {
-    serde_json::to_string(value).map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+    serde_json::to_string(value)
+        .map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
 }

@@ -65,8 +65,11 @@ fn shape(text: &str) -> Result<Shape, String> {
 }
 
 fn unit(text: &str) -> Result<f64, String> {
-    let seconds =
-        if text == "d" { Some(86_400.0) } else { units::time_unit(text).or(units::duration_or_seconds(text).ok()) };
+    let seconds = if text == "d" {
+        Some(86_400.0)
+    } else {
+        units::time_unit(text).or(units::duration_or_seconds(text).ok())
+    };
     seconds
         .filter(|seconds| (1e-9..=86_400.0).contains(seconds))
         .ok_or_else(|| "give ns, us, ms, s, m, h or d, or a duration such as 20ms".into())
@@ -86,41 +89,75 @@ pub struct Logs {
 }
 
 impl Arguments {
-    pub fn read(&self, files: &[PathBuf], config: &Config, upstream: Option<&str>) -> Result<Logs, String> {
+    pub fn read(
+        &self,
+        files: &[PathBuf],
+        config: &Config,
+        upstream: Option<&str>,
+    ) -> Result<Logs, String> {
         if let Some(name) = upstream.filter(|name| !config.upstream.contains_key(*name)) {
             return Err(format!(
                 "--upstream: there is no {name:?}; choose one of {}",
-                config.upstream.keys().cloned().collect::<Vec<_>>().join(", ")
+                config
+                    .upstream
+                    .keys()
+                    .cloned()
+                    .collect::<Vec<_>>()
+                    .join(", ")
             ));
         }
         let routes = config.routes();
         let router = Router::new(routes.iter().map(|(_, _, route)| route));
-        let routing =
-            |method: &str, host: &str, path: &str| router.find(method, || host, path).ok().map(|route| route as u16);
+        let routing = |method: &str, host: &str, path: &str| {
+            router
+                .find(method, || host, path)
+                .ok()
+                .map(|route| route as u16)
+        };
         let options = Options {
             time_column: self.time_column.clone(),
             duration_column: self.duration_column.clone(),
             time_unit: self.time_unit,
             duration_unit: self.duration_unit,
             stamps_end: self.stamp.as_ref().map(|stamp| stamp == "end"),
-            date_order: self
-                .date_order
-                .as_ref()
-                .map(|order| if order == "dmy" { DateOrder::DayFirst } else { DateOrder::MonthFirst }),
+            date_order: self.date_order.as_ref().map(|order| {
+                if order == "dmy" {
+                    DateOrder::DayFirst
+                } else {
+                    DateOrder::MonthFirst
+                }
+            }),
             durations_unused: self.service_time.is_some(),
         };
         let mut reader = Reader::new(&options, &routing);
         for path in files {
-            let source = Progress::open(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+            let source = Progress::open(path)
+                .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
             reader.read(&source.name.clone(), BufReader::new(source))?;
         }
         let mut trace = reader.finish()?;
-        if trace.records.last().is_some_and(|last| last.at as f64 / self.speed > 4e18) {
-            return Err("the requests would span more than a century; check the times, or raise --speed".into());
+        if trace
+            .records
+            .last()
+            .is_some_and(|last| last.at as f64 / self.speed > 4e18)
+        {
+            return Err(
+                "the requests would span more than a century; check the times, or raise --speed"
+                    .into(),
+            );
         }
 
-        let timed = trace.records.iter().filter(|record| record.service().is_some()).count();
-        let known = trace.records.iter().filter_map(|record| record.service()).step_by(timed / 100_000 + 1).collect();
+        let timed = trace
+            .records
+            .iter()
+            .filter(|record| record.service().is_some())
+            .count();
+        let known = trace
+            .records
+            .iter()
+            .filter_map(|record| record.service())
+            .step_by(timed / 100_000 + 1)
+            .collect();
         match trace.records.len() - timed {
             _ if self.service_time.is_some() => {}
             0 => {}
@@ -139,7 +176,9 @@ impl Arguments {
                 .collect(),
             chosen: upstream.map(str::to_owned),
             speed: self.speed,
-            service: self.service_time.map(|mean| (self.service.clone().unwrap_or(Shape::Deterministic), mean)),
+            service: self
+                .service_time
+                .map(|mean| (self.service.clone().unwrap_or(Shape::Deterministic), mean)),
             known,
         })
     }
@@ -152,13 +191,19 @@ impl Logs {
             (name == upstream).then_some((*class, *streaming))
         };
         let routes: Vec<_> = self.routes.iter().map(ours).collect();
-        let unrouted = (self.chosen.as_deref() == Some(upstream)).then_some((Some(Class::Normal), false));
+        let unrouted =
+            (self.chosen.as_deref() == Some(upstream)).then_some((Some(Class::Normal), false));
         let mut random = fastrand::Rng::with_seed(1);
         self.trace.records.iter().filter_map(move |record| {
-            let (class, streaming) = record.route.map_or(unrouted, |route| routes[usize::from(route)])?;
+            let (class, streaming) = record
+                .route
+                .map_or(unrouted, |route| routes[usize::from(route)])?;
             let work = match &self.service {
                 Some((shape, mean)) => nanos(mean * shape.sample(&mut random)),
-                None => record.service().or_else(|| random.choice(&self.known).copied()).unwrap_or(0),
+                None => record
+                    .service()
+                    .or_else(|| random.choice(&self.known).copied())
+                    .unwrap_or(0),
             };
             let request = Request {
                 endpoint: record.endpoint.into(),
@@ -169,18 +214,29 @@ impl Logs {
             };
             // A log does not say when a stream's headers came, which is when its slot is given back.
             Some((
-                Job { at: self.sped_up(record.at), work: if streaming { 0 } else { work }, request },
+                Job {
+                    at: self.sped_up(record.at),
+                    work: if streaming { 0 } else { work },
+                    request,
+                },
                 class.is_none(),
             ))
         })
     }
 
     fn sped_up(&self, at: i64) -> Nanos {
-        if self.speed == 1.0 { at as Nanos } else { (at as f64 / self.speed).round() as Nanos }
+        if self.speed == 1.0 {
+            at as Nanos
+        } else {
+            (at as f64 / self.speed).round() as Nanos
+        }
     }
 
     pub fn span(&self) -> Nanos {
-        self.trace.records.last().map_or(0, |last| self.sped_up(last.at))
+        self.trace
+            .records
+            .last()
+            .map_or(0, |last| self.sped_up(last.at))
     }
 
     /// Says on standard error what was skipped and what was assumed.
@@ -216,7 +272,14 @@ impl Progress {
             let size = file.metadata()?.len();
             (Box::new(file), path.display().to_string(), size)
         };
-        Ok(Self { source, name, size, read: 0, next: Instant::now() + Duration::from_secs(1), on_screen: false })
+        Ok(Self {
+            source,
+            name,
+            size,
+            read: 0,
+            next: Instant::now() + Duration::from_secs(1),
+            on_screen: false,
+        })
     }
 }
 
@@ -225,13 +288,23 @@ impl Read for Progress {
         let read = self.source.read(buffer)?;
         self.read += read as u64;
         if Instant::now() >= self.next {
-            let share =
-                (self.read * 100).checked_div(self.size).map_or(String::new(), |percent| format!(", {percent}%"));
+            let share = (self.read * 100)
+                .checked_div(self.size)
+                .map_or(String::new(), |percent| format!(", {percent}%"));
             self.on_screen = io::stderr().is_terminal();
-            let (end, wait) = if self.on_screen { ("\r", 200) } else { ("\n", 5000) };
+            let (end, wait) = if self.on_screen {
+                ("\r", 200)
+            } else {
+                ("\n", 5000)
+            };
             let _ = io::Write::write_all(
                 &mut io::stderr(),
-                format!("reading {:?}: {} MB{share}{end}", self.name, self.read / 1_000_000).as_bytes(),
+                format!(
+                    "reading {:?}: {} MB{share}{end}",
+                    self.name,
+                    self.read / 1_000_000
+                )
+                .as_bytes(),
             );
             self.next = Instant::now() + Duration::from_millis(wait);
         }

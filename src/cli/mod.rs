@@ -16,7 +16,12 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 #[derive(Parser)]
-#[command(version, about, max_term_width = 110, after_help = "Start with `spillway demo`, which needs no set-up.")]
+#[command(
+    version,
+    about,
+    max_term_width = 110,
+    after_help = "Start with `spillway demo`, which needs no set-up."
+)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -88,9 +93,9 @@ pub fn main() -> ExitCode {
 fn print(text: &str) -> Done {
     let mut out = std::io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-            Err(Failure::Running(format!("cannot write the result: {error}")))
-        }
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(Failure::Running(
+            format!("cannot write the result: {error}"),
+        )),
         _ => Ok(()),
     }
 }
@@ -101,10 +106,15 @@ fn print_json(value: &impl serde::Serialize) -> Done {
 
 /// A message may quote a file or a peer, whose control characters must not reach the terminal.
 fn note(message: impl std::fmt::Display) {
-    let plain = message.to_string().replace(|c: char| c.is_control() && c != '\n', "\u{fffd}");
+    let plain = message
+        .to_string()
+        .replace(|c: char| c.is_control() && c != '\n', "\u{fffd}");
     let _ = writeln!(std::io::stderr(), "{plain}");
 }
 
 fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(16).build()
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(16)
+        .build()
 }

@@ -46,26 +46,46 @@ type Drawn = Result<(), Box<dyn std::error::Error>>;
 
 impl Plot {
     pub fn save(&self, path: &Path) -> Result<(), String> {
-        if path.extension().is_none_or(|extension| !extension.eq_ignore_ascii_case("svg")) {
-            return Err(format!("--plot writes SVG, so {} must end in .svg", path.display()));
+        if path
+            .extension()
+            .is_none_or(|extension| !extension.eq_ignore_ascii_case("svg"))
+        {
+            return Err(format!(
+                "--plot writes SVG, so {} must end in .svg",
+                path.display()
+            ));
         }
         let mut svg = String::new();
-        self.draw(&mut svg).map_err(|error| format!("cannot draw the plot: {error}"))?;
-        std::fs::write(path, svg).map_err(|error| format!("cannot write {}: {error}", path.display()))
+        self.draw(&mut svg)
+            .map_err(|error| format!("cannot draw the plot: {error}"))?;
+        std::fs::write(path, svg)
+            .map_err(|error| format!("cannot write {}: {error}", path.display()))
     }
 
     fn draw(&self, svg: &mut String) -> Drawn {
         let panel_height = if self.panels.len() == 1 { 420 } else { 250 };
         let page =
-            SVGBackend::with_string(svg, (WIDTH, 40 + panel_height * self.panels.len() as u32)).into_drawing_area();
+            SVGBackend::with_string(svg, (WIDTH, 40 + panel_height * self.panels.len() as u32))
+                .into_drawing_area();
         page.fill(&WHITE)?;
-        let areas = page.margin(8, 0, 0, 0).titled(&self.title, (FONT, 21))?.split_evenly((self.panels.len(), 1));
+        let areas = page
+            .margin(8, 0, 0, 0)
+            .titled(&self.title, (FONT, 21))?
+            .split_evenly((self.panels.len(), 1));
         let all_points = self.panels.iter().flat_map(Panel::points);
         let (left, right) = bounds(all_points.map(|(x, _)| x)).ok_or("there is nothing to show")?;
         let x = left..if right > left { right } else { left + 1.0 };
-        let has_legend = self.panels.iter().flat_map(|panel| &panel.curves).any(|curve| !curve.name.is_empty());
+        let has_legend = self
+            .panels
+            .iter()
+            .flat_map(|panel| &panel.curves)
+            .any(|curve| !curve.name.is_empty());
         for (area, panel) in areas.iter().zip(&self.panels) {
-            let (area, legend) = area.split_horizontally(if has_legend { WIDTH - LEGEND_WIDTH } else { WIDTH - 15 });
+            let (area, legend) = area.split_horizontally(if has_legend {
+                WIDTH - LEGEND_WIDTH
+            } else {
+                WIDTH - 15
+            });
             let (low, high) = bounds(panel.points().map(|(_, y)| y)).unwrap_or((1.0, 1.0));
             if panel.logarithmic {
                 let floor = low.min(high / 10.0).max(high * DEEPEST);
@@ -82,7 +102,12 @@ impl Plot {
                 )?;
             }
             let mut y = 24;
-            for (curve, colour) in panel.curves.iter().zip(COLOURS).filter(|(curve, _)| !curve.name.is_empty()) {
+            for (curve, colour) in panel
+                .curves
+                .iter()
+                .zip(COLOURS)
+                .filter(|(curve, _)| !curve.name.is_empty())
+            {
                 legend.draw(&PathElement::new([(0, y), (22, y)], colour.stroke_width(3)))?;
                 for line in curve.name.lines() {
                     legend.draw(&Text::new(line, (28, y - 6), (FONT, 16)))?;
@@ -135,9 +160,19 @@ impl Panel {
             .draw()?;
         for (curve, colour) in self.curves.iter().zip(COLOURS.iter().cycle()) {
             // A point with no value leaves a gap, since a line across it would show values that never were.
-            for run in curve.points.split(|(_, y)| !(floor..1e300).contains(y)).filter(|run| !run.is_empty()) {
-                let dot = if run.len() == 1 || curve.points.len() < 3 { 3 } else { 0 };
-                chart.draw_series(LineSeries::new(run.iter().copied(), colour.stroke_width(2)).point_size(dot))?;
+            for run in curve
+                .points
+                .split(|(_, y)| !(floor..1e300).contains(y))
+                .filter(|run| !run.is_empty())
+            {
+                let dot = if run.len() == 1 || curve.points.len() < 3 {
+                    3
+                } else {
+                    0
+                };
+                chart.draw_series(
+                    LineSeries::new(run.iter().copied(), colour.stroke_width(2)).point_size(dot),
+                )?;
             }
         }
         Ok(())
@@ -147,15 +182,25 @@ impl Panel {
 /// Powers of ten, thinned if there are many, and with their doubles and fivefolds if there are few.
 fn logarithmic_ticks(range: std::ops::Range<f64>) -> Vec<f64> {
     let decades = (range.end / range.start).log10();
-    let multiples: &[f64] = if decades < 2.7 { &[1.0, 2.0, 5.0] } else { &[1.0] };
+    let multiples: &[f64] = if decades < 2.7 {
+        &[1.0, 2.0, 5.0]
+    } else {
+        &[1.0]
+    };
     let powers = (range.start.log10().floor() as i32..=range.end.log10().floor() as i32).rev();
     let powers = powers.step_by((decades / 8.0).ceil().max(1.0) as usize);
-    let ticks = powers.flat_map(|power| multiples.iter().map(move |multiple| multiple * 10f64.powi(power)));
+    let ticks = powers.flat_map(|power| {
+        multiples
+            .iter()
+            .map(move |multiple| multiple * 10f64.powi(power))
+    });
     ticks.filter(|tick| range.contains(tick)).collect()
 }
 
 fn bounds(values: impl Iterator<Item = f64>) -> Option<(f64, f64)> {
-    values.map(|value| (value, value)).reduce(|(low, high), (value, _)| (low.min(value), high.max(value)))
+    values
+        .map(|value| (value, value))
+        .reduce(|(low, high), (value, _)| (low.min(value), high.max(value)))
 }
 
 #[cfg(test)]
@@ -163,23 +208,50 @@ mod tests {
     use super::*;
 
     fn drawn(logarithmic: bool, points: &[(f64, f64)]) -> String {
-        let curves = vec![Curve { name: String::new(), points: points.to_vec() }];
-        let panels = vec![Panel { y_label: "y".into(), logarithmic, curves }];
+        let curves = vec![Curve {
+            name: String::new(),
+            points: points.to_vec(),
+        }];
+        let panels = vec![Panel {
+            y_label: "y".into(),
+            logarithmic,
+            curves,
+        }];
         let mut svg = String::new();
-        Plot { title: "t".into(), x_label: "x".into(), panels }.draw(&mut svg).unwrap();
+        Plot {
+            title: "t".into(),
+            x_label: "x".into(),
+            panels,
+        }
+        .draw(&mut svg)
+        .unwrap();
         svg
     }
 
     #[test]
     fn a_narrow_logarithmic_axis_has_labels_between_its_powers() {
         let svg = drawn(true, &[(0.0, 17.0), (1.0, 360.0)]);
-        assert!(["20", "50", "100", "200", "500"].iter().all(|label| svg.contains(&format!(">\n{label}\n<"))), "{svg}");
+        assert!(
+            ["20", "50", "100", "200", "500"]
+                .iter()
+                .all(|label| svg.contains(&format!(">\n{label}\n<"))),
+            "{svg}"
+        );
     }
 
     #[test]
     fn a_missing_value_breaks_the_line() {
         let lines = |middle| {
-            let svg = drawn(false, &[(0.0, 1.0), (1.0, 2.0), (2.0, middle), (3.0, 2.0), (4.0, 1.0)]);
+            let svg = drawn(
+                false,
+                &[
+                    (0.0, 1.0),
+                    (1.0, 2.0),
+                    (2.0, middle),
+                    (3.0, 2.0),
+                    (4.0, 1.0),
+                ],
+            );
             svg.matches("stroke=\"#0072B2\"").count()
         };
         assert_eq!((lines(3.0), lines(f64::NAN)), (1, 2));

@@ -36,18 +36,34 @@ pub struct Arguments {
 }
 
 pub fn setting(text: &str) -> Result<Override, String> {
-    let (key, value) = text.split_once('=').ok_or("write KEY=VALUE, as in upstream.app.queue=50")?;
-    Ok(Override::new(format!("--set {key}"), &key.trim().split('.').collect::<Vec<_>>(), value.trim()))
+    let (key, value) = text
+        .split_once('=')
+        .ok_or("write KEY=VALUE, as in upstream.app.queue=50")?;
+    Ok(Override::new(
+        format!("--set {key}"),
+        &key.trim().split('.').collect::<Vec<_>>(),
+        value.trim(),
+    ))
 }
 
 pub fn main(arguments: Arguments) -> Done {
     let flags = [
-        ("--upstream", &["upstream", "*", "url"][..], arguments.upstream),
+        (
+            "--upstream",
+            &["upstream", "*", "url"][..],
+            arguments.upstream,
+        ),
         ("--listen", &["server", "listen"], arguments.listen),
-        ("--admin-listen", &["admin", "listen"], arguments.admin_listen),
+        (
+            "--admin-listen",
+            &["admin", "listen"],
+            arguments.admin_listen,
+        ),
         ("--log-format", &["log", "format"], arguments.log_format),
     ];
-    let flags = flags.into_iter().filter_map(|(flag, path, value)| Some(Override::new(flag, path, &value?)));
+    let flags = flags
+        .into_iter()
+        .filter_map(|(flag, path, value)| Some(Override::new(flag, path, &value?)));
     let source = Source::new(arguments.config, flags.chain(arguments.set).collect());
     let config = source.load()?;
     daemon::raise_file_limit();
@@ -58,7 +74,9 @@ pub fn main(arguments: Arguments) -> Done {
     let runtime = super::runtime()?;
     let done = runtime.block_on(async {
         let signals = Signals::listen()?;
-        Daemon::start(plan, listeners, system_resolver)?.run(source, arguments.watch, signals).await;
+        Daemon::start(plan, listeners, system_resolver)?
+            .run(source, arguments.watch, signals)
+            .await;
         Ok(())
     });
     // A resolver that hangs must not hold up the exit.

@@ -27,22 +27,33 @@ impl Endpoint {
             let path = path.strip_prefix("//").unwrap_or(path);
             return match path {
                 "" => Err("a Unix socket needs its path, as in \"unix:/run/app.sock\"".into()),
-                _ => Ok(Self { tls: false, host: Host::Unix(path.into()) }),
+                _ => Ok(Self {
+                    tls: false,
+                    host: Host::Unix(path.into()),
+                }),
             };
         }
         let expected = "write http://HOST:PORT, https://HOST:PORT or unix:PATH";
         if url.contains('@') {
-            return Err(format!("a URL here cannot hold a user or a password; {expected}"));
+            return Err(format!(
+                "a URL here cannot hold a user or a password; {expected}"
+            ));
         }
-        let uri: http::Uri = url.parse().map_err(|_| format!("{url:?} is not a URL; {expected}"))?;
+        let uri: http::Uri = url
+            .parse()
+            .map_err(|_| format!("{url:?} is not a URL; {expected}"))?;
         let (tls, authority) = match (uri.scheme_str(), uri.authority()) {
-            (Some(scheme @ ("http" | "https")), Some(authority)) if !authority.host().is_empty() => {
+            (Some(scheme @ ("http" | "https")), Some(authority))
+                if !authority.host().is_empty() =>
+            {
                 (scheme == "https", authority)
             }
             _ => return Err(format!("{url:?} has no usable scheme or host; {expected}")),
         };
         if uri.path_and_query().is_some_and(|path| path != "/") {
-            return Err(format!("{url:?} has a path, but requests keep their own; remove it"));
+            return Err(format!(
+                "{url:?} has a path, but requests keep their own; remove it"
+            ));
         }
         let port = match authority.port_u16() {
             Some(port @ 1..) => port,
@@ -55,14 +66,27 @@ impl Endpoint {
             }
             _ => return Err(format!("the port of {url:?} must be from 1 to 65535")),
         };
-        Ok(Self { tls, host: Host::Network(authority.host().trim_matches(['[', ']']).into(), port) })
+        Ok(Self {
+            tls,
+            host: Host::Network(authority.host().trim_matches(['[', ']']).into(), port),
+        })
     }
 
     /// As it goes in a `Host` header.
     pub fn authority(&self) -> String {
-        let Host::Network(name, port) = &self.host else { return "localhost".into() };
-        let name = if name.contains(':') { format!("[{name}]") } else { name.clone() };
-        if *port == if self.tls { 443 } else { 80 } { name } else { format!("{name}:{port}") }
+        let Host::Network(name, port) = &self.host else {
+            return "localhost".into();
+        };
+        let name = if name.contains(':') {
+            format!("[{name}]")
+        } else {
+            name.clone()
+        };
+        if *port == if self.tls { 443 } else { 80 } {
+            name
+        } else {
+            format!("{name}:{port}")
+        }
     }
 }
 
@@ -70,7 +94,12 @@ impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.host {
             Host::Unix(path) => write!(f, "unix:{}", path.display()),
-            Host::Network(..) => write!(f, "{}://{}", if self.tls { "https" } else { "http" }, self.authority()),
+            Host::Network(..) => write!(
+                f,
+                "{}://{}",
+                if self.tls { "https" } else { "http" },
+                self.authority()
+            ),
         }
     }
 }
@@ -82,12 +111,22 @@ pub struct Endpoints(pub Vec<Endpoint>);
 setting!(
     Endpoints,
     |value| {
-        let urls = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+        let urls = value
+            .as_array()
+            .map_or(std::slice::from_ref(value), Vec::as_slice);
         if !(1..=256).contains(&urls.len()) {
             return Err("give one URL, or a list of 1 to 256".into());
         }
-        let parse = |url: &Value| Endpoint::parse(url.as_str().ok_or_else(|| format!("{url} is not a URL in quotes"))?);
-        urls.iter().map(parse).collect::<Result<_, _>>().map(Endpoints)
+        let parse = |url: &Value| {
+            Endpoint::parse(
+                url.as_str()
+                    .ok_or_else(|| format!("{url} is not a URL in quotes"))?,
+            )
+        };
+        urls.iter()
+            .map(parse)
+            .collect::<Result<_, _>>()
+            .map(Endpoints)
     },
     |endpoints| match &endpoints.0[..] {
         [only] => only.to_string().into(),

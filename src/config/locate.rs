@@ -3,7 +3,11 @@
 use toml::de::{DeTable, DeValue};
 
 pub fn line_at(text: &str, offset: usize) -> usize {
-    text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
+    text.bytes()
+        .take(offset)
+        .filter(|&byte| byte == b'\n')
+        .count()
+        + 1
 }
 
 pub fn in_toml(text: &str, path: &[String]) -> Option<usize> {
@@ -11,12 +15,15 @@ pub fn in_toml(text: &str, path: &[String]) -> Option<usize> {
     let (mut value, mut offset) = (&root, None);
     for step in path {
         let next = match value {
-            DeValue::Table(table) => {
-                table.iter().find(|(key, _)| key.get_ref() == step).map(|(key, inner)| (key.span(), inner))
-            }
-            DeValue::Array(items) => {
-                step.parse().ok().and_then(|index: usize| items.get(index)).map(|item| (item.span(), item))
-            }
+            DeValue::Table(table) => table
+                .iter()
+                .find(|(key, _)| key.get_ref() == step)
+                .map(|(key, inner)| (key.span(), inner)),
+            DeValue::Array(items) => step
+                .parse()
+                .ok()
+                .and_then(|index: usize| items.get(index))
+                .map(|item| (item.span(), item)),
             _ => None,
         };
         let Some((span, inner)) = next else { break };
@@ -29,7 +36,12 @@ pub fn in_toml(text: &str, path: &[String]) -> Option<usize> {
 pub fn in_yaml(text: &str, path: &[String]) -> Option<usize> {
     let (mut open, mut best): (Vec<(usize, &str)>, _) = (Vec::new(), None);
     for (number, line) in (1..).zip(text.lines()) {
-        let Some((key, _)) = line.split_once(':').filter(|_| !line.trim_start().starts_with('#')) else { continue };
+        let Some((key, _)) = line
+            .split_once(':')
+            .filter(|_| !line.trim_start().starts_with('#'))
+        else {
+            continue;
+        };
         let indent = key.len() - key.trim_start().len();
         open.retain(|&(outer, _)| outer < indent);
         open.push((indent, key.trim().trim_matches(['"', '\''])));

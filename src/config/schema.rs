@@ -43,7 +43,8 @@ impl Default for Server {
     fn default() -> Self {
         Self {
             listen: Listen(SocketAddr::from((Ipv4Addr::LOCALHOST, 8080))),
-            threads: std::thread::available_parallelism().map_or(1, |cores| cores.get().min(8) as u32),
+            threads: std::thread::available_parallelism()
+                .map_or(1, |cores| cores.get().min(8) as u32),
             trusted_proxies: Vec::new(),
             max_connections: 10_000,
             max_header_size: Size(32 << 10),
@@ -75,7 +76,9 @@ pub struct Admin {
 
 impl Default for Admin {
     fn default() -> Self {
-        Self { listen: Listen(SocketAddr::from((Ipv4Addr::LOCALHOST, 9180))) }
+        Self {
+            listen: Listen(SocketAddr::from((Ipv4Addr::LOCALHOST, 9180))),
+        }
     }
 }
 
@@ -156,11 +159,23 @@ impl Priority {
 impl Config {
     /// Every route with its name and its upstream's name. A lone upstream also gets whatever matches no route.
     pub fn routes(&self) -> Vec<(String, String, Route)> {
-        let only = self.upstream.keys().next().filter(|_| self.upstream.len() == 1);
-        let caught =
-            self.route.values().any(|route| route.prefix == "/" && route.host.is_none() && route.methods.is_empty());
-        let rest = only.filter(|_| !caught).map(|_| ("default".to_owned(), Route::default()));
+        let only = self
+            .upstream
+            .keys()
+            .next()
+            .filter(|_| self.upstream.len() == 1);
+        let caught = self
+            .route
+            .values()
+            .any(|route| route.prefix == "/" && route.host.is_none() && route.methods.is_empty());
+        let rest = only
+            .filter(|_| !caught)
+            .map(|_| ("default".to_owned(), Route::default()));
         let routes = self.route.clone().into_iter().chain(rest);
-        routes.filter_map(|(name, route)| Some((name, route.upstream.as_ref().or(only)?.clone(), route))).collect()
+        routes
+            .filter_map(|(name, route)| {
+                Some((name, route.upstream.as_ref().or(only)?.clone(), route))
+            })
+            .collect()
     }
 }

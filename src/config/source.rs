@@ -35,8 +35,13 @@ pub struct Override {
 impl Override {
     /// `value` is read as TOML if it can be, and as a string if not.
     pub fn new(origin: impl Into<String>, path: &[&str], value: &str) -> Self {
-        let typed = value.parse::<toml::Value>().ok().filter(|typed| !typed.is_datetime());
-        let typed = typed.and_then(|typed| serde_json::to_value(typed).ok()).filter(|typed| !typed.is_null());
+        let typed = value
+            .parse::<toml::Value>()
+            .ok()
+            .filter(|typed| !typed.is_datetime());
+        let typed = typed
+            .and_then(|typed| serde_json::to_value(typed).ok())
+            .filter(|typed| !typed.is_null());
         Self {
             origin: origin.into(),
             path: path.iter().map(|&step| step.to_owned()).collect(),
@@ -47,7 +52,11 @@ impl Override {
     pub fn from_environment(variables: impl IntoIterator<Item = (String, String)>) -> Vec<Self> {
         let read = |(name, value): (String, String)| {
             let path = name.strip_prefix(PREFIX)?.to_lowercase();
-            Some(Self::new(format!("the variable {name}"), &path.split("__").collect::<Vec<_>>(), &value))
+            Some(Self::new(
+                format!("the variable {name}"),
+                &path.split("__").collect::<Vec<_>>(),
+                &value,
+            ))
         };
         let mut overrides: Vec<Self> = variables.into_iter().filter_map(read).collect();
         overrides.sort_by(|a, b| a.path.cmp(&b.path));
@@ -61,17 +70,23 @@ impl Override {
             if node.is_null() {
                 *node = Map::new().into();
             }
-            let table =
-                node.as_object_mut().ok_or_else(|| format!("{}: {} is not a table", self.origin, path.join(".")))?;
+            let table = node
+                .as_object_mut()
+                .ok_or_else(|| format!("{}: {} is not a table", self.origin, path.join(".")))?;
             let alike = |key: &&String| {
                 step == "*"
-                    || key.to_lowercase().replace(['-', '.'], "_") == step.to_lowercase().replace(['-', '.'], "_")
+                    || key.to_lowercase().replace(['-', '.'], "_")
+                        == step.to_lowercase().replace(['-', '.'], "_")
             };
             let key = match table.keys().filter(alike).collect::<Vec<_>>()[..] {
                 [] if step == "*" => "app".to_owned(),
                 [only] => only.clone(),
                 [_, _, ..] if !table.contains_key(step) => {
-                    return Err(format!("{}: it could mean any of several in [{}]", self.origin, path.join(".")));
+                    return Err(format!(
+                        "{}: it could mean any of several in [{}]",
+                        self.origin,
+                        path.join(".")
+                    ));
                 }
                 _ => step.clone(),
             };
@@ -87,9 +102,16 @@ impl Override {
 impl Source {
     /// The file, then this process's environment, then `flags`.
     pub fn new(file: Option<PathBuf>, flags: Vec<Override>) -> Self {
-        let variables =
-            std::env::vars_os().map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()));
-        Self { file, overrides: [Override::from_environment(variables), flags].concat() }
+        let variables = std::env::vars_os().map(|(name, value)| {
+            (
+                name.to_string_lossy().into(),
+                value.to_string_lossy().into(),
+            )
+        });
+        Self {
+            file,
+            overrides: [Override::from_environment(variables), flags].concat(),
+        }
     }
 
     pub fn load(&self) -> Result<Config, String> {
@@ -100,7 +122,12 @@ impl Source {
             // A relative path lies beside the configuration file.
             let place = |path: &mut PathBuf| *path = folder.join(&*path);
             config.certificates().for_each(place);
-            config.log.access.iter_mut().filter(|path| path.as_os_str() != "-").for_each(place);
+            config
+                .log
+                .access
+                .iter_mut()
+                .filter(|path| path.as_os_str() != "-")
+                .for_each(place);
         }
         Ok(config)
     }
@@ -109,12 +136,24 @@ impl Source {
 impl Config {
     /// The certificates and keys that it names.
     pub fn certificates(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let served = self.server.tls.iter_mut().flat_map(|tls| [&mut tls.cert, &mut tls.key]);
-        served.chain(self.upstream.values_mut().filter_map(|upstream| upstream.tls.as_mut()?.ca.as_mut()))
+        let served = self
+            .server
+            .tls
+            .iter_mut()
+            .flat_map(|tls| [&mut tls.cert, &mut tls.key]);
+        served.chain(
+            self.upstream
+                .values_mut()
+                .filter_map(|upstream| upstream.tls.as_mut()?.ca.as_mut()),
+        )
     }
 
     pub fn from_toml(text: &str) -> Result<Self, String> {
-        let file = File { name: "the configuration".into(), text: text.into(), format: FileFormat::Toml };
+        let file = File {
+            name: "the configuration".into(),
+            text: text.into(),
+            format: FileFormat::Toml,
+        };
         build(file.parse()?, &[], Some(&file))
     }
 }
@@ -128,8 +167,12 @@ impl Upstream {
         };
         let tree = serde_json::json!({ "upstream": { "app": self } });
         let changed = build(tree, &changes.iter().map(inside).collect::<Vec<_>>(), None);
-        let mut upstreams = changed.map_err(|message| message.replace("upstream.app.", ""))?.upstream;
-        upstreams.remove("app").ok_or_else(|| "the upstream was removed".into())
+        let mut upstreams = changed
+            .map_err(|message| message.replace("upstream.app.", ""))?
+            .upstream;
+        upstreams
+            .remove("app")
+            .ok_or_else(|| "the upstream was removed".into())
     }
 }
 
@@ -141,46 +184,92 @@ struct File {
 
 impl File {
     fn read(path: &Path) -> Result<Self, String> {
-        let yaml =
-            path.extension().is_some_and(|end| end.eq_ignore_ascii_case("yaml") || end.eq_ignore_ascii_case("yml"));
-        let format = if yaml { FileFormat::Yaml } else { FileFormat::Toml };
-        Ok(Self { name: path.display().to_string(), text: text::read(path, LARGEST_FILE)?, format })
+        let yaml = path
+            .extension()
+            .is_some_and(|end| end.eq_ignore_ascii_case("yaml") || end.eq_ignore_ascii_case("yml"));
+        let format = if yaml {
+            FileFormat::Yaml
+        } else {
+            FileFormat::Toml
+        };
+        Ok(Self {
+            name: path.display().to_string(),
+            text: text::read(path, LARGEST_FILE)?,
+            format,
+        })
     }
 
     fn parse(&self) -> Result<Value, String> {
         // The parser's own report quotes the line, which may hold a password.
         if let (FileFormat::Toml, Err(error)) = (self.format, self.text.parse::<toml::Table>()) {
             let line = locate::line_at(&self.text, error.span().map_or(0, |span| span.start));
-            let why = error.message().replace("duplicate key", "this key or table is given twice; merge the two");
-            return Err(format!("{}:{line}: this is not valid TOML: {why}", self.name));
+            let why = error.message().replace(
+                "duplicate key",
+                "this key or table is given twice; merge the two",
+            );
+            return Err(format!(
+                "{}:{line}: this is not valid TOML: {why}",
+                self.name
+            ));
         }
-        let parsed = config::Format::parse(&self.format, None, &self.text).map_err(|error| error.to_string());
-        let typed =
-            parsed.and_then(|table| config::Value::from(table).try_deserialize().map_err(|error| error.to_string()));
+        let parsed = config::Format::parse(&self.format, None, &self.text)
+            .map_err(|error| error.to_string());
+        let typed = parsed.and_then(|table| {
+            config::Value::from(table)
+                .try_deserialize()
+                .map_err(|error| error.to_string())
+        });
         typed.map_err(|error| format!("{}: {}", self.name, without_password(&error)))
     }
 
     fn place_of(&self, path: &[String]) -> String {
-        let find = if self.format == FileFormat::Yaml { locate::in_yaml } else { locate::in_toml };
-        find(&self.text, path).map_or_else(|| self.name.clone(), |line| format!("{}:{line}", self.name))
+        let find = if self.format == FileFormat::Yaml {
+            locate::in_yaml
+        } else {
+            locate::in_toml
+        };
+        find(&self.text, path)
+            .map_or_else(|| self.name.clone(), |line| format!("{}:{line}", self.name))
     }
 }
 
 fn build(mut tree: Value, overrides: &[Override], file: Option<&File>) -> Result<Config, String> {
-    let applied = overrides.iter().map(|change| change.apply(&mut tree)).collect::<Result<Vec<_>, _>>()?;
+    let applied = overrides
+        .iter()
+        .map(|change| change.apply(&mut tree))
+        .collect::<Result<Vec<_>, _>>()?;
     let typed = serde_path_to_error::deserialize(&tree).map_err(explain);
-    typed.and_then(|config: Config| config.validate().map(|()| config)).map_err(|fault| {
-        // An override is to blame for its own key, and for any table that it brought into being.
-        let caused = |(path, existing): &(Vec<String>, usize)| {
-            let shared = path.iter().zip(&fault.path).take_while(|(a, b)| a == b).count();
-            shared == path.len() || (shared > *existing && (shared > 1 || fault.path.len() == 1))
-        };
-        let exact = applied.iter().rposition(|(path, _)| fault.path.starts_with(path));
-        let blamed = exact.or_else(|| applied.iter().position(caused)).map(|index| overrides[index].origin.clone());
-        let place = blamed.or_else(|| file.map(|file| file.place_of(&fault.path)));
-        let parts = [place.unwrap_or_default(), fault.path.join("."), fault.message];
-        parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(": ")
-    })
+    typed
+        .and_then(|config: Config| config.validate().map(|()| config))
+        .map_err(|fault| {
+            // An override is to blame for its own key, and for any table that it brought into being.
+            let caused = |(path, existing): &(Vec<String>, usize)| {
+                let shared = path
+                    .iter()
+                    .zip(&fault.path)
+                    .take_while(|(a, b)| a == b)
+                    .count();
+                shared == path.len()
+                    || (shared > *existing && (shared > 1 || fault.path.len() == 1))
+            };
+            let exact = applied
+                .iter()
+                .rposition(|(path, _)| fault.path.starts_with(path));
+            let blamed = exact
+                .or_else(|| applied.iter().position(caused))
+                .map(|index| overrides[index].origin.clone());
+            let place = blamed.or_else(|| file.map(|file| file.place_of(&fault.path)));
+            let parts = [
+                place.unwrap_or_default(),
+                fault.path.join("."),
+                fault.message,
+            ];
+            parts
+                .into_iter()
+                .filter(|part| !part.is_empty())
+                .collect::<Vec<_>>()
+                .join(": ")
+        })
 }
 
 /// Puts serde's complaint in an operator's words.
@@ -193,7 +282,9 @@ fn explain(error: serde_path_to_error::Error<serde_json::Error>) -> Fault {
     let mut message = error.into_inner().to_string();
     if message.starts_with("unknown ") {
         let mut quoted = message.split('`').skip(1).step_by(2);
-        let hint = quoted.next().and_then(|given| text::suggestion(given, quoted));
+        let hint = quoted
+            .next()
+            .and_then(|given| text::suggestion(given, quoted));
         if let (Some(hint), Some((complaint, _))) = (hint, message.split_once(", expected")) {
             message = format!("{complaint}; {hint}");
         }
@@ -205,11 +296,26 @@ fn explain(error: serde_path_to_error::Error<serde_json::Error>) -> Fault {
         ("expected u32", "expected a whole number, 0 or more"),
         ("expected u16", "expected a status code"),
         ("expected f64", "expected a number"),
-        ("expected struct Upstream", "expected a table; give the upstream a name, as in [upstream.app]"),
-        ("expected struct Route", "expected a table; give the route a name, as in [route.api]"),
+        (
+            "expected struct Upstream",
+            "expected a table; give the upstream a name, as in [upstream.app]",
+        ),
+        (
+            "expected struct Route",
+            "expected a table; give the route a name, as in [route.api]",
+        ),
         ("expected struct", "expected the table"),
         ("invalid type: unit value", "no value"),
     ];
-    let message = words.iter().fold(message, |message, (theirs, ours)| message.replace(theirs, ours));
-    Fault { path, message: if message.starts_with("invalid") { without_password(&message) } else { message } }
+    let message = words.iter().fold(message, |message, (theirs, ours)| {
+        message.replace(theirs, ours)
+    });
+    Fault {
+        path,
+        message: if message.starts_with("invalid") {
+            without_password(&message)
+        } else {
+            message
+        },
+    }
 }

@@ -7,14 +7,25 @@ const APP: &str = "[upstream.app]\nurl = \"http://127.0.0.1:3000\"\n";
 fn load(name: &str, bytes: &[u8], variables: &[(&str, &str)]) -> Result<Config, String> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join(name), bytes).unwrap();
-    let overrides = Override::from_environment(variables.iter().map(|&(name, value)| (name.into(), value.into())));
-    Source { file: Some(folder.path().join(name)), overrides }.load()
+    let overrides = Override::from_environment(
+        variables
+            .iter()
+            .map(|&(name, value)| (name.into(), value.into())),
+    );
+    Source {
+        file: Some(folder.path().join(name)),
+        overrides,
+    }
+    .load()
 }
 
 #[track_caller]
 fn assert_names(result: Result<Config, String>, words: &[&str]) {
     let message = result.unwrap_err();
-    assert!(words.iter().all(|word| message.contains(word)), "{message:?} lacks one of {words:?}");
+    assert!(
+        words.iter().all(|word| message.contains(word)),
+        "{message:?} lacks one of {words:?}"
+    );
 }
 
 fn with(rest: &str) -> Result<Config, String> {
@@ -23,20 +34,36 @@ fn with(rest: &str) -> Result<Config, String> {
 
 #[test]
 fn every_example_loads_and_reads_back_from_what_check_prints() {
-    let examples: Vec<_> = Path::new(env!("CARGO_MANIFEST_DIR")).join("config").read_dir().unwrap().collect();
+    let examples: Vec<_> = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("config")
+        .read_dir()
+        .unwrap()
+        .collect();
     assert!(examples.len() >= 3);
     for example in examples {
-        let config = Source { file: Some(example.unwrap().path()), overrides: Vec::new() }.load().unwrap();
-        assert_eq!(Config::from_toml(&toml::to_string(&config).unwrap()), Ok(config));
+        let config = Source {
+            file: Some(example.unwrap().path()),
+            overrides: Vec::new(),
+        }
+        .load()
+        .unwrap();
+        assert_eq!(
+            Config::from_toml(&toml::to_string(&config).unwrap()),
+            Ok(config)
+        );
     }
 }
 
 /// Row 31.
 #[test]
 fn a_file_loads_however_it_was_saved() {
-    let text = format!("# caf\u{e9}\n{APP}[route.Checkout]\nprefix = \"/checkout\"\n").replace('\n', "\r\n");
+    let text = format!("# caf\u{e9}\n{APP}[route.Checkout]\nprefix = \"/checkout\"\n")
+        .replace('\n', "\r\n");
     let utf16 = |mark: &str, order: fn(u16) -> [u8; 2]| {
-        format!("{mark}{text}").encode_utf16().flat_map(order).collect::<Vec<u8>>()
+        format!("{mark}{text}")
+            .encode_utf16()
+            .flat_map(order)
+            .collect::<Vec<u8>>()
     };
     let latin1 = text.chars().map(|c| c as u8).collect();
     for bytes in [
@@ -45,7 +72,14 @@ fn a_file_loads_however_it_was_saved() {
         utf16("", u16::to_be_bytes),
         latin1,
     ] {
-        assert_eq!(load("a.toml", &bytes, &[]).unwrap().route.keys().collect::<Vec<_>>(), ["Checkout"]);
+        assert_eq!(
+            load("a.toml", &bytes, &[])
+                .unwrap()
+                .route
+                .keys()
+                .collect::<Vec<_>>(),
+            ["Checkout"]
+        );
     }
 }
 
@@ -53,37 +87,83 @@ fn a_file_loads_however_it_was_saved() {
 #[test]
 fn a_value_of_the_wrong_kind_names_the_file_the_line_and_the_key() {
     for value in ["0.4", "-1", "true", "\"3\"", "99999999999"] {
-        let toml = with(&format!("[upstream.app.token_bank]\nrate = 5\nbuffer = {value}\n"));
-        assert_names(toml, &["a.toml:5:", "upstream.app.token_bank.buffer", "whole number"]);
-        let yaml =
-            format!("upstream:\n  app:\n    url: http://x\n    token_bank:\n      rate: 5\n      buffer: {value}\n");
-        assert_names(load("a.yaml", yaml.as_bytes(), &[]), &["a.yaml:6:", "token_bank.buffer"]);
+        let toml = with(&format!(
+            "[upstream.app.token_bank]\nrate = 5\nbuffer = {value}\n"
+        ));
+        assert_names(
+            toml,
+            &[
+                "a.toml:5:",
+                "upstream.app.token_bank.buffer",
+                "whole number",
+            ],
+        );
+        let yaml = format!(
+            "upstream:\n  app:\n    url: http://x\n    token_bank:\n      rate: 5\n      buffer: {value}\n"
+        );
+        assert_names(
+            load("a.yaml", yaml.as_bytes(), &[]),
+            &["a.yaml:6:", "token_bank.buffer"],
+        );
     }
     assert_names(with("patience = 5\n"), &["a.toml:3:", "unit"]);
-    assert_names(with("qeueu = 5\n"), &["a.toml:3:", "qeueu", "did you mean `queue`?"]);
+    assert_names(
+        with("qeueu = 5\n"),
+        &["a.toml:3:", "qeueu", "did you mean `queue`?"],
+    );
     assert_names(with("[upstream.app]\n"), &["a.toml:3:", "given twice"]);
-    assert_names(load("a.toml", b"[upstream]\nurl = 'http://x'", &[]), &["a.toml:2:", "[upstream.app]"]);
+    assert_names(
+        load("a.toml", b"[upstream]\nurl = 'http://x'", &[]),
+        &["a.toml:2:", "[upstream.app]"],
+    );
     assert_names(with("queue = = 5\n"), &["a.toml:3:", "not valid TOML"]);
 }
 
 #[test]
 fn keys_that_disagree_name_the_cause_and_the_fix() {
-    assert_names(with("hysteresis = { onset = 5, abatement = 9 }"), &["a.toml:3:", "above onset", "5 or less"]);
+    assert_names(
+        with("hysteresis = { onset = 5, abatement = 9 }"),
+        &["a.toml:3:", "above onset", "5 or less"],
+    );
     assert_names(
         with("queue = 50\n[upstream.app.hysteresis]\nonset = 50\nabatement = 9"),
         &[":5:", "out of reach", "51 or more"],
     );
-    let levels = "hysteresis.levels = [\n{ onset = 9, abatement = 1 },\n{ onset = 9, abatement = 2 }]";
+    let levels =
+        "hysteresis.levels = [\n{ onset = 9, abatement = 1 },\n{ onset = 9, abatement = 2 }]";
     assert_names(with(levels), &["a.toml:5:", "levels.1.onset", "raise it"]);
-    assert_names(with("token_bank = { rate = 0 }"), &["token_bank.rate", "out of range"]);
+    assert_names(
+        with("token_bank = { rate = 0 }"),
+        &["token_bank.rate", "out of range"],
+    );
     assert_names(with("token_bank = { rate = nan }"), &["token_bank.rate"]);
-    assert_names(with("[route.a]\nupstream = \"apq\""), &["a.toml:4:", "did you mean `app`?"]);
-    assert_names(with("[route.a]\n[route.b]\n"), &["route.b", "same requests as route a"]);
-    assert_names(with("[upstream.b]\nurl = \"http://x\""), &["several upstreams", "route"]);
+    assert_names(
+        with("[route.a]\nupstream = \"apq\""),
+        &["a.toml:4:", "did you mean `app`?"],
+    );
+    assert_names(
+        with("[route.a]\n[route.b]\n"),
+        &["route.b", "same requests as route a"],
+    );
+    assert_names(
+        with("[upstream.b]\nurl = \"http://x\""),
+        &["several upstreams", "route"],
+    );
     assert_names(load("a.toml", b"", &[]), &["--upstream"]);
-    for url in ["127.0.0.1:3000", "ftp://x", "http://x/path", "http://x:0", "http://x:99999", "unix:"] {
+    for url in [
+        "127.0.0.1:3000",
+        "ftp://x",
+        "http://x/path",
+        "http://x:0",
+        "http://x:99999",
+        "unix:",
+    ] {
         assert_names(
-            load("a.toml", format!("upstream.app.url = \"{url}\"").as_bytes(), &[]),
+            load(
+                "a.toml",
+                format!("upstream.app.url = \"{url}\"").as_bytes(),
+                &[],
+            ),
             &["a.toml:1:", "upstream.app.url"],
         );
     }
@@ -93,10 +173,25 @@ fn keys_that_disagree_name_the_cause_and_the_fix() {
 #[test]
 fn variables_override_the_file_and_are_blamed_for_their_own_faults() {
     let file = b"[upstream.My-App]\nurl = \"http://x\"\nqueue = 7\n";
-    let set = |name, value| load("a.toml", file, &[(name, value), ("SPILLWAY_PORT", "tcp://x"), ("HOME", "/")]);
-    assert_eq!(set("SPILLWAY__UPSTREAM__MY_APP__QUEUE", "50").unwrap().upstream["My-App"].queue(), 50);
+    let set = |name, value| {
+        load(
+            "a.toml",
+            file,
+            &[(name, value), ("SPILLWAY_PORT", "tcp://x"), ("HOME", "/")],
+        )
+    };
     assert_eq!(
-        set("SPILLWAY__UPSTREAM__MY_APP__PATIENCE", "2s").unwrap().upstream["My-App"].patience,
+        set("SPILLWAY__UPSTREAM__MY_APP__QUEUE", "50")
+            .unwrap()
+            .upstream["My-App"]
+            .queue(),
+        50
+    );
+    assert_eq!(
+        set("SPILLWAY__UPSTREAM__MY_APP__PATIENCE", "2s")
+            .unwrap()
+            .upstream["My-App"]
+            .patience,
         Some(Span::seconds(2))
     );
     let faulty = [
@@ -111,28 +206,53 @@ fn variables_override_the_file_and_are_blamed_for_their_own_faults() {
         assert_names(set(name, value), &[name]);
     }
     assert_names(
-        load("a.toml", b"[server]\nthreads = 0", &[("SPILLWAY__SERVER__LISTEN", "127.0.0.1:1")]),
+        load(
+            "a.toml",
+            b"[server]\nthreads = 0",
+            &[("SPILLWAY__SERVER__LISTEN", "127.0.0.1:1")],
+        ),
         &["a.toml:2:"],
     );
 }
 
 #[test]
 fn a_password_is_never_printed() {
-    let bank = |shared: &str| with(&format!("[upstream.app.token_bank]\nrate = 1\nshared = {shared}"));
+    let bank = |shared: &str| {
+        with(&format!(
+            "[upstream.app.token_bank]\nrate = 1\nshared = {shared}"
+        ))
+    };
     let config = bank("\"redis://me:hunter2@127.0.0.1/\"").unwrap();
-    let mut printed =
-        vec![toml::to_string(&config).unwrap(), format!("{config:?}"), config.upstream["app"].gate_toml("app")];
+    let mut printed = vec![
+        toml::to_string(&config).unwrap(),
+        format!("{config:?}"),
+        config.upstream["app"].gate_toml("app"),
+    ];
     printed.extend(
-        ["\"redis://:hunter2@x", "\"http://:hunter2@x\"", "[\"redis://:hunter2@x\"]"]
-            .map(|shared| bank(shared).unwrap_err()),
+        [
+            "\"redis://:hunter2@x",
+            "\"http://:hunter2@x\"",
+            "[\"redis://:hunter2@x\"]",
+        ]
+        .map(|shared| bank(shared).unwrap_err()),
     );
     printed.push(load("a.toml", b"upstream.app.url = \"http://me:hunter2@x\"", &[]).unwrap_err());
-    assert!(printed.iter().all(|text| !text.contains("hunter2")), "{printed:#?}");
+    assert!(
+        printed.iter().all(|text| !text.contains("hunter2")),
+        "{printed:#?}"
+    );
 }
 
 #[test]
 fn a_lone_upstream_takes_what_no_route_matches() {
-    let names = |rest| with(rest).unwrap().routes().into_iter().map(|(name, ..)| name).collect::<Vec<_>>();
+    let names = |rest| {
+        with(rest)
+            .unwrap()
+            .routes()
+            .into_iter()
+            .map(|(name, ..)| name)
+            .collect::<Vec<_>>()
+    };
     assert_eq!(names("[route.a]\nprefix = \"/a\""), ["a", "default"]);
     assert_eq!(names("[route.all]"), ["all"]);
 }

@@ -107,7 +107,11 @@ pub struct UpstreamTls {
 
 impl Default for UpstreamTls {
     fn default() -> Self {
-        Self { ca: None, server_name: None, verify: true }
+        Self {
+            ca: None,
+            server_name: None,
+            verify: true,
+        }
     }
 }
 
@@ -138,7 +142,11 @@ impl Hysteresis {
     pub fn levels(&self) -> Vec<Level> {
         match (self.onset, self.abatement) {
             (Some(onset), Some(abatement)) => {
-                vec![Level { onset, abatement, throttle: self.throttle.unwrap_or(auto_throttle()) }]
+                vec![Level {
+                    onset,
+                    abatement,
+                    throttle: self.throttle.unwrap_or(auto_throttle()),
+                }]
             }
             _ => self.levels.clone().unwrap_or_default(),
         }
@@ -165,7 +173,11 @@ pub struct TokenBank {
 impl TokenBank {
     /// Always on, with no buffer, and for this instance alone.
     pub fn plain(rate: f64, bank: u32) -> Self {
-        Self { rate, bank, ..Self::default() }
+        Self {
+            rate,
+            bank,
+            ..Self::default()
+        }
     }
 }
 
@@ -272,11 +284,19 @@ impl Upstream {
     }
 
     pub fn queue(&self) -> u32 {
-        self.queue.unwrap_or(if self.is_automatic() { AUTOMATIC_QUEUE } else { DEFAULT_QUEUE })
+        self.queue.unwrap_or(if self.is_automatic() {
+            AUTOMATIC_QUEUE
+        } else {
+            DEFAULT_QUEUE
+        })
     }
 
     pub fn order(&self) -> Order {
-        self.order.unwrap_or(if self.is_automatic() { Order::Auto } else { Order::Fifo })
+        self.order.unwrap_or(if self.is_automatic() {
+            Order::Auto
+        } else {
+            Order::Fifo
+        })
     }
 
     /// A copy to show, in which the keys whose defaults depend on other keys have their values.
@@ -291,11 +311,18 @@ impl Upstream {
 
     /// The gate as it is when enforcing.
     pub fn gate(&self) -> gate::Settings {
-        let level = |l: Level| gate::Level { onset: l.onset, abatement: l.abatement, throttle: l.throttle.0 };
+        let level = |l: Level| gate::Level {
+            onset: l.onset,
+            abatement: l.abatement,
+            throttle: l.throttle.0,
+        };
         gate::Settings {
             concurrency: match self.concurrency {
                 Concurrency::Fixed(limit) => gate::Concurrency::Fixed(limit),
-                Concurrency::Auto => gate::Concurrency::Auto { min: self.min_concurrency, max: self.max_concurrency() },
+                Concurrency::Auto => gate::Concurrency::Auto {
+                    min: self.min_concurrency,
+                    max: self.max_concurrency(),
+                },
             },
             // A bound that the operator gives holds for every request. The default one leaves out those that are idle.
             max_in_flight: self
@@ -312,7 +339,13 @@ impl Upstream {
             },
             hysteresis: match &self.hysteresis {
                 None if self.concurrency == Concurrency::Auto => gate::Hysteresis::FollowLimit,
-                given => gate::Hysteresis::Levels(given.iter().flat_map(Hysteresis::levels).map(level).collect()),
+                given => gate::Hysteresis::Levels(
+                    given
+                        .iter()
+                        .flat_map(Hysteresis::levels)
+                        .map(level)
+                        .collect(),
+                ),
             },
             token_bank: self.token_bank.as_ref().map(|bank| gate::TokenBank {
                 rate: bank.rate,
@@ -323,7 +356,10 @@ impl Upstream {
                     shift_after: bank.shift_after.unwrap_or(Span::seconds(5)).0,
                 }),
             }),
-            ramp: self.ramp.map(|ramp| gate::Ramp { start: ramp.start, end: ramp.end }),
+            ramp: self.ramp.map(|ramp| gate::Ramp {
+                start: ramp.start,
+                end: ramp.end,
+            }),
             early_discard: self.early_discard.map(|discard| gate::EarlyDiscard {
                 threshold: discard.threshold.0,
                 buffer: discard.buffer.0,
@@ -339,12 +375,29 @@ impl Upstream {
 
     /// The keys that shape the gate.
     pub fn gate_keys(&self) -> toml::Table {
-        let mut table = toml::Table::try_from(Self { queue: Some(self.queue()), ..self.clone() }).unwrap_or_default();
-        let shown = ["concurrency", "queue", "patience", "hysteresis", "token_bank", "ramp", "early_discard", "quota"];
+        let mut table = toml::Table::try_from(Self {
+            queue: Some(self.queue()),
+            ..self.clone()
+        })
+        .unwrap_or_default();
+        let shown = [
+            "concurrency",
+            "queue",
+            "patience",
+            "hysteresis",
+            "token_bank",
+            "ramp",
+            "early_discard",
+            "quota",
+        ];
         table.retain(|key, _| {
-            shown.contains(&key) || (key == "order" && (self.order != Some(Order::Fifo) || self.is_automatic()))
+            shown.contains(&key)
+                || (key == "order" && (self.order != Some(Order::Fifo) || self.is_automatic()))
         });
-        if let Some(bank) = table.get_mut("token_bank").and_then(toml::Value::as_table_mut) {
+        if let Some(bank) = table
+            .get_mut("token_bank")
+            .and_then(toml::Value::as_table_mut)
+        {
             // The store's URL is shown without its password, and so is not fit to paste.
             bank.retain(|key, value| key != "shared" && value.as_str() != Some("always"));
         }
@@ -353,9 +406,18 @@ impl Upstream {
 
     /// [`Upstream::gate_keys`], to put in place of the same keys under `[upstream.NAME]`.
     pub fn gate_toml(&self, name: &str) -> String {
-        let within = |key: &str, inner: toml::Table| toml::Table::from_iter([(key.to_owned(), inner.into())]);
+        let within = |key: &str, inner: toml::Table| {
+            toml::Table::from_iter([(key.to_owned(), inner.into())])
+        };
         let toml = within("upstream", within(name, self.gate_keys())).to_string();
-        let shared = self.token_bank.as_ref().is_some_and(|bank| bank.shared.is_some());
-        if shared { toml + "\n# Keep your token_bank.shared, which is not shown here.\n" } else { toml }
+        let shared = self
+            .token_bank
+            .as_ref()
+            .is_some_and(|bank| bank.shared.is_some());
+        if shared {
+            toml + "\n# Keep your token_bank.shared, which is not shown here.\n"
+        } else {
+            toml
+        }
     }
 }

@@ -33,7 +33,9 @@ macro_rules! setting {
 pub(super) use setting;
 
 fn text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+    value
+        .as_str()
+        .map_or_else(|| value.to_string(), str::to_owned)
 }
 
 /// A duration of at most a year.
@@ -66,7 +68,8 @@ setting!(
     Size,
     |value| match units::size(&text(value))? {
         bytes if bytes > 1e15 => Err(format!("{value} is more than a petabyte")),
-        bytes if value.is_number() && bytes.fract() != 0.0 => Err(format!("{value} is not a whole number of bytes")),
+        bytes if value.is_number() && bytes.fract() != 0.0 =>
+            Err(format!("{value} is not a whole number of bytes")),
         bytes => Ok(Size(bytes as u64)),
     },
     |size| units::exact_size(size.0).into()
@@ -85,7 +88,9 @@ setting!(
     |value| match value.as_u64().and_then(|limit| u32::try_from(limit).ok()) {
         Some(limit @ 1..=MOST_CONCURRENCY) => Ok(Concurrency::Fixed(limit)),
         _ if value == "auto" => Ok(Concurrency::Auto),
-        _ => Err(format!("{value} is neither \"auto\" nor a whole number from 1 to {MOST_CONCURRENCY}")),
+        _ => Err(format!(
+            "{value} is neither \"auto\" nor a whole number from 1 to {MOST_CONCURRENCY}"
+        )),
     },
     |concurrency| match concurrency {
         Concurrency::Auto => "auto".into(),
@@ -101,7 +106,9 @@ setting!(
     |value| match units::share(&text(value)) {
         Ok(share) => Ok(Throttle(gate::Throttle::Fixed(share))),
         Err(_) if value == "auto" => Ok(Throttle(gate::Throttle::Auto)),
-        Err(_) => Err(format!("{value} is neither \"auto\" nor a share from 0 to 1, such as 0.5")),
+        Err(_) => Err(format!(
+            "{value} is neither \"auto\" nor a share from 0 to 1, such as 0.5"
+        )),
     },
     |throttle| match throttle.0 {
         gate::Throttle::Auto => "auto".into(),
@@ -115,7 +122,10 @@ pub struct Listen(pub SocketAddr);
 setting!(
     Listen,
     |value| {
-        let address = text(value).to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+        let address = text(value)
+            .to_socket_addrs()
+            .ok()
+            .and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
         address.map(Listen).ok_or_else(|| {
             format!(
                 "{value} is not an address and a port, such as \"127.0.0.1:8080\", \"0.0.0.0:8080\" or \"[::]:8080\""
@@ -131,8 +141,12 @@ pub struct Network(pub IpNet);
 setting!(
     Network,
     |value| {
-        let network = text(value).parse().or_else(|_| text(value).parse::<IpAddr>().map(IpNet::from));
-        network.map(Network).map_err(|_| format!("{value} is not an address or a network, such as \"10.0.0.0/8\""))
+        let network = text(value)
+            .parse()
+            .or_else(|_| text(value).parse::<IpAddr>().map(IpNet::from));
+        network
+            .map(Network)
+            .map_err(|_| format!("{value} is not an address or a network, such as \"10.0.0.0/8\""))
     },
     |network| network.0.to_string().into()
 );
@@ -159,7 +173,10 @@ pub enum QuotaKey {
 
 setting!(
     QuotaKey,
-    |value| match text(value).strip_prefix("header:").map(|name| name.trim().parse()) {
+    |value| match text(value)
+        .strip_prefix("header:")
+        .map(|name| name.trim().parse())
+    {
         Some(Ok(name)) => Ok(QuotaKey::Header(name)),
         _ if value == "ip" => Ok(QuotaKey::Address),
         _ => Err(format!("{value} is neither \"ip\" nor \"header:NAME\"")),
@@ -196,11 +213,13 @@ impl fmt::Debug for StoreUrl {
 
 setting!(
     StoreUrl,
-    |value| match redis::IntoConnectionInfo::into_connection_info(text(value)) {
+    |value| {
+        match redis::IntoConnectionInfo::into_connection_info(text(value)) {
         Ok(_) => Ok(StoreUrl(text(value))),
         Err(_) =>
             Err("this is not a URL like \"redis://:PASSWORD@HOST:6379\"; percent-encode any / ? # @ in a password"
                 .into()),
+    }
     },
     |url| url.to_string().into()
 );
@@ -208,7 +227,9 @@ setting!(
 /// Hides whatever stands between a URL's scheme and its `@`.
 pub fn without_password(text: &str) -> String {
     match (text.find("://"), text.rfind('@')) {
-        (Some(scheme), Some(at)) if scheme < at => format!("{}://***{}", &text[..scheme], &text[at..]),
+        (Some(scheme), Some(at)) if scheme < at => {
+            format!("{}://***{}", &text[..scheme], &text[at..])
+        }
         _ => text.to_owned(),
     }
 }

@@ -26,7 +26,9 @@ pub async fn keep_windows(board: Arc<Board>) {
             if shadow.is_none() {
                 explainer.observe(&upstream.name, &real);
             }
-            board.notes(&upstream.name, |notes| notes.record(&shadow.unwrap_or(real)));
+            board.notes(&upstream.name, |notes| {
+                notes.record(&shadow.unwrap_or(real))
+            });
         }
         explainer.retain(|name| board.shared.plan().upstream(name).is_some());
         board.forget_removed_upstreams();
@@ -40,7 +42,9 @@ pub fn start_forecasting(board: &Arc<Board>) -> std::io::Result<()> {
         loop {
             let began = Instant::now();
             for upstream in &board.shared.plan().upstreams {
-                let predict = AssertUnwindSafe(|| Forecast::new(&upstream.config.gate(), &board.traffic(upstream)));
+                let predict = AssertUnwindSafe(|| {
+                    Forecast::new(&upstream.config.gate(), &board.traffic(upstream))
+                });
                 let forecast = catch_unwind(predict).unwrap_or_default();
                 board.notes(&upstream.name, |notes| notes.forecast = forecast);
             }
@@ -49,7 +53,10 @@ pub fn start_forecasting(board: &Arc<Board>) -> std::io::Result<()> {
             std::thread::sleep(FORECAST_EVERY.saturating_sub(took).max(3 * took));
         }
     };
-    std::thread::Builder::new().name("forecast".into()).spawn(forecasting).map(drop)
+    std::thread::Builder::new()
+        .name("forecast".into())
+        .spawn(forecasting)
+        .map(drop)
 }
 
 /// Dropping the set stops them.
@@ -57,7 +64,10 @@ pub fn for_plan(board: &Arc<Board>, resolver: Resolver) -> JoinSet<()> {
     let mut chores = JoinSet::new();
     for upstream in &board.shared.plan().upstreams {
         if upstream.addresses.has_names() {
-            let (addresses, every) = (upstream.addresses.clone(), upstream.config.resolve_interval.duration());
+            let (addresses, every) = (
+                upstream.addresses.clone(),
+                upstream.config.resolve_interval.duration(),
+            );
             chores.spawn(async move {
                 loop {
                     tokio::time::sleep(every).await;

@@ -28,18 +28,35 @@ impl Explainer {
         let logged = self.0.entry(upstream.to_owned()).or_default();
         let gauges = &reading.gauges;
         let now = reading.totals.at;
-        let change = f64::from(gauges.limit.max(logged.limit)) / f64::from(gauges.limit.min(logged.limit).max(1));
+        let change = f64::from(gauges.limit.max(logged.limit))
+            / f64::from(gauges.limit.min(logged.limit).max(1));
         let is_notable = gauges.limit_reason != logged.reason || change >= NOTABLE_CHANGE;
-        let is_news = !matches!(gauges.limit_reason, LimitReason::Configured | LimitReason::Starting);
-        if is_notable && is_news && !gauges.limit_reason.is_probe() && logged.at.is_none_or(|at| now - at >= QUIET) {
+        let is_news = !matches!(
+            gauges.limit_reason,
+            LimitReason::Configured | LimitReason::Starting
+        );
+        if is_notable
+            && is_news
+            && !gauges.limit_reason.is_probe()
+            && logged.at.is_none_or(|at| now - at >= QUIET)
+        {
             let (reason, why) = gauges.limit_reason.describe();
             let knee = reading.curve.knee().map(|knee| knee as u32);
-            tracing::info!(upstream, limit = gauges.limit, reason, knee, "concurrency limit: {why}");
+            tracing::info!(
+                upstream,
+                limit = gauges.limit,
+                reason,
+                knee,
+                "concurrency limit: {why}"
+            );
             logged.at = Some(now);
             logged.limit = gauges.limit;
             logged.reason = gauges.limit_reason;
         }
-        match (std::mem::replace(&mut logged.overload, gauges.overload), gauges.overload) {
+        match (
+            std::mem::replace(&mut logged.overload, gauges.overload),
+            gauges.overload,
+        ) {
             (None, Some(overload)) => tracing::warn!(
                 upstream,
                 load = (gauges.load * 100.0).round() / 100.0,
@@ -48,7 +65,11 @@ impl Explainer {
                 "overload: the queue stands and is not draining"
             ),
             (Some(overload), None) => {
-                tracing::info!(upstream, lasted_seconds = seconds(now - overload.since).round(), "overload has ended");
+                tracing::info!(
+                    upstream,
+                    lasted_seconds = seconds(now - overload.since).round(),
+                    "overload has ended"
+                );
             }
             _ => {}
         }

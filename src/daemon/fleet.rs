@@ -21,7 +21,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
 static LEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lease.lua")));
-static INSTANCE: LazyLock<String> = LazyLock::new(|| format!("{:x}-{:x}", std::process::id(), fastrand::u64(..)));
+static INSTANCE: LazyLock<String> =
+    LazyLock::new(|| format!("{:x}-{:x}", std::process::id(), fastrand::u64(..)));
 
 pub struct Member {
     board: Arc<Board>,
@@ -42,14 +43,22 @@ impl Member {
     /// `None` if the upstream's rate is not shared.
     pub fn new(board: &Arc<Board>, upstream: &Upstream) -> Option<Self> {
         let bank = upstream.config.token_bank.clone()?;
-        let unknown = Fleet { store_up: false, instances: bank.instances.unwrap_or(1) };
+        let unknown = Fleet {
+            store_up: false,
+            instances: bank.instances.unwrap_or(1),
+        };
         let url = bank.shared.clone()?;
         let member = Self {
             board: board.clone(),
             station: upstream.station.clone(),
             upstream: upstream.name.clone(),
-            key: bank.shared_key.clone().unwrap_or_else(|| upstream.name.clone()),
-            fleet: board.notes(&upstream.name, |notes| notes.fleet).unwrap_or(unknown),
+            key: bank
+                .shared_key
+                .clone()
+                .unwrap_or_else(|| upstream.name.clone()),
+            fleet: board
+                .notes(&upstream.name, |notes| notes.fleet)
+                .unwrap_or(unknown),
             url,
             bank,
         };
@@ -72,9 +81,19 @@ impl Member {
     }
 
     fn publish(&self, granted: u64) {
-        let share = Supply::Share(1.0 / f64::from(self.fleet.instances.max(self.bank.instances.unwrap_or(1))));
-        self.station.supply_tokens(if self.fleet.store_up { Supply::Leased } else { share }, granted);
-        self.board.notes(&self.upstream, |notes| notes.fleet = Some(self.fleet));
+        let share = Supply::Share(
+            1.0 / f64::from(self.fleet.instances.max(self.bank.instances.unwrap_or(1))),
+        );
+        self.station.supply_tokens(
+            if self.fleet.store_up {
+                Supply::Leased
+            } else {
+                share
+            },
+            granted,
+        );
+        self.board
+            .notes(&self.upstream, |notes| notes.fleet = Some(self.fleet));
     }
 
     async fn lease_while_possible(&mut self) -> RedisResult<std::convert::Infallible> {
@@ -82,17 +101,22 @@ impl Member {
             .set_connection_timeout(Some(CONNECT_TIMEOUT))
             .set_response_timeout(Some(STORE_TIMEOUT));
         let client = redis::Client::open(self.url.with_password())?;
-        let mut store = client.get_multiplexed_async_connection_with_config(&timeouts).await?;
+        let mut store = client
+            .get_multiplexed_async_connection_with_config(&timeouts)
+            .await?;
         let (mut offered, mut heard) = (self.station.read().0.totals.offered, None::<Instant>);
         loop {
             let (reading, interval) = (self.station.read().0, interval(self.fleet.instances));
             // Enough to fill the bank, clear the buffer and meet two more intervals like the last, but no more than the
             // grid could use in that time.
-            let arrived = reading.totals.offered - std::mem::replace(&mut offered, reading.totals.offered);
-            let lacking =
-                u64::from(self.bank.bank + reading.gauges.buffered_jobs).saturating_sub(reading.gauges.tokens);
+            let arrived =
+                reading.totals.offered - std::mem::replace(&mut offered, reading.totals.offered);
+            let lacking = u64::from(self.bank.bank + reading.gauges.buffered_jobs)
+                .saturating_sub(reading.gauges.tokens);
             let batch = (2.0 * interval * self.bank.rate).ceil() as u64;
-            let wanted = (lacking + 2 * arrived).clamp(1, batch).saturating_sub(reading.gauges.leased_tokens);
+            let wanted = (lacking + 2 * arrived)
+                .clamp(1, batch)
+                .saturating_sub(reading.gauges.leased_tokens);
             if wanted > 0 || heard.is_none_or(|heard| heard.elapsed() >= HEARTBEAT) {
                 self.lease(&mut store, batch + 1, wanted).await?;
                 heard = Some(Instant::now());
@@ -102,16 +126,34 @@ impl Member {
         }
     }
 
-    async fn lease(&mut self, store: &mut MultiplexedConnection, size: u64, wanted: u64) -> RedisResult<()> {
+    async fn lease(
+        &mut self,
+        store: &mut MultiplexedConnection,
+        size: u64,
+        wanted: u64,
+    ) -> RedisResult<()> {
         // The braces keep both keys in one slot behind a cluster's proxy.
         let keys = ["bucket", "instances"].map(|part| format!("spillway:{{{}}}:{part}", self.key));
         let mut call = LEASE.key(&keys[..]);
-        let (granted, instances): (u64, u32) =
-            call.arg(self.bank.rate).arg(size).arg(wanted).arg(&*INSTANCE).invoke_async(store).await?;
+        let (granted, instances): (u64, u32) = call
+            .arg(self.bank.rate)
+            .arg(size)
+            .arg(wanted)
+            .arg(&*INSTANCE)
+            .invoke_async(store)
+            .await?;
         if !self.fleet.store_up {
-            tracing::info!(upstream = self.upstream, store = self.url.to_string(), instances, "fleet store joined");
+            tracing::info!(
+                upstream = self.upstream,
+                store = self.url.to_string(),
+                instances,
+                "fleet store joined"
+            );
         }
-        self.fleet = Fleet { store_up: true, instances: instances.max(1) };
+        self.fleet = Fleet {
+            store_up: true,
+            instances: instances.max(1),
+        };
         self.publish(granted.min(wanted));
         Ok(())
     }

@@ -20,8 +20,11 @@ pub fn start(settings: &Log) -> std::io::Result<Arc<Sink>> {
         LogLevel::Debug => Level::DEBUG,
     };
     // At their lower levels, libraries log headers and other things that may be secret.
-    let registry = tracing_subscriber::registry().with(Targets::new().with_target(env!("CARGO_CRATE_NAME"), level));
-    let lines = tracing_subscriber::fmt::layer().with_writer(sink.clone()).with_target(false);
+    let registry = tracing_subscriber::registry()
+        .with(Targets::new().with_target(env!("CARGO_CRATE_NAME"), level));
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(sink.clone())
+        .with_target(false);
     match settings.format {
         LogFormat::Text => registry.with(lines).init(),
         LogFormat::Json => registry.with(lines.json().flatten_event(true)).init(),

@@ -45,9 +45,17 @@ pub struct Signals {
 
 impl Signals {
     pub fn listen() -> std::io::Result<Self> {
-        let [reload, terminate, interrupt] =
-            [SignalKind::hangup(), SignalKind::terminate(), SignalKind::interrupt()].map(signal);
-        Ok(Self { reload: reload?, terminate: terminate?, interrupt: interrupt? })
+        let [reload, terminate, interrupt] = [
+            SignalKind::hangup(),
+            SignalKind::terminate(),
+            SignalKind::interrupt(),
+        ]
+        .map(signal);
+        Ok(Self {
+            reload: reload?,
+            terminate: terminate?,
+            interrupt: interrupt?,
+        })
     }
 
     async fn stop(&mut self) {
@@ -59,12 +67,26 @@ impl Signals {
 }
 
 /// Blocks on files and on the resolver.
-pub fn prepare(config: Config, previous: Option<&Plan>, resolver: Resolver) -> Result<Plan, String> {
+pub fn prepare(
+    config: Config,
+    previous: Option<&Plan>,
+    resolver: Resolver,
+) -> Result<Plan, String> {
     let plan = Plan::new(config, previous)?;
-    let unresolved = plan.upstreams.iter().filter(|upstream| upstream.addresses.has_names());
-    let kept =
-        |addresses| previous.is_some_and(|old| old.upstreams.iter().any(|old| Arc::ptr_eq(&old.addresses, addresses)));
-    unresolved.filter(|upstream| !kept(&upstream.addresses)).for_each(|upstream| upstream.addresses.resolve(resolver));
+    let unresolved = plan
+        .upstreams
+        .iter()
+        .filter(|upstream| upstream.addresses.has_names());
+    let kept = |addresses| {
+        previous.is_some_and(|old| {
+            old.upstreams
+                .iter()
+                .any(|old| Arc::ptr_eq(&old.addresses, addresses))
+        })
+    };
+    unresolved
+        .filter(|upstream| !kept(&upstream.addresses))
+        .for_each(|upstream| upstream.addresses.resolve(resolver));
     Ok(plan)
 }
 
@@ -84,11 +106,21 @@ impl Daemon {
         let shared = Arc::new(Shared::new(plan));
         let board = Arc::new(Board::new(shared.clone()));
         let workers = Workers::start(&shared, listeners.proxy, threads)?;
-        tokio::spawn(admin::serve(tokio::net::TcpListener::from_std(listeners.admin)?, board.clone()));
+        tokio::spawn(admin::serve(
+            tokio::net::TcpListener::from_std(listeners.admin)?,
+            board.clone(),
+        ));
         tokio::spawn(chores::keep_windows(board.clone()));
         chores::start_forecasting(&board)?;
         let chores = chores::for_plan(&board, resolver);
-        Ok(Self { board, listen, admin, workers, resolver, chores })
+        Ok(Self {
+            board,
+            listen,
+            admin,
+            workers,
+            resolver,
+            chores,
+        })
     }
 
     /// Serves until it is told to stop, and then drains.
@@ -107,17 +139,27 @@ impl Daemon {
                 () = reload::changed(&mut watcher) => {}
             }
             self.reload(&source).await;
-            watcher.iter_mut().for_each(|watcher| watcher.follow(&source, &self.board.shared.plan().config));
+            watcher
+                .iter_mut()
+                .for_each(|watcher| watcher.follow(&source, &self.board.shared.plan().config));
         }
         tokio::select! {
             () = self.drain() => tracing::info!("stopped"),
             () = signals.stop() => tracing::warn!("stopped at once by a second signal"),
         }
-        self.board.shared.plan().access_log.iter().for_each(|log| log.settle());
+        self.board
+            .shared
+            .plan()
+            .access_log
+            .iter()
+            .for_each(|log| log.settle());
     }
 
     async fn drain(&self) {
-        let (shared, server) = (&self.board.shared, self.board.shared.plan().config.server.clone());
+        let (shared, server) = (
+            &self.board.shared,
+            self.board.shared.plan().config.server.clone(),
+        );
         self.board.ready.store(false, Relaxed);
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
         tracing::info!(connections = shared.connections.load(Relaxed), deadline = ?server.drain_timeout.duration(), "draining");

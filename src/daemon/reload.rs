@@ -15,24 +15,39 @@ const WATCH_EVERY: Duration = Duration::from_millis(250);
 
 impl Daemon {
     pub(super) async fn reload(&mut self, source: &Source) {
-        let _ = NotifyState::monotonic_usec_now().and_then(|now| sd_notify::notify(&[NotifyState::Reloading, now]));
-        let (source, old, resolver, listen) = (source.clone(), self.board.shared.plan(), self.resolver, self.listen);
+        let _ = NotifyState::monotonic_usec_now()
+            .and_then(|now| sd_notify::notify(&[NotifyState::Reloading, now]));
+        let (source, old, resolver, listen) = (
+            source.clone(),
+            self.board.shared.plan(),
+            self.resolver,
+            self.listen,
+        );
         let prepared = tokio::task::spawn_blocking(move || {
             let mut config = source.load()?;
             super::refuse_loops(&config, listen)?;
             let held_back = keep_fixed_keys(&mut config, &old.config);
             Ok((super::prepare(config, Some(&old), resolver)?, held_back))
         });
-        let prepared = prepared.await.unwrap_or_else(|error| Err(error.to_string()));
-        self.board.last_reload_failed.store(prepared.is_err(), Relaxed);
+        let prepared = prepared
+            .await
+            .unwrap_or_else(|error| Err(error.to_string()));
+        self.board
+            .last_reload_failed
+            .store(prepared.is_err(), Relaxed);
         match prepared {
             Ok((plan, held_back)) => {
                 self.board.shared.commit(plan);
                 self.chores = chores::for_plan(&self.board, self.resolver);
-                self.board.restart_needed.store(!held_back.is_empty(), Relaxed);
+                self.board
+                    .restart_needed
+                    .store(!held_back.is_empty(), Relaxed);
                 self.board.reloads.fetch_add(1, Relaxed);
                 held_back.into_iter().for_each(|key| {
-                    tracing::warn!(key, "this key needs a restart, and keeps its old value until then")
+                    tracing::warn!(
+                        key,
+                        "this key needs a restart, and keeps its old value until then"
+                    )
                 });
                 tracing::info!("configuration reloaded");
             }
@@ -52,7 +67,11 @@ fn keep_fixed_keys(new: &mut Config, old: &Config) -> Vec<&'static str> {
     }
     let keys = [
         keep("server.listen", &mut new.server.listen, old.server.listen),
-        keep("server.threads", &mut new.server.threads, old.server.threads),
+        keep(
+            "server.threads",
+            &mut new.server.threads,
+            old.server.threads,
+        ),
         keep("admin.listen", &mut new.admin.listen, old.admin.listen),
         keep("log.format", &mut new.log.format, old.log.format),
         keep("log.level", &mut new.log.level, old.log.level),
@@ -70,15 +89,23 @@ pub struct Watcher {
 
 impl Watcher {
     pub fn new(source: &Source, config: &Config) -> Self {
-        let mut watcher = Self { files: Vec::new(), hasher: RandomState::new(), loaded: 0 };
+        let mut watcher = Self {
+            files: Vec::new(),
+            hasher: RandomState::new(),
+            loaded: 0,
+        };
         watcher.follow(source, config);
         watcher
     }
 
     /// Takes up the files that a new configuration names.
     pub fn follow(&mut self, source: &Source, config: &Config) {
-        let files: Vec<PathBuf> =
-            source.file.iter().cloned().chain(config.clone().certificates().map(|path| path.clone())).collect();
+        let files: Vec<PathBuf> = source
+            .file
+            .iter()
+            .cloned()
+            .chain(config.clone().certificates().map(|path| path.clone()))
+            .collect();
         if files != self.files {
             self.files = files;
             self.loaded = self.contents();
@@ -88,15 +115,21 @@ impl Watcher {
     fn contents(&self) -> u64 {
         let read = |path| {
             let mut bytes = Vec::new();
-            std::fs::File::open(path).and_then(|file| file.take(4 << 20).read_to_end(&mut bytes)).ok().map(|_| bytes)
+            std::fs::File::open(path)
+                .and_then(|file| file.take(4 << 20).read_to_end(&mut bytes))
+                .ok()
+                .map(|_| bytes)
         };
-        self.hasher.hash_one(self.files.iter().map(read).collect::<Vec<_>>())
+        self.hasher
+            .hash_one(self.files.iter().map(read).collect::<Vec<_>>())
     }
 }
 
 /// Ends when the files have changed and then stood still, so that a half-written one is not loaded.
 pub async fn changed(watcher: &mut Option<Watcher>) {
-    let Some(watcher) = watcher else { return std::future::pending().await };
+    let Some(watcher) = watcher else {
+        return std::future::pending().await;
+    };
     let mut last = watcher.loaded;
     loop {
         tokio::time::sleep(WATCH_EVERY).await;

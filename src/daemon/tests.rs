@@ -27,7 +27,10 @@ async fn upstream(name: char) -> u16 {
             tokio::spawn(async move {
                 while stream.read(&mut [0; 4096]).await.is_ok_and(|read| read > 0) {
                     stream
-                        .write_all(format!("HTTP/1.1 200 OK\r\ncontent-length: 1\r\n\r\n{name}").as_bytes())
+                        .write_all(
+                            format!("HTTP/1.1 200 OK\r\ncontent-length: 1\r\n\r\n{name}")
+                                .as_bytes(),
+                        )
                         .await
                         .unwrap();
                 }
@@ -45,12 +48,20 @@ async fn steady_traffic_follows_a_name_to_its_new_address_and_outlives_the_resol
     let text = "server.listen = '127.0.0.1:0'\nadmin.listen = '127.0.0.1:0'\nupstream.app = { url = 'http://app.test', resolve_interval = '50ms' }";
     let config = Config::from_toml(text).unwrap();
     let listeners = Listeners::open(&config).unwrap();
-    let daemon = Daemon::start(prepare(config, None, resolver).unwrap(), listeners, resolver).unwrap();
+    let daemon = Daemon::start(
+        prepare(config, None, resolver).unwrap(),
+        listeners,
+        resolver,
+    )
+    .unwrap();
     let mut heard = String::new();
     for (port, expected) in [(old, 'a'), (new, 'b'), (0, 'b')] {
         PORT.store(port, Relaxed);
         for tries in 0.. {
-            let (mut stream, mut response) = (TcpStream::connect(daemon.listen).await.unwrap(), String::new());
+            let (mut stream, mut response) = (
+                TcpStream::connect(daemon.listen).await.unwrap(),
+                String::new(),
+            );
             stream.write_all(b"GET / HTTP/1.0\r\n\r\n").await.unwrap();
             stream.read_to_string(&mut response).await.unwrap();
             heard.extend(response.pop());

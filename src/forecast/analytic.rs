@@ -16,25 +16,43 @@ pub fn predict(settings: &Settings, traffic: &Traffic, simulated: Option<&Report
     let patterns: Vec<Burstiness> = traffic.stretches.iter().map(Burstiness::of).collect();
     let uploads = settings.early_discard.filter(|_| traffic.uploads.read > 0);
     let discarded = uploads.map_or(Ok(0.0), |discard| discarded(discard, &traffic.uploads));
-    let discarded = discarded.map(|share| share * (traffic.uploads.offered as f64 / traffic.offered() as f64).min(1.0));
-    let solved =
-        discarded.and_then(|discarded| Ok((discarded, estimates(settings, traffic, &patterns, 1.0 - discarded)?)));
+    let discarded = discarded
+        .map(|share| share * (traffic.uploads.offered as f64 / traffic.offered() as f64).min(1.0));
+    let solved = discarded.and_then(|discarded| {
+        Ok((
+            discarded,
+            estimates(settings, traffic, &patterns, 1.0 - discarded)?,
+        ))
+    });
     let (discarded, estimates) = match solved {
         Ok(solved) => solved,
         Err(Unsolvable(why)) => return Prediction::impossible(&why),
     };
     let (mut figures, wait_p99) = combine(&estimates);
-    figures.blocking_ratio = figures.blocking_ratio.map(|rest| discarded + (1.0 - discarded) * rest);
+    figures.blocking_ratio = figures
+        .blocking_ratio
+        .map(|rest| discarded + (1.0 - discarded) * rest);
     figures.goodput_ratio = figures.goodput_ratio.map(|rest| (1.0 - discarded) * rest);
 
-    let simulated_share = |outcomes: &[Outcome]| simulated.map_or(0.0, |report| report.outcomes.share(outcomes));
+    let simulated_share =
+        |outcomes: &[Outcome]| simulated.map_or(0.0, |report| report.outcomes.share(outcomes));
     let share_with = |matches: fn(&Burstiness) -> bool| {
-        let stretches = traffic.stretches.iter().zip(&patterns).filter(|(_, pattern)| matches(pattern));
+        let stretches = traffic
+            .stretches
+            .iter()
+            .zip(&patterns)
+            .filter(|(_, pattern)| matches(pattern));
         stretches.map(|(stretch, _)| stretch.offered).sum::<u64>() as f64 / traffic.offered() as f64
     };
-    let room_matters = simulated_share(&[Outcome::Ramp, Outcome::Throttled, Outcome::QueueFull, Outcome::Expired])
-        > SLIGHT
-        || estimates.iter().any(|(_, estimate)| estimate.room_blocking > SLIGHT);
+    let room_matters = simulated_share(&[
+        Outcome::Ramp,
+        Outcome::Throttled,
+        Outcome::QueueFull,
+        Outcome::Expired,
+    ]) > SLIGHT
+        || estimates
+            .iter()
+            .any(|(_, estimate)| estimate.room_blocking > SLIGHT);
     let has_levels = settings.hysteresis != Hysteresis::Levels(Vec::new());
     let simulated_wait = simulated.and_then(|report| report.figures.wait_seconds);
     let unsettled = figures
@@ -51,7 +69,8 @@ pub fn predict(settings: &Settings, traffic: &Traffic, simulated: Option<&Report
         && (room_matters || settings.token_bank.is_none())
     {
         Some("arrivals are burstier than Poisson")
-    } else if share_with(|pattern| matches!(pattern, Burstiness::Bursty { close: false, .. })) > 0.2 {
+    } else if share_with(|pattern| matches!(pattern, Burstiness::Bursty { close: false, .. })) > 0.2
+    {
         Some("arrivals are bursty on more time scales than two states can follow")
     } else if simulated_share(&[Outcome::Quota]) > SLIGHT {
         Some("no formula covers the quota")
@@ -60,7 +79,11 @@ pub fn predict(settings: &Settings, traffic: &Traffic, simulated: Option<&Report
         && simulated_share(&[Outcome::Ramp]).min(simulated_share(&[Outcome::Throttled])) > SLIGHT
     {
         Some("no formula covers a ramp and hysteresis acting together")
-    } else if settings.token_bank.is_some_and(|bank| bank.standby.is_some()) && figures.congested_ratio > Some(SLIGHT) {
+    } else if settings
+        .token_bank
+        .is_some_and(|bank| bank.standby.is_some())
+        && figures.congested_ratio > Some(SLIGHT)
+    {
         Some("no formula covers a token bank that turns on and off")
     } else if unsettled {
         Some("the queue does not reach the formulas' steady state, as in a brief overload")
@@ -82,9 +105,18 @@ pub(super) fn estimates<'a>(
             return Ok((stretch, Estimate::default()));
         };
         let (slots, scale) = super::slots(settings, traffic, stretch);
-        let bursts =
-            if let Some(Burstiness::Bursty { process, .. }) = patterns.get(index) { Some(process) } else { None };
-        let load = Load { rate: stretch.rate() * surviving, bursts, service, service_time: mean * scale, slots };
+        let bursts = if let Some(Burstiness::Bursty { process, .. }) = patterns.get(index) {
+            Some(process)
+        } else {
+            None
+        };
+        let load = Load {
+            rate: stretch.rate() * surviving,
+            bursts,
+            service,
+            service_time: mean * scale,
+            slots,
+        };
         Ok((stretch, load.estimate(settings)?))
     };
     traffic.stretches.iter().enumerate().map(estimate).collect()
@@ -95,14 +127,21 @@ pub(super) fn combine(parts: &[(&Stretch, Estimate)]) -> (Figures, f64) {
     type Of = fn(&Stretch, &Estimate) -> f64;
     let mean = |parts: &[(&Stretch, Estimate)], weight: Of, value: Of| {
         let sum = |term: &dyn Fn(&Stretch, &Estimate) -> f64| {
-            parts.iter().map(|(stretch, part)| term(stretch, part)).sum::<f64>()
+            parts
+                .iter()
+                .map(|(stretch, part)| term(stretch, part))
+                .sum::<f64>()
         };
         Some(sum(&|stretch, part| weight(stretch, part) * value(stretch, part)) / sum(&weight))
             .filter(|mean| mean.is_finite())
     };
-    let (time, offered): (Of, Of) = (|stretch, _| stretch.seconds, |stretch, _| stretch.offered as f64);
+    let (time, offered): (Of, Of) = (
+        |stretch, _| stretch.seconds,
+        |stretch, _| stretch.offered as f64,
+    );
     // A cycle runs from onset to onset, so the calm before the first and after the last is no part of one.
-    let has_onsets = |(stretch, part): &(&Stretch, Estimate)| stretch.seconds * part.onset_rate >= 1.0;
+    let has_onsets =
+        |(stretch, part): &(&Stretch, Estimate)| stretch.seconds * part.onset_rate >= 1.0;
     let cycling = parts
         .iter()
         .position(has_onsets)
@@ -119,7 +158,11 @@ pub(super) fn combine(parts: &[(&Stretch, Estimate)]) -> (Figures, f64) {
             |stretch, _| stretch.seconds * stretch.limit.max(1.0),
             |_, part| part.utilization,
         ),
-        wait_seconds: mean(parts, |stretch, part| stretch.offered as f64 * (1.0 - part.blocking), |_, part| part.wait),
+        wait_seconds: mean(
+            parts,
+            |stretch, part| stretch.offered as f64 * (1.0 - part.blocking),
+            |_, part| part.wait,
+        ),
         goodput_ratio: mean(parts, offered, |_, part| part.goodput),
     };
     let total: u64 = parts.iter().map(|(stretch, _)| stretch.offered).sum();
@@ -145,10 +188,18 @@ fn discarded(settings: EarlyDiscard, uploads: &Uploads) -> Solved<f64> {
         mean_size: uploads.bytes / uploads.read as f64,
         threshold: settings.threshold as f64,
         buffer: Some(settings.buffer as f64),
-        on_full: if settings.abort_on_full { OnFull::Abort } else { OnFull::Wait },
+        on_full: if settings.abort_on_full {
+            OnFull::Abort
+        } else {
+            OnFull::Wait
+        },
     };
     let solution = system.solve()?;
-    let aborted = if settings.abort_on_full { solution.reaches_full } else { 0.0 };
+    let aborted = if settings.abort_on_full {
+        solution.reaches_full
+    } else {
+        0.0
+    };
     Ok(solution.blocking + (1.0 - solution.blocking) * aborted)
 }
 

@@ -46,36 +46,63 @@ impl Load<'_> {
     pub fn estimate(&self, settings: &Settings) -> Solved<Estimate> {
         let levels = self.levels(settings);
         let throttles = std::iter::once(0.0).chain(levels.iter().map(|level| level.throttle));
-        let passed = throttles
-            .enumerate()
-            .map(|(level, throttle)| self.through_bank(settings, level, self.rate * (1.0 - throttle)));
+        let passed = throttles.enumerate().map(|(level, throttle)| {
+            self.through_bank(settings, level, self.rate * (1.0 - throttle))
+        });
         let passed: Vec<(f64, f64)> = passed.collect::<Solved<_>>()?;
         let rate = passed[0].0;
-        let thinned = levels
-            .iter()
-            .zip(&passed[1..])
-            .map(|(&level, &(left, _))| hysteresis::Level { throttle: (1.0 - left / rate).max(0.0), ..level });
+        let thinned =
+            levels
+                .iter()
+                .zip(&passed[1..])
+                .map(|(&level, &(left, _))| hysteresis::Level {
+                    throttle: (1.0 - left / rate).max(0.0),
+                    ..level
+                });
         let mut queue = self.useful_queue(settings);
         if settings.hysteresis == Hysteresis::FollowLimit {
             let burst = (gate::BURST_SECONDS / self.completion_time()).max(100.0) as u32;
-            queue = queue.min(self.following().map_or(burst, |level| level.queue_following(self.load())));
+            queue = queue.min(
+                self.following()
+                    .map_or(burst, |level| level.queue_following(self.load())),
+            );
         }
-        let by_levels = self.hysteresis(rate, queue, thinned.filter(|level| level.onset < queue).collect())?;
+        let by_levels = self.hysteresis(
+            rate,
+            queue,
+            thinned.filter(|level| level.onset < queue).collect(),
+        )?;
         // With a ramp as well, the control that refuses more is the one that holds the backlog.
-        let by_ramp = settings.ramp.map(|ramp| self.ramp(rate, queue, ramp)).transpose()?;
-        let Room { estimate, level_shares, found } =
-            by_ramp.filter(|room| room.estimate.blocking >= by_levels.estimate.blocking).unwrap_or(by_levels);
+        let by_ramp = settings
+            .ramp
+            .map(|ramp| self.ramp(rate, queue, ramp))
+            .transpose()?;
+        let Room {
+            estimate,
+            level_shares,
+            found,
+        } = by_ramp
+            .filter(|room| room.estimate.blocking >= by_levels.estimate.blocking)
+            .unwrap_or(by_levels);
 
-        let flows = || level_shares.iter().zip(&passed).map(|(share, &(rate, wait))| (share * rate, wait));
-        let token_wait =
-            flows().map(|(flow, wait)| flow * wait).sum::<f64>() / flows().map(|(flow, _)| flow).sum::<f64>();
+        let flows = || {
+            level_shares
+                .iter()
+                .zip(&passed)
+                .map(|(share, &(rate, wait))| (share * rate, wait))
+        };
+        let token_wait = flows().map(|(flow, wait)| flow * wait).sum::<f64>()
+            / flows().map(|(flow, _)| flow).sum::<f64>();
         let admitted = (rate * (1.0 - estimate.blocking) / self.rate).clamp(0.0, 1.0);
-        let patience = settings.patience.map(|patience| seconds(patience) - token_wait);
+        let patience = settings
+            .patience
+            .map(|patience| seconds(patience) - token_wait);
         Ok(Estimate {
             blocking: 1.0 - admitted,
             room_blocking: estimate.blocking,
             wait: estimate.wait + token_wait,
-            wait_p99: token_wait + quantile(&found, 0.99).unwrap_or(found.len()) as f64 * self.completion_time(),
+            wait_p99: token_wait
+                + quantile(&found, 0.99).unwrap_or(found.len()) as f64 * self.completion_time(),
             goodput: admitted * patience.map_or(1.0, |patience| self.in_time(&found, patience)),
             ..estimate
         })
@@ -91,7 +118,8 @@ impl Load<'_> {
 
     /// The automatic thresholds, which act only in an overload.
     fn following(&self) -> Option<Level> {
-        (self.load() > 1.0).then(|| Level::following(self.slots.into(), self.service_time, self.load(), 1.0))
+        (self.load() > 1.0)
+            .then(|| Level::following(self.slots.into(), self.service_time, self.load(), 1.0))
     }
 
     fn levels(&self, settings: &Settings) -> Vec<hysteresis::Level> {
@@ -108,34 +136,57 @@ impl Load<'_> {
     }
 
     fn samples(&self) -> impl Iterator<Item = (f64, f64)> {
-        let samples: &[(f64, f64)] = if let Shape::Samples(samples) = self.service { samples } else { &[(1.0, 1.0)] };
-        samples.iter().map(|&(value, share)| (value * self.service_time, share))
+        let samples: &[(f64, f64)] = if let Shape::Samples(samples) = self.service {
+            samples
+        } else {
+            &[(1.0, 1.0)]
+        };
+        samples
+            .iter()
+            .map(|&(value, share)| (value * self.service_time, share))
     }
 
     /// How long a request may wait before the gate gives up on it.
     fn longest_wait(&self, settings: &Settings) -> f64 {
-        let deviation = self.samples().map(|(time, share)| share * (time - self.service_time).abs()).sum();
+        let deviation = self
+            .samples()
+            .map(|(time, share)| share * (time - self.service_time).abs())
+            .sum();
         let patience = settings.patience.map(seconds);
-        patience.map_or(f64::MAX, |patience| patience - service_allowance(self.service_time, deviation, patience))
+        patience.map_or(f64::MAX, |patience| {
+            patience - service_allowance(self.service_time, deviation, patience)
+        })
     }
 
     /// Patience acts as a shorter queue: the gate refuses a request whose expected wait is too long.
     fn useful_queue(&self, settings: &Settings) -> u32 {
-        let wait = self.longest_wait(settings).min(seconds(settings.queue_timeout));
-        settings.queue.min(LARGEST_QUEUE).min((wait / self.completion_time()) as u32)
+        let wait = self
+            .longest_wait(settings)
+            .min(seconds(settings.queue_timeout));
+        settings
+            .queue
+            .min(LARGEST_QUEUE)
+            .min((wait / self.completion_time()) as u32)
     }
 
     /// The rate that the bank passes at this congestion level, and its mean wait.
     fn through_bank(&self, settings: &Settings, level: usize, rate: f64) -> Solved<(f64, f64)> {
-        let Some(bank) = settings.token_bank.filter(|bank| rate > 0.0 && (level > 0 || bank.standby.is_none())) else {
+        let Some(bank) = settings
+            .token_bank
+            .filter(|bank| rate > 0.0 && (level > 0 || bank.standby.is_none()))
+        else {
             return Ok((rate, 0.0));
         };
-        let buffer = bank.buffer.min((self.longest_wait(settings) * bank.rate) as u32);
+        let buffer = bank
+            .buffer
+            .min((self.longest_wait(settings) * bank.rate) as u32);
         if rate > 100.0 * bank.rate {
             return Ok((bank.rate, f64::from(buffer) / bank.rate));
         }
         let system = token_bank::System {
-            arrivals: self.bursts.map_or(Arrivals::poisson(rate), |process| process.at_rate(rate)),
+            arrivals: self
+                .bursts
+                .map_or(Arrivals::poisson(rate), |process| process.at_rate(rate)),
             token_rate: bank.rate,
             token_gaps: Shape::Deterministic,
             bank: bank.bank.min(LARGEST_BANK).max(u32::from(buffer == 0)),
@@ -143,7 +194,11 @@ impl Load<'_> {
         };
         let solution = system.solve()?;
         // In overload the buffer stands full, and so does the part of it that was left out.
-        let left_out = if rate > bank.rate { f64::from(buffer - system.buffer) / bank.rate } else { 0.0 };
+        let left_out = if rate > bank.rate {
+            f64::from(buffer - system.buffer) / bank.rate
+        } else {
+            0.0
+        };
         Ok((solution.throughput.min(rate), solution.wait + left_out))
     }
 
@@ -169,7 +224,11 @@ impl Load<'_> {
             wait: solution.wait.unwrap_or(0.0),
             ..Estimate::default()
         };
-        Ok(Room { estimate, level_shares: solution.level_shares, found: [&[free.iter().sum()], waiting].concat() })
+        Ok(Room {
+            estimate,
+            level_shares: solution.level_shares,
+            found: [&[free.iter().sum()], waiting].concat(),
+        })
     }
 
     fn ramp(&self, rate: f64, queue: u32, ramp: gate::Ramp) -> Solved<Room> {
@@ -187,10 +246,16 @@ impl Load<'_> {
             queue: Some(queue),
         };
         let solution = system.solve()?;
-        let admitted =
-            |(backlog, share): (usize, &f64)| share * (1.0 - system.refusal(backlog)) / (1.0 - solution.blocking);
-        let waiting: f64 =
-            solution.states.iter().skip(1).enumerate().map(|(waiting, share)| waiting as f64 * share).sum();
+        let admitted = |(backlog, share): (usize, &f64)| {
+            share * (1.0 - system.refusal(backlog)) / (1.0 - solution.blocking)
+        };
+        let waiting: f64 = solution
+            .states
+            .iter()
+            .skip(1)
+            .enumerate()
+            .map(|(waiting, share)| waiting as f64 * share)
+            .sum();
         let estimate = Estimate {
             blocking: solution.blocking,
             utilization: solution.utilization,

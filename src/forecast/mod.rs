@@ -27,7 +27,12 @@ pub struct Prediction {
 
 impl Prediction {
     fn new(figures: Figures, wait_p99_seconds: Option<f64>, doubt: Option<&str>) -> Self {
-        Self { figures, wait_p99_seconds, valid: doubt.is_none(), doubt: doubt.map(str::to_owned) }
+        Self {
+            figures,
+            wait_p99_seconds,
+            valid: doubt.is_none(),
+            doubt: doubt.map(str::to_owned),
+        }
     }
 
     fn impossible(why: &str) -> Self {
@@ -51,7 +56,10 @@ impl Forecast {
     pub fn new(settings: &Settings, traffic: &Traffic) -> Self {
         if traffic.offered() == 0 || traffic.answers == 0 {
             let none = Prediction::impossible("no request has been answered in the window");
-            return Self { analytic: none.clone(), simulation: none };
+            return Self {
+                analytic: none.clone(),
+                simulation: none,
+            };
         }
         let mut settings = settings.clone();
         if let (Some(bank), Some(fleet)) = (&mut settings.token_bank, traffic.fleet) {
@@ -67,7 +75,10 @@ impl Forecast {
             ),
             None => Prediction::impossible("no arrival is on record"),
         };
-        let mut forecast = Self { analytic: analytic::predict(&settings, traffic, report.as_ref()), simulation };
+        let mut forecast = Self {
+            analytic: analytic::predict(&settings, traffic, report.as_ref()),
+            simulation,
+        };
         if let Some(why) = shared_doubt(traffic) {
             forecast.distrust(why);
         }
@@ -81,7 +92,10 @@ impl Forecast {
 
     /// Each with its `model` label.
     pub fn models(&self) -> [(&'static str, &Prediction); 2] {
-        [("analytic", &self.analytic), ("simulation", &self.simulation)]
+        [
+            ("analytic", &self.analytic),
+            ("simulation", &self.simulation),
+        ]
     }
 
     /// The simulation, unless only the formulas can be trusted.
@@ -110,8 +124,11 @@ fn slots(settings: &Settings, traffic: &Traffic, stretch: &Stretch) -> (u32, f64
         Concurrency::Fixed(limit) => (limit, 1.0),
         Concurrency::Auto { min, max } => {
             let demand = stretch.rate() * stretch.service.as_ref().map_or(0.0, |(_, mean)| *mean);
-            let limit =
-                if traffic.capacity_unknown { stretch.limit.max(demand + 5.0 * demand.sqrt()) } else { stretch.limit };
+            let limit = if traffic.capacity_unknown {
+                stretch.limit.max(demand + 5.0 * demand.sqrt())
+            } else {
+                stretch.limit
+            };
             let limit = limit.clamp(min.into(), max.into());
             (limit.round() as u32, limit.round() / limit)
         }

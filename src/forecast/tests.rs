@@ -7,11 +7,15 @@ use crate::model::Shape;
 use crate::sim::Job;
 use crate::sim::tests::{play, poisson, settings};
 
-const HYSTERESIS: &str = "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";
+const HYSTERESIS: &str =
+    "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";
 
 fn traffic(jobs: &[Job]) -> Traffic {
     Traffic::from_requests(
-        &jobs.iter().map(|job| (Arrival::of(job.at, &job.request), job.work)).collect::<Vec<_>>(),
+        &jobs
+            .iter()
+            .map(|job| (Arrival::of(job.at, &job.request), job.work))
+            .collect::<Vec<_>>(),
         4.0,
     )
 }
@@ -22,15 +26,33 @@ fn steady(rate: f64, seconds: f64) -> Vec<Job> {
 
 fn bursty() -> Vec<Job> {
     let times = crate::measure::tests::modulated_times([900.0, 180.0], [0.1, 0.4], 300.0);
-    times.into_iter().map(|at| Job { at, work: nanos(0.01), request: Request::default() }).collect()
+    times
+        .into_iter()
+        .map(|at| Job {
+            at,
+            work: nanos(0.01),
+            request: Request::default(),
+        })
+        .collect()
 }
 
 #[track_caller]
 fn assert_agrees(keys: &str, jobs: &[Job], prediction: impl Fn(&Forecast) -> &Prediction) {
-    let (real, forecast) = (play(settings(keys), jobs).figures, Forecast::new(&settings(keys), &traffic(jobs)));
+    let (real, forecast) = (
+        play(settings(keys), jobs).figures,
+        Forecast::new(&settings(keys), &traffic(jobs)),
+    );
     let Prediction { figures, valid, .. } = prediction(&forecast);
-    for (((name, _), predicted), real) in Figures::NAMES.iter().zip(figures.values()).zip(real.values()) {
-        let tolerance = if name.ends_with("_ratio") { 0.025 } else { 0.2 * real.unwrap_or(0.0) + 1e-6 };
+    for (((name, _), predicted), real) in Figures::NAMES
+        .iter()
+        .zip(figures.values())
+        .zip(real.values())
+    {
+        let tolerance = if name.ends_with("_ratio") {
+            0.025
+        } else {
+            0.2 * real.unwrap_or(0.0) + 1e-6
+        };
         assert!(
             real.is_none_or(|real| (predicted.unwrap() - real).abs() <= tolerance),
             "{keys}: {name} is {real:?}, not {predicted:?}"
@@ -53,13 +75,19 @@ fn both_models_follow_each_control_and_their_composition() {
     ];
     for keys in configurations {
         assert_agrees(&keys, &steady(560.0, 150.0), |forecast| &forecast.analytic);
-        assert_agrees(&keys, &steady(560.0, 150.0), |forecast| &forecast.simulation);
+        assert_agrees(&keys, &steady(560.0, 150.0), |forecast| {
+            &forecast.simulation
+        });
     }
 }
 
 #[test]
 fn a_surge_within_the_window_is_not_averaged_away() {
-    let jobs = [steady(100.0, 200.0), poisson(640.0, (200.0, 300.0), &Shape::Lognormal(0.9), 0.01, 2)].concat();
+    let jobs = [
+        steady(100.0, 200.0),
+        poisson(640.0, (200.0, 300.0), &Shape::Lognormal(0.9), 0.01, 2),
+    ]
+    .concat();
     assert_agrees(HYSTERESIS, &jobs, |forecast| &forecast.analytic);
 }
 
@@ -69,7 +97,10 @@ fn service_times_that_followed_an_automatic_limit_do_not_add_capacity() {
     let half = |span, service| poisson(500.0, span, &Shape::Lognormal(0.5), service, 1);
     let jobs = [half((0.0, 20.0), 0.01), half((20.0, 40.0), 0.03)].concat();
     for (name, prediction) in Forecast::new(&settings(""), &traffic(&jobs)).models() {
-        assert!((prediction.figures.blocking_ratio.unwrap() - 0.6).abs() < 0.02, "{name}: {prediction:?}");
+        assert!(
+            (prediction.figures.blocking_ratio.unwrap() - 0.6).abs() < 0.02,
+            "{name}: {prediction:?}"
+        );
     }
 }
 
@@ -82,48 +113,99 @@ fn bursts_are_fitted_for_the_token_bank_and_void_the_poisson_models() {
     );
     assert_agrees(bank, &bursty(), |forecast| &forecast.analytic);
     assert_agrees(HYSTERESIS, &bursty(), |forecast| &forecast.simulation);
-    assert!(Forecast::new(&settings(HYSTERESIS), &traffic(&bursty())).analytic.doubt.unwrap().contains("burstier"));
+    assert!(
+        Forecast::new(&settings(HYSTERESIS), &traffic(&bursty()))
+            .analytic
+            .doubt
+            .unwrap()
+            .contains("burstier")
+    );
 }
 
 #[test]
 fn a_prediction_says_why_it_cannot_be_trusted() {
-    let doubt = |keys: &str, traffic: Traffic| Forecast::new(&settings(keys), &traffic).analytic.doubt.unwrap();
+    let doubt = |keys: &str, traffic: Traffic| {
+        Forecast::new(&settings(keys), &traffic)
+            .analytic
+            .doubt
+            .unwrap()
+    };
     let usual = || traffic(&steady(560.0, 20.0));
     assert!(doubt(HYSTERESIS, traffic(&steady(560.0, 0.1))).contains("too few"));
-    assert!(doubt(HYSTERESIS, Traffic { faults: 5000, ..usual() }).contains("fails"));
+    assert!(
+        doubt(
+            HYSTERESIS,
+            Traffic {
+                faults: 5000,
+                ..usual()
+            }
+        )
+        .contains("fails")
+    );
     assert!(doubt(&format!("{HYSTERESIS}\nquota.rate = 300"), usual()).contains("quota"));
-    assert!(doubt(&format!("{HYSTERESIS}\nramp = {{ start = 5, end = 40 }}"), usual()).contains("together"));
-    let instant: Vec<Job> = steady(560.0, 20.0).into_iter().map(|job| Job { work: 0, ..job }).collect();
+    assert!(
+        doubt(
+            &format!("{HYSTERESIS}\nramp = {{ start = 5, end = 40 }}"),
+            usual()
+        )
+        .contains("together")
+    );
+    let instant: Vec<Job> = steady(560.0, 20.0)
+        .into_iter()
+        .map(|job| Job { work: 0, ..job })
+        .collect();
     assert!(doubt(HYSTERESIS, traffic(&instant)).contains("no service time"));
-    let brief = [steady(460.0, 3.0), poisson(100.0, (3.0, 20.0), &Shape::Lognormal(0.9), 0.01, 2)].concat();
+    let brief = [
+        steady(460.0, 3.0),
+        poisson(100.0, (3.0, 20.0), &Shape::Lognormal(0.9), 0.01, 2),
+    ]
+    .concat();
     assert!(doubt("concurrency = 4", traffic(&brief)).contains("steady state"));
 }
 
 /// Row 9.
 #[test]
 fn extreme_loads_and_a_load_of_exactly_one_give_finite_figures_or_none() {
-    let paced: Vec<Job> =
-        (0..4000).map(|n| Job { at: n * 2_500_000, work: 10_000_000, request: Request::default() }).collect();
+    let paced: Vec<Job> = (0..4000)
+        .map(|n| Job {
+            at: n * 2_500_000,
+            work: 10_000_000,
+            request: Request::default(),
+        })
+        .collect();
     for keys in [
         HYSTERESIS,
         "",
         "concurrency = 4\nqueue = 100000\npatience = '1ms'\ntoken_bank = { rate = 400, bank = 0, buffer = 100000 }",
     ] {
-        for (jobs, load) in [(&paced[..], 1.0), (&paced[..1], 1.0), (&[], 1.0), (&paced, 1e-3), (&paced, 1e6)] {
+        for (jobs, load) in [
+            (&paced[..], 1.0),
+            (&paced[..1], 1.0),
+            (&[], 1.0),
+            (&paced, 1e-3),
+            (&paced, 1e6),
+        ] {
             let forecast = Forecast::new(&settings(keys), &traffic(jobs).scaled(load));
-            let mut values =
-                forecast.models().into_iter().flat_map(|(_, prediction)| prediction.figures.values()).flatten();
-            assert!(values.all(|value| value.is_finite() && value >= 0.0), "{forecast:?}");
+            let mut values = forecast
+                .models()
+                .into_iter()
+                .flat_map(|(_, prediction)| prediction.figures.values())
+                .flatten();
+            assert!(
+                values.all(|value| value.is_finite() && value >= 0.0),
+                "{forecast:?}"
+            );
         }
     }
 }
 
 fn advise(rate: f64, goals: tune::Goals) -> tune::Advice {
-    let present = crate::config::Config::from_toml("upstream.app = { url = 'http://x', concurrency = 4 }")
-        .unwrap()
-        .upstream
-        .remove("app")
-        .unwrap();
+    let present =
+        crate::config::Config::from_toml("upstream.app = { url = 'http://x', concurrency = 4 }")
+            .unwrap()
+            .upstream
+            .remove("app")
+            .unwrap();
     tune::recommend(&present, 4, traffic(&steady(rate, 100.0)), &goals).unwrap()
 }
 
@@ -131,36 +213,90 @@ fn advise(rate: f64, goals: tune::Goals) -> tune::Advice {
 fn tuned_settings_meet_their_goals_on_fresh_traffic() {
     let advice = advise(
         280.0,
-        tune::Goals { max_wait_p99: Some(0.1), min_cycle: Some(0.5), max_blocking: Some(0.01), surge: 3.0 },
+        tune::Goals {
+            max_wait_p99: Some(0.1),
+            min_cycle: Some(0.5),
+            max_blocking: Some(0.01),
+            surge: 3.0,
+        },
     );
-    assert!(advice.goals.iter().all(|goal| goal.met) && advice.conflicts.is_empty(), "{:?}", advice.goals);
+    assert!(
+        advice.goals.iter().all(|goal| goal.met) && advice.conflicts.is_empty(),
+        "{:?}",
+        advice.goals
+    );
     assert!(advice.present.surge.unwrap().wait_p99_seconds > Some(2.0));
     let [usual, surge] = [280.0, 840.0].map(|rate| {
-        play(advice.settings.with(&[]).unwrap().gate(), &poisson(rate, (0.0, 200.0), &Shape::Lognormal(0.9), 0.01, 9))
+        play(
+            advice.settings.with(&[]).unwrap().gate(),
+            &poisson(rate, (0.0, 200.0), &Shape::Lognormal(0.9), 0.01, 9),
+        )
     });
-    assert!(usual.figures.blocking_ratio < Some(0.01) && surge.wait_p99_seconds < Some(0.1), "{usual:?} {surge:?}");
     assert!(
-        surge.figures.cycle_seconds.is_none_or(|cycle| cycle > 0.5) && surge.figures.utilization_ratio > Some(0.9),
+        usual.figures.blocking_ratio < Some(0.01) && surge.wait_p99_seconds < Some(0.1),
+        "{usual:?} {surge:?}"
+    );
+    assert!(
+        surge.figures.cycle_seconds.is_none_or(|cycle| cycle > 0.5)
+            && surge.figures.utilization_ratio > Some(0.9),
         "{surge:?}"
     );
 }
 
 #[test]
 fn light_traffic_is_left_the_room_that_its_goal_allows() {
-    let advice = advise(20.0, tune::Goals { max_wait_p99: Some(0.1), min_cycle: None, max_blocking: None, surge: 1.0 });
-    let burst: Vec<Job> = (0..25).map(|_| Job { at: 0, work: nanos(0.01), request: Request::default() }).collect();
-    assert_eq!(play(advice.settings.gate(), &burst).figures.blocking_ratio, Some(0.0), "{:?}", advice.settings);
+    let advice = advise(
+        20.0,
+        tune::Goals {
+            max_wait_p99: Some(0.1),
+            min_cycle: None,
+            max_blocking: None,
+            surge: 1.0,
+        },
+    );
+    let burst: Vec<Job> = (0..25)
+        .map(|_| Job {
+            at: 0,
+            work: nanos(0.01),
+            request: Request::default(),
+        })
+        .collect();
+    assert_eq!(
+        play(advice.settings.gate(), &burst).figures.blocking_ratio,
+        Some(0.0),
+        "{:?}",
+        advice.settings
+    );
     assert!(advice.present_suffices);
 }
 
 #[test]
 fn goals_that_conflict_are_named_with_how_near_each_can_get() {
-    let advice =
-        advise(380.0, tune::Goals { max_wait_p99: Some(0.02), min_cycle: None, max_blocking: Some(0.005), surge: 1.0 });
-    assert_eq!(advice.goals.iter().map(|goal| goal.met).collect::<Vec<_>>(), [true, false]);
-    let [wait, blocking] = &advice.conflicts[..] else { panic!("{:?}", advice.conflicts) };
+    let advice = advise(
+        380.0,
+        tune::Goals {
+            max_wait_p99: Some(0.02),
+            min_cycle: None,
+            max_blocking: Some(0.005),
+            surge: 1.0,
+        },
+    );
+    assert_eq!(
+        advice.goals.iter().map(|goal| goal.met).collect::<Vec<_>>(),
+        [true, false]
+    );
+    let [wait, blocking] = &advice.conflicts[..] else {
+        panic!("{:?}", advice.conflicts)
+    };
     assert!(wait.reaches > Some(0.02) && blocking.reaches > Some(0.005));
-    let overloaded =
-        advise(800.0, tune::Goals { max_wait_p99: Some(0.1), min_cycle: None, max_blocking: Some(0.01), surge: 1.0 });
+    let overloaded = advise(
+        800.0,
+        tune::Goals {
+            max_wait_p99: Some(0.1),
+            min_cycle: None,
+            max_blocking: Some(0.01),
+            surge: 1.0,
+        },
+    );
     assert!((overloaded.blocking_floor - 0.5).abs() < 0.02 && overloaded.concurrency_needed > 8);
 }

@@ -9,10 +9,19 @@ impl<T> Gate<T> {
     pub fn screen(&mut self, now: Nanos, request: &Request) -> Result<(), Refusal> {
         let now = self.advance(now);
         self.totals.offered += u64::from(!request.streaming);
-        if let Some(Err(wait)) = self.quotas.as_mut().map(|quotas| quotas.check(now, request.client)) {
+        if let Some(Err(wait)) = self
+            .quotas
+            .as_mut()
+            .map(|quotas| quotas.check(now, request.client))
+        {
             return Err(self.refuse(request, Outcome::Quota, wait));
         }
-        if request.has_body && self.settings.early_discard.is_some_and(|d| self.buffered_bytes >= d.threshold) {
+        if request.has_body
+            && self
+                .settings
+                .early_discard
+                .is_some_and(|d| self.buffered_bytes >= d.threshold)
+        {
             return Err(self.refuse(request, Outcome::Discarded, self.time_to_serve(1)));
         }
         if !request.streaming && !self.is_idle(request) {
@@ -25,7 +34,8 @@ impl<T> Gate<T> {
             return Err(self.refuse(request, Outcome::Ramp, wait));
         }
         if self.level > 0 {
-            let (level, calm) = self.with_levels(|levels| (levels[self.level - 1], levels[0].abatement));
+            let (level, calm) =
+                self.with_levels(|levels| (levels[self.level - 1], levels[0].abatement));
             let load = self.load();
             let share = level.throttle.share(load);
             if self.draw(request.class, share) {
@@ -44,7 +54,11 @@ impl<T> Gate<T> {
         if request.deadline.is_some_and(|deadline| deadline <= now) {
             return Entry::Decided(Err(self.refuse(request, Outcome::Expired, 0)));
         }
-        let place = if self.bank.as_mut().is_none_or(|bank| bank.take()) { Place::Room } else { Place::Buffer };
+        let place = if self.bank.as_mut().is_none_or(|bank| bank.take()) {
+            Place::Room
+        } else {
+            Place::Buffer
+        };
         let has_token = place == Place::Room && self.bank.as_ref().is_some_and(|bank| bank.is_on());
         if place == Place::Room {
             let idle = self.may_start_idle(request);
@@ -59,7 +73,10 @@ impl<T> Gate<T> {
         let Some(displaced) = self.room_for(now, place, request.class) else {
             return Entry::Decided(Err(self.refuse_full(now, place, request)));
         };
-        if self.in_flight == 0 && now - self.last_ending > SECOND && self.hopeless_wait(now, place, request).is_some() {
+        if self.in_flight == 0
+            && now - self.last_ending > SECOND
+            && self.hopeless_wait(now, place, request).is_some()
+        {
             // An estimate that lets nothing through would never be corrected.
             self.pace.forget_service();
         }
@@ -69,8 +86,17 @@ impl<T> Gate<T> {
             }
             return Entry::Decided(Err(self.refuse(request, Outcome::Expired, wait)));
         }
-        displaced.into_iter().for_each(|index| self.turn_out(now, place, index));
-        let waiter = Waiter { request: *request, entered: now, since: now, place, has_token, owner: owner() };
+        displaced
+            .into_iter()
+            .for_each(|index| self.turn_out(now, place, index));
+        let waiter = Waiter {
+            request: *request,
+            entered: now,
+            since: now,
+            place,
+            has_token,
+            owner: owner(),
+        };
         self.next_expiry = self.next_expiry.min(self.expiry(&waiter));
         if place == Place::Room {
             self.overload.joined(now);
@@ -115,20 +141,37 @@ impl<T> Gate<T> {
             streaming: request.streaming,
             in_flight: self.in_flight,
             endpoint: request.endpoint,
-            tracked: self.limit.is_automatic().then(|| self.idle_detector.start(now, request, idle)),
+            tracked: self
+                .limit
+                .is_automatic()
+                .then(|| self.idle_detector.start(now, request, idle)),
         }
     }
 
-    pub(super) fn refuse(&mut self, request: &Request, outcome: Outcome, retry_after: Nanos) -> Refusal {
+    pub(super) fn refuse(
+        &mut self,
+        request: &Request,
+        outcome: Outcome,
+        retry_after: Nanos,
+    ) -> Refusal {
         self.totals.refused += u64::from(!request.streaming);
-        Refusal { outcome, retry_after }
+        Refusal {
+            outcome,
+            retry_after,
+        }
     }
 
     /// Refuses a request for which `place` has no room.
     pub(super) fn refuse_full(&mut self, now: Nanos, place: Place, request: &Request) -> Refusal {
         match (place, &self.bank) {
-            (Place::Buffer, Some(bank)) => self.refuse(request, Outcome::NoToken, bank.wait(now, 0)),
-            _ => self.refuse(request, Outcome::QueueFull, self.time_to_serve(self.backlog())),
+            (Place::Buffer, Some(bank)) => {
+                self.refuse(request, Outcome::NoToken, bank.wait(now, 0))
+            }
+            _ => self.refuse(
+                request,
+                Outcome::QueueFull,
+                self.time_to_serve(self.backlog()),
+            ),
         }
     }
 

@@ -21,7 +21,10 @@ impl<T> Gate<T> {
     /// Takes the slot from a request that now waits only for its client, if the limit is automatic.
     pub fn mark_idle(&mut self, now: Nanos, slot: &Slot) {
         let now = self.advance(now);
-        if slot.tracked.is_some_and(|tracked| self.idle_detector.mark_idle(tracked)) {
+        if slot
+            .tracked
+            .is_some_and(|tracked| self.idle_detector.mark_idle(tracked))
+        {
             self.count_as_idle(now - slot.started);
             self.settle(now);
         }
@@ -30,7 +33,8 @@ impl<T> Gate<T> {
     /// Whether a request would count as idle from its start.
     #[inline]
     pub fn is_idle(&self, request: &Request) -> bool {
-        self.limit.is_automatic() && (request.streaming || self.idle_detector.is_idle_endpoint(request.endpoint))
+        self.limit.is_automatic()
+            && (request.streaming || self.idle_detector.is_idle_endpoint(request.endpoint))
     }
 
     /// For a simulation that starts in the middle of an overload.
@@ -50,19 +54,23 @@ impl<T> Gate<T> {
     }
 
     fn watches_queue(&self) -> bool {
-        self.settings.hysteresis == Hysteresis::FollowLimit || self.settings.order == Order::Automatic
+        self.settings.hysteresis == Hysteresis::FollowLimit
+            || self.settings.order == Order::Automatic
     }
 
     #[inline]
     pub(super) fn can_congest(&self) -> bool {
-        !matches!(self.settings.hysteresis, Hysteresis::FollowLimit) || self.overload.overload().is_some()
+        !matches!(self.settings.hysteresis, Hysteresis::FollowLimit)
+            || self.overload.overload().is_some()
     }
 
     /// Tells the limit that a newcomer has found every slot taken.
     #[inline]
     pub(super) fn slots_are_full(&mut self, now: Nanos) {
         self.limit.demand_exceeds(now, self.demand(now));
-        if self.limit.reason().follows_demand() && self.lines.count(Place::Room) >= self.harmless_queue() {
+        if self.limit.reason().follows_demand()
+            && self.lines.count(Place::Room) >= self.harmless_queue()
+        {
             self.limit.make_room(self.in_flight + 1);
         }
     }
@@ -73,8 +81,12 @@ impl<T> Gate<T> {
             Hysteresis::Levels(levels) => levels.first().map(|level| level.onset),
             Hysteresis::FollowLimit => None,
         };
-        let backlogs = onset.into_iter().chain(self.settings.ramp.map(|ramp| ramp.start));
-        backlogs.map(|backlog| backlog.saturating_sub(1)).fold(self.settings.queue, u32::min)
+        let backlogs = onset
+            .into_iter()
+            .chain(self.settings.ramp.map(|ramp| ramp.start));
+        backlogs
+            .map(|backlog| backlog.saturating_sub(1))
+            .fold(self.settings.queue, u32::min)
     }
 
     #[inline]
@@ -97,7 +109,9 @@ impl<T> Gate<T> {
             return true;
         };
         let answered = ending.is_sound() && !slot.streaming;
-        let (counted, recall) = self.idle_detector.finish(now, slot.started, tracked, answered);
+        let (counted, recall) = self
+            .idle_detector
+            .finish(now, slot.started, tracked, answered);
         match counted {
             Counted::Idle => self.idle -= 1,
             Counted::Throughout | Counted::Recalled => self.in_flight -= 1,
@@ -141,7 +155,9 @@ impl<T> Gate<T> {
         if self.overload.overload().is_none() {
             return self.settings.queue_timeout;
         }
-        self.time_to_serve(3 * self.automatic_level.onset).max(SHORTEST_OVERLOAD_WAIT).min(self.settings.queue_timeout)
+        self.time_to_serve(3 * self.automatic_level.onset)
+            .max(SHORTEST_OVERLOAD_WAIT)
+            .min(self.settings.queue_timeout)
     }
 
     /// Under the automatic order, whether the newest goes first when the oldest has `waited`.
@@ -156,7 +172,11 @@ impl<T> Gate<T> {
         let latency = self.slot_time();
         self.next_review = now + ((latency / 4.0) as Nanos).clamp(SHORTEST_REVIEW, LONGEST_REVIEW);
         let waiting = self.lines.count(Place::Room) > 0;
-        let silent_for = if self.in_flight > 0 { now - self.last_ending } else { 0 };
+        let silent_for = if self.in_flight > 0 {
+            now - self.last_ending
+        } else {
+            0
+        };
         if self.limit.is_automatic() {
             self.release_idle(now);
             if waiting {
@@ -169,15 +189,23 @@ impl<T> Gate<T> {
             return;
         }
         let load = self.load();
-        self.automatic_level =
-            Level::following(f64::from(self.limit.base()), latency / 1e9, load, self.pace.burst_size());
+        self.automatic_level = Level::following(
+            f64::from(self.limit.base()),
+            latency / 1e9,
+            load,
+            self.pace.burst_size(),
+        );
         let conditions = Conditions {
             latency,
             answer_gap: latency / f64::from(self.limit.base()),
             load,
             unevenness: self.pace.burst_size() + self.limit.variability() - 0.5,
             limit_rising: self.limit.reason().follows_demand(),
-            silent_for: if self.idle_detector.has_answers() { silent_for } else { 0 },
+            silent_for: if self.idle_detector.has_answers() {
+                silent_for
+            } else {
+                0
+            },
         };
         self.overload.review(now, conditions);
         if self.settings.hysteresis != Hysteresis::FollowLimit {

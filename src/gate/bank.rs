@@ -19,7 +19,12 @@ impl Grid {
     /// `progress` is the part of the first interval that has passed already.
     fn new(now: Nanos, rate: f64, progress: f64) -> Self {
         let origin = i128::from(now) - (progress * 1e9 / rate) as i128;
-        let mut grid = Self { origin, per_span: Self::per_span(rate), fallen: 0, next: 0 };
+        let mut grid = Self {
+            origin,
+            per_span: Self::per_span(rate),
+            fallen: 0,
+            next: 0,
+        };
         grid.next = grid.instant(1);
         grid
     }
@@ -29,7 +34,8 @@ impl Grid {
     }
 
     fn instant(&self, k: u128) -> Nanos {
-        (self.origin + (k * SPAN).div_ceil(self.per_span) as i128).clamp(0, Nanos::MAX.into()) as Nanos
+        (self.origin + (k * SPAN).div_ceil(self.per_span) as i128).clamp(0, Nanos::MAX.into())
+            as Nanos
     }
 
     fn interval(&self) -> f64 {
@@ -104,12 +110,18 @@ impl Bank {
             Supply::Share(share) => share,
             Supply::Leased => 1.0,
         };
-        self.credit = if supply == Supply::Leased { self.credit + more_credit } else { 0 };
+        self.credit = if supply == Supply::Leased {
+            self.credit + more_credit
+        } else {
+            0
+        };
         self.grid.set_rate(now, self.settings.rate * share);
     }
 
     pub fn follow_congestion(&mut self, now: Nanos, congested: bool) {
-        let Some(standby) = self.settings.standby else { return };
+        let Some(standby) = self.settings.standby else {
+            return;
+        };
         if !congested {
             self.on_since = None;
         } else if self.on_since.is_none() {
@@ -132,7 +144,11 @@ impl Bank {
 
     /// How many jobs may wait.
     pub fn buffer(&self, now: Nanos) -> u32 {
-        if self.shifted(now) { 0 } else { self.settings.buffer }
+        if self.shifted(now) {
+            0
+        } else {
+            self.settings.buffer
+        }
     }
 
     /// Collects what has fallen. A token is lost when neither the bank nor one of `jobs` can take it.
@@ -181,6 +197,9 @@ impl Bank {
 
     /// How long a job with `ahead` others before it waits for its token.
     pub fn wait(&self, now: Nanos, ahead: u32) -> Nanos {
-        self.grid.next.saturating_sub(now).saturating_add((f64::from(ahead) * self.grid.interval()) as Nanos)
+        self.grid
+            .next
+            .saturating_sub(now)
+            .saturating_add((f64::from(ahead) * self.grid.interval()) as Nanos)
     }
 }

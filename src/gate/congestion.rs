@@ -27,7 +27,8 @@ impl Throttle {
             Throttle::Fixed(share) => share,
             Throttle::Auto if load <= HARMLESS_LOAD => 0.0,
             Throttle::Auto => {
-                (1.0 - DRAINING_LOAD / load) * ((load - HARMLESS_LOAD) / (PLAIN_OVERLOAD - HARMLESS_LOAD)).min(1.0)
+                (1.0 - DRAINING_LOAD / load)
+                    * ((load - HARMLESS_LOAD) / (PLAIN_OVERLOAD - HARMLESS_LOAD)).min(1.0)
             }
         }
     }
@@ -41,10 +42,18 @@ impl Level {
     pub fn following(slots: f64, service: f64, load: f64, burst: f64) -> Level {
         const UNNOTICED_WAIT: f64 = 0.010;
         const MAX_RESERVE: f64 = 24.0;
-        let unnoticed = if service > 0.0 { UNNOTICED_WAIT * slots / service } else { 0.0 };
+        let unnoticed = if service > 0.0 {
+            UNNOTICED_WAIT * slots / service
+        } else {
+            0.0
+        };
         let reserve = (2.0 / (load - 1.0).max(0.0)).min(MAX_RESERVE) * burst + 2.0 * (burst - 1.0);
         let onset = (slots / 3.5).max(unnoticed).max(reserve).clamp(3.0, 500.0) as u32;
-        Level { onset, abatement: onset * 2 / 3, throttle: Throttle::Auto }
+        Level {
+            onset,
+            abatement: onset * 2 / 3,
+            throttle: Throttle::Auto,
+        }
     }
 
     /// The longest queue that goes with [`Level::following`].

@@ -100,10 +100,20 @@ impl Endpoint {
         self.all_durations.add(log);
         let doubling = (open_at_start.ilog2() as usize).min(self.durations.len() - 1);
         self.durations[doubling].add(log);
-        let known = || self.durations.iter().enumerate().filter(|(_, durations)| durations.count >= 2.0);
+        let known = || {
+            self.durations
+                .iter()
+                .enumerate()
+                .filter(|(_, durations)| durations.count >= 2.0)
+        };
         // Once it has been seen to slow down, it takes much less to go on believing that.
-        let least =
-            |doubt: f32| if self.slows_above.is_some() { SLOWDOWN / 2.0 } else { SLOWDOWN.max(3.0 * doubt.sqrt()) };
+        let least = |doubt: f32| {
+            if self.slows_above.is_some() {
+                SLOWDOWN / 2.0
+            } else {
+                SLOWDOWN.max(3.0 * doubt.sqrt())
+            }
+        };
         let slowed = known().find(|(index, more)| {
             let mut lower = known().take_while(|(lower, _)| lower < index);
             lower.any(|(_, fewer)| more.mean - fewer.mean > least(more.doubt() + fewer.doubt()))
@@ -194,17 +204,28 @@ impl IdleDetector {
         let endpoint = &mut self.endpoints[index];
         if endpoint.key != key && endpoint.open == 0 {
             if endpoint.watched == 0 {
-                *endpoint = Endpoint { key, ..Endpoint::default() };
+                *endpoint = Endpoint {
+                    key,
+                    ..Endpoint::default()
+                };
             }
             endpoint.watched = endpoint.watched.saturating_sub(1);
         }
         let place = (endpoint.key == key).then_some(index as u8);
         endpoint.open += u32::from(place.is_some());
         endpoint.idle += u32::from(place.is_some() && idle);
-        let mut tracked = Tracked { serial: 0, endpoint: place, open_at_start: endpoint.open };
+        let mut tracked = Tracked {
+            serial: 0,
+            endpoint: place,
+            open_at_start: endpoint.open,
+        };
         if !idle {
             tracked.serial = self.first_serial + self.followed.len() as u64;
-            self.followed.push_back(Followed { started: now, endpoint: place, holds_slot: true });
+            self.followed.push_back(Followed {
+                started: now,
+                endpoint: place,
+                holds_slot: true,
+            });
         }
         tracked
     }
@@ -215,8 +236,15 @@ impl IdleDetector {
         let Some(index) = tracked.serial.checked_sub(self.first_serial) else {
             return !self.working.is_empty() && self.working.remove(&tracked.serial);
         };
-        let held = self.followed.get_mut(index as usize).is_some_and(|request| std::mem::take(&mut request.holds_slot));
-        while self.followed.pop_front_if(|request| !request.holds_slot).is_some() {
+        let held = self
+            .followed
+            .get_mut(index as usize)
+            .is_some_and(|request| std::mem::take(&mut request.holds_slot));
+        while self
+            .followed
+            .pop_front_if(|request| !request.holds_slot)
+            .is_some()
+        {
             self.first_serial += 1;
         }
         held
@@ -240,7 +268,11 @@ impl IdleDetector {
         answered: bool,
     ) -> (Counted, Option<Recall>) {
         let held = self.release(tracked);
-        let mut counted = if held { Counted::Throughout } else { Counted::Idle };
+        let mut counted = if held {
+            Counted::Throughout
+        } else {
+            Counted::Idle
+        };
         let mut recall = None;
         let duration = now - started;
         let overdue_after = self.overdue_after();
@@ -253,7 +285,10 @@ impl IdleDetector {
         if quick {
             self.overtaken_until = self.overtaken_until.max(started);
         }
-        if let Some(endpoint) = tracked.endpoint.map(|index| &mut self.endpoints[usize::from(index)]) {
+        if let Some(endpoint) = tracked
+            .endpoint
+            .map(|index| &mut self.endpoints[usize::from(index)])
+        {
             endpoint.open -= 1;
             if !held && endpoint.recalled > 0 {
                 endpoint.recalled -= 1;
@@ -270,12 +305,16 @@ impl IdleDetector {
             if endpoint.watched > 0 && (answered || duration >= overdue_after) {
                 endpoint.watched -= 1;
                 endpoint.record(tracked.open_at_start.max(1), duration);
-                if let Some(slows_above) =
-                    endpoint.slows_above.filter(|&open| endpoint.idle > open / 2 && endpoint.does_work(overdue_after))
+                if let Some(slows_above) = endpoint
+                    .slows_above
+                    .filter(|&open| endpoint.idle > open / 2 && endpoint.does_work(overdue_after))
                 {
                     let requests = std::mem::take(&mut endpoint.idle);
                     endpoint.recalled += requests;
-                    recall = Some(Recall { requests, slows_above });
+                    recall = Some(Recall {
+                        requests,
+                        slows_above,
+                    });
                 }
             }
         }
@@ -292,11 +331,16 @@ impl IdleDetector {
                 return None;
             }
             let overdue_after = self.overdue_after();
-            let endpoint = oldest.endpoint.map(|index| &self.endpoints[usize::from(index)]);
+            let endpoint = oldest
+                .endpoint
+                .map(|index| &self.endpoints[usize::from(index)]);
             let overtaken = self.overtaken_until > oldest.started + overdue_after / 2;
             // With every slot taken nothing can overtake, but an endpoint that has never been quick needs no such proof.
-            let unlike_the_rest = self.has_answers() && endpoint.is_some_and(|it| it.quick == 0 && it.open > 1);
-            if !(age >= overdue_after && (overtaken || unlike_the_rest)) && self.followed.len() < MAX_FOLLOWED {
+            let unlike_the_rest =
+                self.has_answers() && endpoint.is_some_and(|it| it.quick == 0 && it.open > 1);
+            if !(age >= overdue_after && (overtaken || unlike_the_rest))
+                && self.followed.len() < MAX_FOLLOWED
+            {
                 return None;
             }
             let does_work = endpoint.is_some_and(|endpoint| endpoint.does_work(overdue_after));
@@ -306,7 +350,10 @@ impl IdleDetector {
                 endpoint.idle += u32::from(!does_work);
             }
             let serial = self.first_serial;
-            self.release(Tracked { serial, ..Tracked::default() });
+            self.release(Tracked {
+                serial,
+                ..Tracked::default()
+            });
             if !does_work {
                 return Some(age);
             }

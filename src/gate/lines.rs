@@ -50,8 +50,17 @@ pub(super) struct Lines<T> {
 
 impl<T> Lines<T> {
     pub fn new() -> Self {
-        let empty = Line { oldest: NOBODY, newest: NOBODY, length: 0 };
-        Self { nodes: Slab::new(), lines: [[empty; 3]; 2], deadlines: BTreeSet::new(), serial: 0 }
+        let empty = Line {
+            oldest: NOBODY,
+            newest: NOBODY,
+            length: 0,
+        };
+        Self {
+            nodes: Slab::new(),
+            lines: [[empty; 3]; 2],
+            deadlines: BTreeSet::new(),
+            serial: 0,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -64,7 +73,10 @@ impl<T> Lines<T> {
 
     /// How many leave `place` before a newcomer of `class` does, in arrival order.
     pub fn ahead_of(&self, place: Place, class: Class) -> u32 {
-        self.lines[place as usize][class as usize..].iter().map(|line| line.length).sum()
+        self.lines[place as usize][class as usize..]
+            .iter()
+            .map(|line| line.length)
+            .sum()
     }
 
     pub fn oldest(&self, place: Place, class: Class) -> Option<u32> {
@@ -77,17 +89,27 @@ impl<T> Lines<T> {
 
     /// The oldest waiter of the highest class.
     pub fn first(&self, place: Place) -> Option<u32> {
-        Class::ALL.into_iter().rev().find_map(|class| self.oldest(place, class))
+        Class::ALL
+            .into_iter()
+            .rev()
+            .find_map(|class| self.oldest(place, class))
     }
 
     /// The newest waiter of the lowest class below `class`.
     pub fn last_below(&self, place: Place, class: Class) -> Option<u32> {
-        Class::ALL[..class as usize].iter().find_map(|&lower| self.newest(place, lower))
+        Class::ALL[..class as usize]
+            .iter()
+            .find_map(|&lower| self.newest(place, lower))
     }
 
     /// Those who may be the next to run out of time.
     pub fn most_urgent(&self) -> impl Iterator<Item = u32> {
-        let oldest = self.lines.as_flattened().iter().map(|line| line.oldest).filter(|&index| index != NOBODY);
+        let oldest = self
+            .lines
+            .as_flattened()
+            .iter()
+            .map(|line| line.oldest)
+            .filter(|&index| index != NOBODY);
         oldest.chain(self.deadlines.first().map(|&(_, index)| index))
     }
 
@@ -97,18 +119,29 @@ impl<T> Lines<T> {
 
     /// `None` once the waiter has gone, even if another has taken its index.
     pub fn find(&self, ticket: Ticket) -> Option<u32> {
-        self.nodes.get(ticket.index as usize).filter(|node| node.serial == ticket.serial).map(|_| ticket.index)
+        self.nodes
+            .get(ticket.index as usize)
+            .filter(|node| node.serial == ticket.serial)
+            .map(|_| ticket.index)
     }
 
     pub fn join(&mut self, waiter: Waiter<T>) -> Ticket {
         self.serial += 1;
         let deadline = waiter.request.deadline;
-        let index = self.nodes.insert(Node { waiter, serial: self.serial, older: NOBODY, newer: NOBODY }) as u32;
+        let index = self.nodes.insert(Node {
+            waiter,
+            serial: self.serial,
+            older: NOBODY,
+            newer: NOBODY,
+        }) as u32;
         self.link(index);
         if let Some(deadline) = deadline {
             self.deadlines.insert((deadline, index));
         }
-        Ticket { index, serial: self.serial }
+        Ticket {
+            index,
+            serial: self.serial,
+        }
     }
 
     /// Moves a job from the buffer to the waiting room. Its ticket stays good.
@@ -140,7 +173,12 @@ impl<T> Lines<T> {
     }
 
     fn unlink(&mut self, index: u32) {
-        let &Node { older, newer, ref waiter, .. } = &self.nodes[index as usize];
+        let &Node {
+            older,
+            newer,
+            ref waiter,
+            ..
+        } = &self.nodes[index as usize];
         let line = &mut self.lines[waiter.place as usize][waiter.request.class as usize];
         match older {
             NOBODY => line.oldest = newer,

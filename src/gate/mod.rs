@@ -116,7 +116,10 @@ impl<T> Gate<T> {
             lines: Lines::new(),
             next_expiry: Nanos::MAX,
             pace: Pace::default(),
-            totals: Totals { at: now, ..Totals::default() },
+            totals: Totals {
+                at: now,
+                ..Totals::default()
+            },
             verdicts: VecDeque::new(),
             settings,
         }
@@ -125,12 +128,15 @@ impl<T> Gate<T> {
     /// Keeps tokens, waiters, congestion and estimates. Waiters beyond a smaller queue keep their places.
     pub fn reconfigure(&mut self, now: Nanos, settings: Settings) {
         let now = self.advance(now);
-        self.limit.reconfigure(now, settings.concurrency, self.in_flight);
+        self.limit
+            .reconfigure(now, settings.concurrency, self.in_flight);
         match (&mut self.bank, settings.token_bank) {
             (Some(bank), Some(new)) => bank.reconfigure(now, new),
             (bank, new) => *bank = new.map(|new| Bank::new(now, new)),
         }
-        self.quotas = settings.quota.and_then(|quota| Quotas::new(quota, self.quotas.take()));
+        self.quotas = settings
+            .quota
+            .and_then(|quota| Quotas::new(quota, self.quotas.take()));
         self.settings = settings;
         if self.settings.hysteresis != Hysteresis::FollowLimit {
             self.overload.end();
@@ -146,7 +152,8 @@ impl<T> Gate<T> {
     pub fn advance(&mut self, now: Nanos) -> Nanos {
         if now > self.totals.at {
             self.limit.pass_time(now - self.totals.at, self.in_flight);
-            self.totals.pass_time(now, self.in_flight, self.limit.get(), self.level > 0);
+            self.totals
+                .pass_time(now, self.in_flight, self.limit.get(), self.level > 0);
             if let Some(bank) = &mut self.bank {
                 bank.refill(now, self.lines.count(Place::Buffer));
             }
@@ -168,14 +175,18 @@ impl<T> Gate<T> {
         }
         if !slot.streaming {
             self.totals.faulty += u64::from(matches!(ending, Ending::Faulty | Ending::Shed));
-            self.totals.good += u64::from(ending == Ending::Answered && slot.deadline.is_none_or(|end| now <= end));
+            self.totals.good +=
+                u64::from(ending == Ending::Answered && slot.deadline.is_none_or(|end| now <= end));
         }
         if held_slot {
             self.learn(now, &slot, ending);
         }
         let backlog = self.backlog();
         if (backlog > 0 && self.can_congest()) || self.level > 0 {
-            self.set_level(now, self.with_levels(|levels| congestion::next_level(levels, self.level, backlog)));
+            self.set_level(
+                now,
+                self.with_levels(|levels| congestion::next_level(levels, self.level, backlog)),
+            );
         }
         self.settle(now);
         held_slot
@@ -191,9 +202,22 @@ impl<T> Gate<T> {
         if self.lines.is_empty() {
             return None;
         }
-        let token = self.bank.as_ref().filter(|_| self.lines.count(Place::Buffer) > 0).and_then(Bank::next_token);
-        let review = if self.has_automatic_controls() { self.next_review } else { Nanos::MAX };
-        Some(self.next_expiry.min(review).min(token.unwrap_or(Nanos::MAX))).filter(|&at| at < Nanos::MAX)
+        let token = self
+            .bank
+            .as_ref()
+            .filter(|_| self.lines.count(Place::Buffer) > 0)
+            .and_then(Bank::next_token);
+        let review = if self.has_automatic_controls() {
+            self.next_review
+        } else {
+            Nanos::MAX
+        };
+        Some(
+            self.next_expiry
+                .min(review)
+                .min(token.unwrap_or(Nanos::MAX)),
+        )
+        .filter(|&at| at < Nanos::MAX)
     }
 
     pub fn set_supply(&mut self, now: Nanos, supply: Supply, more_credit: u64) {
@@ -205,7 +229,10 @@ impl<T> Gate<T> {
 
     /// Takes room for up to `wanted` body bytes, and returns how much it got.
     pub fn reserve_bytes(&mut self, wanted: u64) -> u64 {
-        let buffer = self.settings.early_discard.map_or(0, |discard| discard.buffer);
+        let buffer = self
+            .settings
+            .early_discard
+            .map_or(0, |discard| discard.buffer);
         let granted = wanted.min(buffer.saturating_sub(self.buffered_bytes));
         self.buffered_bytes += granted;
         granted
@@ -279,7 +306,9 @@ impl<T> Gate<T> {
 
     /// The mean time for which a slot is held when all are in use, in nanoseconds; 0 before the first answer.
     fn slot_time(&self) -> f64 {
-        self.limit.latency_when_full().unwrap_or(self.pace.service())
+        self.limit
+            .latency_when_full()
+            .unwrap_or(self.pace.service())
     }
 
     /// Offered work over what the slots can do.

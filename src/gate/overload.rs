@@ -88,7 +88,10 @@ impl OverloadDetector {
 
     /// For a simulation that starts in the middle of an overload.
     pub fn assume(&mut self, now: Nanos) {
-        self.overload.get_or_insert(Overload { since: now, ..Overload::default() });
+        self.overload.get_or_insert(Overload {
+            since: now,
+            ..Overload::default()
+        });
         self.emptied_at = now;
     }
 
@@ -98,13 +101,20 @@ impl OverloadDetector {
 
     #[inline]
     pub fn queued_for(&self, now: Nanos) -> Nanos {
-        self.standing.as_ref().map_or(0, |standing| now - standing.since)
+        self.standing
+            .as_ref()
+            .map_or(0, |standing| now - standing.since)
     }
 
     #[inline]
     pub fn joined(&mut self, now: Nanos) {
         let start = (now, Counts::default());
-        let fresh = || Standing { since: now, interval: start, span: start, ..Standing::default() };
+        let fresh = || Standing {
+            since: now,
+            interval: start,
+            span: start,
+            ..Standing::default()
+        };
         self.standing.get_or_insert_with(fresh).counts.joined += 1;
     }
 
@@ -130,17 +140,21 @@ impl OverloadDetector {
 
     /// Whether the oldest waiters are likely to wait for longer than their clients will.
     pub fn is_backing_up(&self) -> bool {
-        self.standing.as_ref().is_some_and(|standing| standing.growing > 0 || standing.impatient > 0)
+        self.standing
+            .as_ref()
+            .is_some_and(|standing| standing.growing > 0 || standing.impatient > 0)
     }
 
     /// Call it every so often while requests wait or an overload lasts.
     pub fn review(&mut self, now: Nanos, conditions: Conditions) {
-        let stopped = conditions.silent_for > STOPPED_AFTER.max((STOPPED_ANSWERS * conditions.answer_gap) as Nanos);
+        let stopped = conditions.silent_for
+            > STOPPED_AFTER.max((STOPPED_ANSWERS * conditions.answer_gap) as Nanos);
         let plausible = stopped
             || (self.overload.is_some() && conditions.latency == 0.0)
             || (conditions.load >= LEAST_LOAD && !conditions.limit_rising);
         let interval = (conditions.latency as Nanos).max(SHORTEST_INTERVAL);
-        let stays_empty = now - self.emptied_at > (4 * interval).max((16.0 * conditions.answer_gap) as Nanos);
+        let stays_empty =
+            now - self.emptied_at > (4 * interval).max((16.0 * conditions.answer_gap) as Nanos);
         if self.overload.is_some() && (!plausible || (self.standing.is_none() && stays_empty)) {
             self.overload = None;
             // What was refused meanwhile is no evidence for the next one.
@@ -149,15 +163,24 @@ impl OverloadDetector {
                 self.joined(now);
             }
         }
-        let Some(standing) = self.standing.as_mut().filter(|standing| now - standing.interval.0 >= interval) else {
+        let Some(standing) = self
+            .standing
+            .as_mut()
+            .filter(|standing| now - standing.interval.0 >= interval)
+        else {
             return;
         };
         let outgrown = standing.end_interval(now, conditions);
         // While nothing is answered, the slots may be held by polls that have yet to be recognised.
-        let answering = (conditions.silent_for as f64) < conditions.latency + 8.0 * conditions.answer_gap;
+        let answering =
+            (conditions.silent_for as f64) < conditions.latency + 8.0 * conditions.answer_gap;
         if outgrown && plausible && (answering || stopped) && self.overload.is_none() {
             let excess = standing.counts.excess() as u64;
-            self.overload = Some(Overload { since: now, queued_for: now - standing.since, excess });
+            self.overload = Some(Overload {
+                since: now,
+                queued_for: now - standing.since,
+                excess,
+            });
         }
     }
 }
@@ -171,7 +194,11 @@ impl Standing {
         let grew = counts.excess() - before.excess() > 0.1 * admitted;
         self.growing = if grew { self.growing + 1 } else { 0 };
         let impatient = (counts.gave_up - before.gave_up) as f64 > 0.02 * admitted;
-        self.impatient = if impatient { IMPATIENT_INTERVALS } else { self.impatient.saturating_sub(1) };
+        self.impatient = if impatient {
+            IMPATIENT_INTERVALS
+        } else {
+            self.impatient.saturating_sub(1)
+        };
 
         let chance = CHANCE_QUEUE * conditions.unevenness.max(1.0);
         let burst = (BURST_SECONDS * 1e9 / conditions.answer_gap).max(chance);
@@ -184,6 +211,7 @@ impl Standing {
         let (_, before) = std::mem::replace(&mut self.span, (now, counts));
         let admitted = (counts.admitted - before.admitted) as f64;
         // A fixed set of clients that each wait for an answer makes a queue that stands, does not grow and loses nobody.
-        counts.excess() - before.excess() > (0.03 * admitted).max(chance) && counts.gave_up > before.gave_up
+        counts.excess() - before.excess() > (0.03 * admitted).max(chance)
+            && counts.gave_up > before.gave_up
     }
 }

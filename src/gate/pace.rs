@@ -41,13 +41,18 @@ impl Pace {
     pub fn arrival(&mut self, now: Nanos, class: Class) {
         if let Some(last) = self.last_arrival.replace(now) {
             // One long silence must not hide the surge that follows it.
-            let longest = if self.gap.samples < 8 { f64::MAX } else { 128.0 * self.gap.mean + 1e6 };
+            let longest = if self.gap.samples < 8 {
+                f64::MAX
+            } else {
+                128.0 * self.gap.mean + 1e6
+            };
             let gap = ((now - last) as f64).min(longest);
             self.gap.add(gap, 128);
             self.gap_squared.add(gap * gap, 128);
         }
         self.low.add(f64::from(u8::from(class == Class::Low)), 256);
-        self.high.add(f64::from(u8::from(class == Class::High)), 256);
+        self.high
+            .add(f64::from(u8::from(class == Class::High)), 256);
     }
 
     /// The gate has stood empty for `span`. What was learnt before a lull says less about what comes after it, so an
@@ -68,8 +73,11 @@ impl Pace {
     pub fn answered(&mut self, service: Nanos) {
         self.latest_service = service as f64;
         // One very slow answer is not a slow upstream.
-        let service =
-            (service as f64).min(if self.service.samples < 8 { f64::MAX } else { 12.0 * self.service.mean + 1e4 });
+        let service = (service as f64).min(if self.service.samples < 8 {
+            f64::MAX
+        } else {
+            12.0 * self.service.mean + 1e4
+        });
         self.service.add(service, 256);
         self.deviation.add((service - self.service.mean).abs(), 128);
     }
@@ -81,7 +89,11 @@ impl Pace {
 
     /// Arrivals in a nanosecond.
     pub fn arrival_rate(&self) -> f64 {
-        if self.gap.samples == 0 { 0.0 } else { 1.0 / self.gap.mean.max(1.0) }
+        if self.gap.samples == 0 {
+            0.0
+        } else {
+            1.0 / self.gap.mean.max(1.0)
+        }
     }
 
     /// About how many requests arrive at once: 1 for a Poisson stream.

@@ -70,16 +70,27 @@ impl Quotas {
     /// What clients have spent under `previous` still counts.
     pub fn new(settings: Quota, previous: Option<Quotas>) -> Option<Self> {
         let period = Duration::try_from_secs_f64(1.0 / settings.rate).ok()?;
-        let quota = governor::Quota::with_period(period)?.allow_burst(NonZeroU32::new(settings.burst)?);
-        let generations = previous.map(|quotas| quotas.generations).unwrap_or_default();
-        let clients = Clients { generations: generations.clone(), generation_size: settings.max_keys as usize / 2 };
-        Some(Self { limiter: RateLimiter::new(quota, clients, GivenTime::default()), generations })
+        let quota =
+            governor::Quota::with_period(period)?.allow_burst(NonZeroU32::new(settings.burst)?);
+        let generations = previous
+            .map(|quotas| quotas.generations)
+            .unwrap_or_default();
+        let clients = Clients {
+            generations: generations.clone(),
+            generation_size: settings.max_keys as usize / 2,
+        };
+        Some(Self {
+            limiter: RateLimiter::new(quota, clients, GivenTime::default()),
+            generations,
+        })
     }
 
     /// On refusal, the time until this client may try again.
     pub fn check(&mut self, now: Nanos, client: u64) -> Result<(), Nanos> {
         self.limiter.clock().0.store(now, Relaxed);
-        self.limiter.check_key(&client).map_err(|until| until.wait_time_from(now.into()).as_nanos() as Nanos)
+        self.limiter
+            .check_key(&client)
+            .map_err(|until| until.wait_time_from(now.into()).as_nanos() as Nanos)
     }
 
     pub fn keys(&self) -> usize {

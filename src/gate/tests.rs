@@ -9,15 +9,31 @@ fn gate(settings: Settings) -> Gate<u32> {
 }
 
 fn slots(concurrency: u32, queue: u32) -> Settings {
-    Settings { concurrency: Concurrency::Fixed(concurrency), queue, ..Settings::open() }
+    Settings {
+        concurrency: Concurrency::Fixed(concurrency),
+        queue,
+        ..Settings::open()
+    }
 }
 
 fn bank(rate: f64, bank: u32, buffer: u32) -> Settings {
-    Settings { token_bank: Some(TokenBank { rate, bank, buffer, standby: None }), ..Settings::open() }
+    Settings {
+        token_bank: Some(TokenBank {
+            rate,
+            bank,
+            buffer,
+            standby: None,
+        }),
+        ..Settings::open()
+    }
 }
 
 fn levels(levels: &[(u32, u32, f64)]) -> Hysteresis {
-    let level = |&(onset, abatement, share)| Level { onset, abatement, throttle: Throttle::Fixed(share) };
+    let level = |&(onset, abatement, share)| Level {
+        onset,
+        abatement,
+        throttle: Throttle::Fixed(share),
+    };
     Hysteresis::Levels(levels.iter().map(level).collect())
 }
 
@@ -34,7 +50,9 @@ impl Gate<u32> {
     }
 
     fn passes(&mut self, now: Nanos, offered: u32) -> usize {
-        (0..offered).filter(|&name| matches!(self.offer(now, name), Entry::Decided(Ok(_)))).count()
+        (0..offered)
+            .filter(|&name| matches!(self.offer(now, name), Entry::Decided(Ok(_))))
+            .count()
     }
 
     /// Finishes `slot`, and returns whoever is admitted in its place.
@@ -52,12 +70,16 @@ impl Gate<u32> {
 }
 
 fn refusal(entry: Entry) -> Refusal {
-    let Entry::Decided(Err(refusal)) = entry else { panic!("not refused: {entry:?}") };
+    let Entry::Decided(Err(refusal)) = entry else {
+        panic!("not refused: {entry:?}")
+    };
     refusal
 }
 
 fn ticket(entry: Entry) -> Ticket {
-    let Entry::Waiting(ticket) = entry else { panic!("not waiting: {entry:?}") };
+    let Entry::Waiting(ticket) = entry else {
+        panic!("not waiting: {entry:?}")
+    };
     ticket
 }
 
@@ -68,7 +90,10 @@ fn a_full_bank_passes_exactly_its_size_fresh_and_after_idling() {
     assert_eq!(gate.passes(3600 * SECOND, 20), 5);
     assert_eq!(
         refusal(gate.offer(3600 * SECOND + 30 * MS, 0)),
-        Refusal { outcome: Outcome::NoToken, retry_after: 70 * MS }
+        Refusal {
+            outcome: Outcome::NoToken,
+            retry_after: 70 * MS
+        }
     );
 }
 
@@ -77,18 +102,26 @@ fn a_full_bank_passes_exactly_its_size_fresh_and_after_idling() {
 fn every_token_that_is_due_is_released_in_order_of_arrival() {
     for rate in [0.2, 750.0, 1500.0, 5000.0] {
         let mut gate = gate(bank(rate, 1, 200));
-        let (ticks, mut offered, mut passed) = (nanos(400.0 / rate).max(2 * SECOND) / MS, 0, Vec::new());
+        let (ticks, mut offered, mut passed) =
+            (nanos(400.0 / rate).max(2 * SECOND) / MS, 0, Vec::new());
         for tick in 0..=ticks {
             gate.advance(tick * MS);
             while f64::from(offered) <= 2.0 * rate * seconds(tick * MS) {
                 passed.extend(gate.verdicts().into_iter().map(|(name, _)| name));
-                passed.extend(matches!(gate.offer(tick * MS, offered), Entry::Decided(Ok(_))).then_some(offered));
+                passed.extend(
+                    matches!(gate.offer(tick * MS, offered), Entry::Decided(Ok(_)))
+                        .then_some(offered),
+                );
                 offered += 1;
             }
             passed.extend(gate.verdicts().into_iter().map(|(name, _)| name));
         }
         let expected = rate * seconds(ticks * MS);
-        assert!((passed.len() as f64 / expected - 1.0).abs() < 0.01, "{rate}: {} of {expected}", passed.len());
+        assert!(
+            (passed.len() as f64 / expected - 1.0).abs() < 0.01,
+            "{rate}: {} of {expected}",
+            passed.len()
+        );
         assert!(passed.is_sorted(), "{rate}");
     }
 }
@@ -106,12 +139,22 @@ fn a_new_rate_keeps_the_tokens_and_the_phase() {
     let mut gate = gate(bank(10.0, 5, 1));
     assert_eq!(gate.passes(0, 6), 5);
     gate.reconfigure(50 * MS, bank(5.0, 50, 1));
-    assert_eq!((gate.gauges().tokens, gate.gauges().buffered_jobs, gate.next_deadline()), (0, 1, Some(150 * MS)));
+    assert_eq!(
+        (
+            gate.gauges().tokens,
+            gate.gauges().buffered_jobs,
+            gate.next_deadline()
+        ),
+        (0, 1, Some(150 * MS))
+    );
 }
 
 #[test]
 fn congestion_changes_only_when_a_request_finishes() {
-    let mut gate = gate(Settings { hysteresis: levels(&[(3, 1, 1.0)]), ..slots(2, 10) });
+    let mut gate = gate(Settings {
+        hysteresis: levels(&[(3, 1, 1.0)]),
+        ..slots(2, 10)
+    });
     let (mut slot, _other) = (gate.admitted(0), gate.admitted(0));
     (1..=5).for_each(|name| _ = ticket(gate.offer(0, name)));
     assert_eq!((gate.backlog(), gate.level()), (6, 0));
@@ -129,20 +172,32 @@ fn congestion_changes_only_when_a_request_finishes() {
 
 #[test]
 fn levels_are_climbed_at_once_and_left_one_by_one() {
-    let Hysteresis::Levels(levels) = levels(&[(10, 5, 0.3), (20, 12, 0.8)]) else { unreachable!() };
+    let Hysteresis::Levels(levels) = levels(&[(10, 5, 0.3), (20, 12, 0.8)]) else {
+        unreachable!()
+    };
     let steps = [(0, 10), (0, 11), (0, 21), (2, 13), (2, 12), (1, 20), (2, 5)];
-    assert_eq!(steps.map(|(level, backlog)| congestion::next_level(&levels, level, backlog)), [0, 1, 2, 2, 1, 1, 0]);
+    assert_eq!(
+        steps.map(|(level, backlog)| congestion::next_level(&levels, level, backlog)),
+        [0, 1, 2, 2, 1, 1, 0]
+    );
 }
 
 #[test]
 fn a_waiter_that_leaves_frees_its_place_and_its_token_at_once() {
-    let mut gate = gate(Settings { token_bank: bank(0.001, 5, 0).token_bank, ..slots(1, 2) });
+    let mut gate = gate(Settings {
+        token_bank: bank(0.001, 5, 0).token_bank,
+        ..slots(1, 2)
+    });
     let slot = gate.admitted(0);
     let (first, _second) = (ticket(gate.offer(0, 1)), ticket(gate.offer(0, 2)));
     assert_eq!(gate.leave(1, first), Some(1));
     assert_eq!((gate.gauges().waiting, gate.gauges().tokens), (1, 3));
     ticket(gate.offer(1, 3));
-    assert_eq!(gate.leave(2, first), None, "a stale ticket must not remove the place's next owner");
+    assert_eq!(
+        gate.leave(2, first),
+        None,
+        "a stale ticket must not remove the place's next owner"
+    );
     assert_eq!(gate.turn(3, slot).0, 2);
 }
 
@@ -150,8 +205,22 @@ fn a_waiter_that_leaves_frees_its_place_and_its_token_at_once() {
 fn a_higher_class_leaves_first_and_displaces_the_lowest() {
     let mut gate = gate(slots(1, 3));
     let slot = gate.admitted(0);
-    let mut offer = |name, class| gate.arrive(0, &Request { class, ..Request::default() }, || name);
-    for (name, class) in [(1, Class::Low), (2, Class::Low), (3, Class::Normal), (4, Class::High)] {
+    let mut offer = |name, class| {
+        gate.arrive(
+            0,
+            &Request {
+                class,
+                ..Request::default()
+            },
+            || name,
+        )
+    };
+    for (name, class) in [
+        (1, Class::Low),
+        (2, Class::Low),
+        (3, Class::Normal),
+        (4, Class::High),
+    ] {
         ticket(offer(name, class));
     }
     assert_eq!(refusal(offer(5, Class::Low)).outcome, Outcome::QueueFull);
@@ -163,7 +232,10 @@ fn a_higher_class_leaves_first_and_displaces_the_lowest() {
 
 #[test]
 fn patience_refuses_on_arrival_and_expires_in_time_for_service() {
-    let mut gate = gate(Settings { patience: Some(350 * MS), ..slots(1, 100) });
+    let mut gate = gate(Settings {
+        patience: Some(350 * MS),
+        ..slots(1, 100)
+    });
     let slot = gate.admitted(0);
     gate.finish(100 * MS, slot, Ending::Answered);
     let _stuck = gate.admitted(SECOND);
@@ -171,15 +243,28 @@ fn patience_refuses_on_arrival_and_expires_in_time_for_service() {
     assert_eq!(refusal(gate.offer(SECOND, 3)).outcome, Outcome::Expired);
     assert_eq!(gate.next_deadline(), Some(SECOND + 250 * MS));
     gate.advance(SECOND + 250 * MS);
-    assert_eq!(gate.verdicts(), [(1, Some(Outcome::Expired)), (2, Some(Outcome::Expired))]);
+    assert_eq!(
+        gate.verdicts(),
+        [(1, Some(Outcome::Expired)), (2, Some(Outcome::Expired))]
+    );
 }
 
 #[test]
 fn a_shorter_deadline_expires_from_the_middle_of_the_line() {
-    let mut gate = gate(Settings { patience: Some(SECOND), ..slots(1, 10) });
+    let mut gate = gate(Settings {
+        patience: Some(SECOND),
+        ..slots(1, 10)
+    });
     let _stuck = gate.admitted(0);
     for (name, deadline) in [(1, None), (2, Some(100 * MS)), (3, Some(9 * SECOND))] {
-        ticket(gate.arrive(0, &Request { deadline, ..Request::default() }, || name));
+        ticket(gate.arrive(
+            0,
+            &Request {
+                deadline,
+                ..Request::default()
+            },
+            || name,
+        ));
     }
     gate.advance(100 * MS);
     assert_eq!(gate.verdicts(), [(2, Some(Outcome::Expired))]);
@@ -189,7 +274,10 @@ fn a_shorter_deadline_expires_from_the_middle_of_the_line() {
 
 #[test]
 fn adaptive_lifo_turns_around_only_a_standing_line() {
-    let mut gate = gate(Settings { order: Order::AdaptiveLifo, ..slots(1, 3) });
+    let mut gate = gate(Settings {
+        order: Order::AdaptiveLifo,
+        ..slots(1, 3)
+    });
     let slot = gate.admitted(0);
     (1..=3).for_each(|name| _ = ticket(gate.offer(0, name)));
     let (fresh, slot) = gate.turn(50 * MS, slot);
@@ -200,19 +288,47 @@ fn adaptive_lifo_turns_around_only_a_standing_line() {
 
 #[test]
 fn a_standby_bank_starts_low_and_later_moves_its_buffer_into_the_bank() {
-    let standby = Some(Standby { initial: 1, shift_after: 5 * SECOND });
-    let token_bank = Some(TokenBank { rate: 10.0, bank: 2, buffer: 3, standby });
-    let mut gate = gate(Settings { token_bank, hysteresis: levels(&[(2, 0, 0.0)]), ..slots(1, 100) });
+    let standby = Some(Standby {
+        initial: 1,
+        shift_after: 5 * SECOND,
+    });
+    let token_bank = Some(TokenBank {
+        rate: 10.0,
+        bank: 2,
+        buffer: 3,
+        standby,
+    });
+    let mut gate = gate(Settings {
+        token_bank,
+        hysteresis: levels(&[(2, 0, 0.0)]),
+        ..slots(1, 100)
+    });
     let slot = gate.admitted(0);
     (1..=9).for_each(|name| _ = ticket(gate.offer(0, name)));
-    assert_eq!(gate.gauges().buffered_jobs, 0, "while uncongested it takes no tokens");
+    assert_eq!(
+        gate.gauges().buffered_jobs,
+        0,
+        "while uncongested it takes no tokens"
+    );
     let _slot = gate.turn(MS, slot);
     (0..4).for_each(|name| _ = ticket(gate.offer(MS, name)));
-    assert_eq!((gate.gauges().buffered_jobs, refusal(gate.offer(MS, 0)).outcome), (3, Outcome::NoToken));
+    assert_eq!(
+        (
+            gate.gauges().buffered_jobs,
+            refusal(gate.offer(MS, 0)).outcome
+        ),
+        (3, Outcome::NoToken)
+    );
     gate.advance(6 * SECOND);
     assert_eq!(gate.gauges().tokens, 5);
     (0..5).for_each(|name| _ = ticket(gate.offer(6 * SECOND, name)));
-    assert_eq!((gate.gauges().buffered_jobs, refusal(gate.offer(6 * SECOND, 0)).outcome), (0, Outcome::NoToken));
+    assert_eq!(
+        (
+            gate.gauges().buffered_jobs,
+            refusal(gate.offer(6 * SECOND, 0)).outcome
+        ),
+        (0, Outcome::NoToken)
+    );
 }
 
 #[test]
@@ -229,34 +345,90 @@ fn leased_credit_is_all_that_a_shared_bank_gives_out() {
 
 #[test]
 fn uploads_are_discarded_at_the_threshold_and_bytes_stop_at_the_buffer() {
-    let early_discard = Some(EarlyDiscard { threshold: 100, buffer: 150, abort_on_full: false });
-    let mut gate = gate(Settings { early_discard, ..Settings::open() });
-    let upload = Request { has_body: true, ..Request::default() };
-    assert_eq!((gate.reserve_bytes(99), gate.screen(0, &upload)), (99, Ok(())));
-    assert_eq!((gate.reserve_bytes(1), gate.screen(0, &upload).unwrap_err().outcome), (1, Outcome::Discarded));
-    assert_eq!((gate.reserve_bytes(70), gate.screen(0, &Request::default())), (50, Ok(())));
+    let early_discard = Some(EarlyDiscard {
+        threshold: 100,
+        buffer: 150,
+        abort_on_full: false,
+    });
+    let mut gate = gate(Settings {
+        early_discard,
+        ..Settings::open()
+    });
+    let upload = Request {
+        has_body: true,
+        ..Request::default()
+    };
+    assert_eq!(
+        (gate.reserve_bytes(99), gate.screen(0, &upload)),
+        (99, Ok(()))
+    );
+    assert_eq!(
+        (
+            gate.reserve_bytes(1),
+            gate.screen(0, &upload).unwrap_err().outcome
+        ),
+        (1, Outcome::Discarded)
+    );
+    assert_eq!(
+        (gate.reserve_bytes(70), gate.screen(0, &Request::default())),
+        (50, Ok(()))
+    );
 }
 
 /// Row 15.
 #[test]
 fn quota_memory_levels_off_and_a_busy_key_stays_limited() {
-    let quota = Some(Quota { rate: 0.01, burst: 3, max_keys: 10_000 });
-    let mut gate = gate(Settings { quota, ..Settings::open() });
+    let quota = Some(Quota {
+        rate: 0.01,
+        burst: 3,
+        max_keys: 10_000,
+    });
+    let mut gate = gate(Settings {
+        quota,
+        ..Settings::open()
+    });
     let mut busy_passed = 0;
     for client in 1..=200_000 {
-        assert_eq!(gate.screen(client, &Request { client, ..Request::default() }), Ok(()));
+        assert_eq!(
+            gate.screen(
+                client,
+                &Request {
+                    client,
+                    ..Request::default()
+                }
+            ),
+            Ok(())
+        );
         if client % 1000 == 0 {
             busy_passed += u32::from(gate.screen(client, &Request::default()).is_ok());
             assert!(gate.gauges().quota_keys <= 10_000);
         }
     }
-    gate.reconfigure(SECOND, Settings { quota, ..slots(9, 9) });
-    assert_eq!((busy_passed, gate.screen(SECOND, &Request::default()).unwrap_err().outcome), (3, Outcome::Quota));
+    gate.reconfigure(
+        SECOND,
+        Settings {
+            quota,
+            ..slots(9, 9)
+        },
+    );
+    assert_eq!(
+        (
+            busy_passed,
+            gate.screen(SECOND, &Request::default())
+                .unwrap_err()
+                .outcome
+        ),
+        (3, Outcome::Quota)
+    );
 }
 
 #[test]
 fn congestion_ends_when_the_last_waiters_expire_and_nothing_is_left_to_finish() {
-    let settings = Settings { hysteresis: levels(&[(2, 1, 1.0)]), patience: Some(SECOND), ..slots(1, 10) };
+    let settings = Settings {
+        hysteresis: levels(&[(2, 1, 1.0)]),
+        patience: Some(SECOND),
+        ..slots(1, 10)
+    };
     let mut gate = gate(settings);
     let slot = gate.admitted(0);
     (1..=3).for_each(|name| _ = ticket(gate.offer(50 * MS, name)));
@@ -272,6 +444,14 @@ fn the_automatic_settings_are_those_of_a_bare_url() {
 
 #[test]
 fn a_cold_automatic_limit_makes_room_rather_than_overflow_a_short_queue() {
-    let mut gate = gate(Settings { queue: 2, ..Settings::automatic() });
-    (0..100).for_each(|name| assert!(!matches!(gate.offer(0, name), Entry::Decided(Err(_))), "number {name}"));
+    let mut gate = gate(Settings {
+        queue: 2,
+        ..Settings::automatic()
+    });
+    (0..100).for_each(|name| {
+        assert!(
+            !matches!(gate.offer(0, name), Entry::Decided(Err(_))),
+            "number {name}"
+        )
+    });
 }

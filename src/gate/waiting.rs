@@ -48,7 +48,9 @@ impl<T> Gate<T> {
                 }
             }
             match self.lines.first(Place::Buffer) {
-                Some(job) if self.bank.as_mut().is_none_or(|bank| bank.take()) => self.release_job(now, job),
+                Some(job) if self.bank.as_mut().is_none_or(|bank| bank.take()) => {
+                    self.release_job(now, job)
+                }
                 _ => return,
             }
         }
@@ -61,10 +63,18 @@ impl<T> Gate<T> {
         }
         if idle || (self.has_free_slot() && self.lines.count(Place::Room) == 0) {
             self.admit(now, index);
-        } else if let Some(displaced) = self.room_for(now, Place::Room, self.lines.get(index).request.class) {
-            displaced.into_iter().for_each(|index| self.turn_out(now, Place::Room, index));
+        } else if let Some(displaced) =
+            self.room_for(now, Place::Room, self.lines.get(index).request.class)
+        {
+            displaced
+                .into_iter()
+                .for_each(|index| self.turn_out(now, Place::Room, index));
             self.overload.joined(now);
-            self.lines.promote(index, now, self.bank.as_ref().is_some_and(|bank| bank.is_on()));
+            self.lines.promote(
+                index,
+                now,
+                self.bank.as_ref().is_some_and(|bank| bank.is_on()),
+            );
             self.next_expiry = self.next_expiry.min(self.expiry(self.lines.get(index)));
         } else {
             self.turn_out(now, Place::Room, index);
@@ -104,21 +114,32 @@ impl<T> Gate<T> {
         if self.lines.count(place) < capacity {
             return Some(None);
         }
-        let stale = || self.lines.oldest(place, class).filter(|&i| place == Place::Room && self.is_stale(now, i));
-        self.lines.last_below(place, class).or_else(stale).filter(|_| capacity > 0).map(Some)
+        let stale = || {
+            self.lines
+                .oldest(place, class)
+                .filter(|&i| place == Place::Room && self.is_stale(now, i))
+        };
+        self.lines
+            .last_below(place, class)
+            .or_else(stale)
+            .filter(|_| capacity > 0)
+            .map(Some)
     }
 
     fn queue(&self) -> u32 {
         if self.overload.overload().is_none() {
             return self.settings.queue;
         }
-        self.automatic_level.queue_following(self.load()).min(self.settings.queue)
+        self.automatic_level
+            .queue_following(self.load())
+            .min(self.settings.queue)
     }
 
     fn next_in_room(&self, now: Nanos) -> Option<u32> {
         let first = self.lines.first(Place::Room)?;
         if self.is_stale(now, first) {
-            self.lines.newest(Place::Room, self.lines.get(first).request.class)
+            self.lines
+                .newest(Place::Room, self.lines.get(first).request.class)
         } else {
             Some(first)
         }
@@ -129,13 +150,24 @@ impl<T> Gate<T> {
         let waited = now - self.lines.get(index).since;
         match self.settings.order {
             Order::Fifo => false,
-            Order::AdaptiveLifo => waited > self.settings.patience.map_or(SECOND / 10, |patience| patience / 4),
+            Order::AdaptiveLifo => {
+                waited
+                    > self
+                        .settings
+                        .patience
+                        .map_or(SECOND / 10, |patience| patience / 4)
+            }
             Order::Automatic => self.prefers_newest(waited),
         }
     }
 
     pub(super) fn deadline(&self, request: &Request, entered: Nanos) -> Option<Nanos> {
-        match (self.settings.patience.map(|patience| entered.saturating_add(patience)), request.deadline) {
+        match (
+            self.settings
+                .patience
+                .map(|patience| entered.saturating_add(patience)),
+            request.deadline,
+        ) {
             (Some(ours), Some(theirs)) => Some(ours.min(theirs)),
             (ours, theirs) => ours.or(theirs),
         }
@@ -143,8 +175,9 @@ impl<T> Gate<T> {
 
     /// The last moment at which starting the request still leaves time for its service.
     fn latest_start(&self, request: &Request, entered: Nanos) -> Nanos {
-        self.deadline(request, entered)
-            .map_or(Nanos::MAX, |end| end.saturating_sub(self.pace.allowance(end.saturating_sub(entered))))
+        self.deadline(request, entered).map_or(Nanos::MAX, |end| {
+            end.saturating_sub(self.pace.allowance(end.saturating_sub(entered)))
+        })
     }
 
     pub(super) fn expiry(&self, waiter: &Waiter<T>) -> Nanos {
@@ -156,7 +189,12 @@ impl<T> Gate<T> {
     }
 
     /// The wait that a newcomer should expect in `place`, if that rules out an answer in time.
-    pub(super) fn hopeless_wait(&self, now: Nanos, place: Place, request: &Request) -> Option<Nanos> {
+    pub(super) fn hopeless_wait(
+        &self,
+        now: Nanos,
+        place: Place,
+        request: &Request,
+    ) -> Option<Nanos> {
         self.deadline(request, now)?;
         let ahead = self.lines.ahead_of(place, request.class);
         let wait = match (place, &self.bank) {
@@ -169,7 +207,12 @@ impl<T> Gate<T> {
 
     fn expire_overdue(&mut self, now: Nanos) {
         loop {
-            match self.lines.most_urgent().map(|index| (self.expiry(self.lines.get(index)), index)).min() {
+            match self
+                .lines
+                .most_urgent()
+                .map(|index| (self.expiry(self.lines.get(index)), index))
+                .min()
+            {
                 Some((expiry, index)) if expiry <= now => self.expire(now, index),
                 next => return self.next_expiry = next.map_or(Nanos::MAX, |(expiry, _)| expiry),
             }
@@ -178,7 +221,11 @@ impl<T> Gate<T> {
 
     fn expire(&mut self, now: Nanos, index: u32) {
         let waiter = self.withdraw(now, index);
-        let refusal = self.refuse(&waiter.request, Outcome::Expired, self.time_to_serve(self.backlog()));
+        let refusal = self.refuse(
+            &waiter.request,
+            Outcome::Expired,
+            self.time_to_serve(self.backlog()),
+        );
         self.verdicts.push_back((waiter.owner, Err(refusal)));
     }
 }

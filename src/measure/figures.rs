@@ -22,8 +22,14 @@ impl Figures {
         ("cycle_seconds", "mean time from one onset to the next"),
         ("congested_ratio", "share of time spent congested"),
         ("utilization_ratio", "share of slot time in use"),
-        ("wait_seconds", "mean wait of admitted requests for a token and a slot"),
-        ("goodput_ratio", "requests answered soundly within patience over requests offered"),
+        (
+            "wait_seconds",
+            "mean wait of admitted requests for a token and a slot",
+        ),
+        (
+            "goodput_ratio",
+            "requests answered soundly within patience over requests offered",
+        ),
     ];
 
     pub fn values(&self) -> [Option<f64>; 6] {
@@ -44,11 +50,18 @@ impl Figures {
         let offered = (new.offered - old.offered) as f64;
         Self {
             blocking_ratio: share((new.refused - old.refused) as f64, offered),
-            cycle_seconds: first_onset
-                .and_then(|(count, at)| ratio(seconds(new.last_onset - at), (new.onsets - count) as f64)),
-            congested_ratio: share(new.congested_time - old.congested_time, (new.at - old.at) as f64),
+            cycle_seconds: first_onset.and_then(|(count, at)| {
+                ratio(seconds(new.last_onset - at), (new.onsets - count) as f64)
+            }),
+            congested_ratio: share(
+                new.congested_time - old.congested_time,
+                (new.at - old.at) as f64,
+            ),
             utilization_ratio: share(new.busy_time - old.busy_time, new.slot_time - old.slot_time),
-            wait_seconds: ratio((new.waited - old.waited) / 1e9, (new.admitted - old.admitted) as f64),
+            wait_seconds: ratio(
+                (new.waited - old.waited) / 1e9,
+                (new.admitted - old.admitted) as f64,
+            ),
             goodput_ratio: share((new.good - old.good) as f64, offered),
         }
     }

@@ -24,7 +24,14 @@ impl<const BITS: u32> Histogram<BITS> {
     /// What was added after `earlier` was copied from this one.
     pub fn since(&self, earlier: &Self) -> Self {
         let before = earlier.bins.iter().chain(std::iter::repeat(&(0, 0.0)));
-        Self { bins: self.bins.iter().zip(before).map(|(now, then)| (now.0 - then.0, now.1 - then.1)).collect() }
+        Self {
+            bins: self
+                .bins
+                .iter()
+                .zip(before)
+                .map(|(now, then)| (now.0 - then.0, now.1 - then.1))
+                .collect(),
+        }
     }
 
     pub fn count(&self) -> u64 {
@@ -33,7 +40,10 @@ impl<const BITS: u32> Histogram<BITS> {
 
     /// Each bin's mean in seconds, with its count.
     fn means(&self) -> impl Iterator<Item = (f64, f64)> {
-        self.bins.iter().filter(|bin| bin.0 > 0).map(|&(count, sum)| (sum.max(0.0) / count as f64 / 1e9, count as f64))
+        self.bins
+            .iter()
+            .filter(|bin| bin.0 > 0)
+            .map(|&(count, sum)| (sum.max(0.0) / count as f64 / 1e9, count as f64))
     }
 
     pub fn quantile(&self, share: f64) -> Option<f64> {
@@ -59,21 +69,27 @@ pub struct Buckets {
 
 impl Buckets {
     const MICROS: [u64; 18] = [
-        100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000, 2_500_000,
-        5_000_000, 10_000_000, 30_000_000, 60_000_000,
+        100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000,
+        1_000_000, 2_500_000, 5_000_000, 10_000_000, 30_000_000, 60_000_000,
     ];
 
     pub fn add(&mut self, time: Nanos) {
-        self.counts[Self::MICROS.iter().take_while(|&&bound| bound * 1000 < time).count()] += 1;
+        self.counts[Self::MICROS
+            .iter()
+            .take_while(|&&bound| bound * 1000 < time)
+            .count()] += 1;
         self.sum += time as f64;
     }
 
     /// Each upper bound in seconds, with how many times were at or below it.
     pub fn cumulative(&self) -> impl Iterator<Item = (f64, u64)> {
-        Self::MICROS.iter().zip(self.counts).scan(0, |below, (bound, count)| {
-            *below += count;
-            Some((seconds(bound * 1000), *below))
-        })
+        Self::MICROS
+            .iter()
+            .zip(self.counts)
+            .scan(0, |below, (bound, count)| {
+                *below += count;
+                Some((seconds(bound * 1000), *below))
+            })
     }
 
     pub fn count(&self) -> u64 {

@@ -20,7 +20,8 @@ pub struct Arrival {
 
 impl Arrival {
     pub fn of(at: Nanos, request: &Request) -> Self {
-        let millis = |deadline: Nanos| u16::try_from((deadline.saturating_sub(at) / 1_000_000).max(1)).ok();
+        let millis =
+            |deadline: Nanos| u16::try_from((deadline.saturating_sub(at) / 1_000_000).max(1)).ok();
         Self {
             at,
             client: request.client as u32,
@@ -32,7 +33,10 @@ impl Arrival {
     /// As if it came at `now`.
     pub fn request(&self, now: Nanos) -> Request {
         Request {
-            class: Class::ALL.get(usize::from(self.class)).copied().unwrap_or_default(),
+            class: Class::ALL
+                .get(usize::from(self.class))
+                .copied()
+                .unwrap_or_default(),
             client: self.client.into(),
             deadline: (self.budget > 0).then(|| now + u64::from(self.budget) * 1_000_000),
             ..Request::default()

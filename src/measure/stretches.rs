@@ -15,17 +15,37 @@ pub(super) fn split(points: &[(Nanos, u64)]) -> Vec<(usize, usize)> {
         return Vec::new();
     }
     let fit = |first: usize, last: usize| {
-        let (count, span) =
-            ((points[last].1 - points[first].1) as f64, (points[last].0 - points[first].0).max(1) as f64);
-        if count > 0.0 { 2.0 * count * (count / span).ln() } else { 0.0 }
+        let (count, span) = (
+            (points[last].1 - points[first].1) as f64,
+            (points[last].0 - points[first].0).max(1) as f64,
+        );
+        if count > 0.0 {
+            2.0 * count * (count / span).ln()
+        } else {
+            0.0
+        }
     };
     let needed = EVIDENCE * dispersion(points);
     let mut stretches = vec![(0, points.len() - 1)];
     while stretches.len() < MOST_STRETCHES {
-        let cuts = stretches.iter().enumerate().flat_map(|(index, &(first, last))| {
-            (first + 1..last).map(move |cut| (fit(first, cut) + fit(cut, last) - fit(first, last), index, cut))
-        });
-        let Some((_, index, cut)) = cuts.filter(|cut| cut.0 > needed).max_by(|a, b| a.0.total_cmp(&b.0)) else { break };
+        let cuts = stretches
+            .iter()
+            .enumerate()
+            .flat_map(|(index, &(first, last))| {
+                (first + 1..last).map(move |cut| {
+                    (
+                        fit(first, cut) + fit(cut, last) - fit(first, last),
+                        index,
+                        cut,
+                    )
+                })
+            });
+        let Some((_, index, cut)) = cuts
+            .filter(|cut| cut.0 > needed)
+            .max_by(|a, b| a.0.total_cmp(&b.0))
+        else {
+            break;
+        };
         let (first, last) = stretches[index];
         stretches.splice(index..=index, [(first, cut), (cut, last)]);
     }
@@ -40,9 +60,12 @@ fn dispersion(points: &[(Nanos, u64)]) -> f64 {
     let difference = |three: &[(Nanos, u64)]| {
         let [first, both] = [1, 2].map(|end| (three[end].1 - three[0].1) as f64);
         let share = (three[1].0 - three[0].0) as f64 / (three[2].0 - three[0].0) as f64;
-        Some((first - both * share).powi(2) / (both * share * (1.0 - share))).filter(|score| score.is_finite())
+        Some((first - both * share).powi(2) / (both * share * (1.0 - share)))
+            .filter(|score| score.is_finite())
     };
     let mut scores: Vec<f64> = points.windows(3).filter_map(difference).collect();
     scores.sort_by(f64::total_cmp);
-    scores.get(scores.len() / 2).map_or(1.0, |median| (median / MEDIAN).max(1.0))
+    scores
+        .get(scores.len() / 2)
+        .map_or(1.0, |median| (median / MEDIAN).max(1.0))
 }

@@ -6,11 +6,17 @@ use crate::sim::tests::poisson;
 /// Each of `times` is an arrival that is served at once. The window ticks four times a second.
 fn window(times: impl IntoIterator<Item = Nanos>, end: Nanos, length: Nanos) -> (Window, Gate<()>) {
     let mut gate = Gate::new(0, Settings::open(), fastrand::Rng::with_seed(0));
-    let (mut window, mut recorder, mut times) = (Window::default(), Recorder::default(), times.into_iter().peekable());
+    let (mut window, mut recorder, mut times) = (
+        Window::default(),
+        Recorder::default(),
+        times.into_iter().peekable(),
+    );
     for tick in (0..=end).step_by(SECOND as usize / 4) {
         while let Some(at) = times.next_if(|&at| at <= tick) {
             recorder.offered(at, &Default::default());
-            let Entry::Decided(Ok(slot)) = gate.arrive(at, &Default::default(), || ()) else { unreachable!() };
+            let Entry::Decided(Ok(slot)) = gate.arrive(at, &Default::default(), || ()) else {
+                unreachable!()
+            };
             recorder.answered(at, 5_000_000, true);
             gate.finish(at, slot, Ending::Answered);
         }
@@ -21,33 +27,61 @@ fn window(times: impl IntoIterator<Item = Nanos>, end: Nanos, length: Nanos) -> 
 }
 
 fn times(rate: f64, span: (f64, f64)) -> impl Iterator<Item = Nanos> {
-    poisson(rate, span, &Shape::Deterministic, 0.0, 1).into_iter().map(|job| job.at)
+    poisson(rate, span, &Shape::Deterministic, 0.0, 1)
+        .into_iter()
+        .map(|job| job.at)
 }
 
 #[test]
 fn a_window_is_cut_where_the_rate_changes_and_nowhere_else() {
-    let steady = window(times(300.0, (0.0, 90.0)), 90 * SECOND, 60 * SECOND).0.traffic();
+    let steady = window(times(300.0, (0.0, 90.0)), 90 * SECOND, 60 * SECOND)
+        .0
+        .traffic();
     assert_eq!(steady.stretches.len(), 1);
-    assert!((steady.seconds() - 60.0).abs() < 0.6 && (steady.service_seconds() - 0.005).abs() < 1e-9);
-    let surge =
-        window(times(100.0, (10.0, 30.0)).chain(times(900.0, (30.0, 50.0))), 50 * SECOND, 60 * SECOND).0.traffic();
-    let found: Vec<_> =
-        surge.stretches.iter().map(|stretch| (stretch.seconds.round(), (stretch.rate() / 100.0).round())).collect();
+    assert!(
+        (steady.seconds() - 60.0).abs() < 0.6 && (steady.service_seconds() - 0.005).abs() < 1e-9
+    );
+    let surge = window(
+        times(100.0, (10.0, 30.0)).chain(times(900.0, (30.0, 50.0))),
+        50 * SECOND,
+        60 * SECOND,
+    )
+    .0
+    .traffic();
+    let found: Vec<_> = surge
+        .stretches
+        .iter()
+        .map(|stretch| (stretch.seconds.round(), (stretch.rate() / 100.0).round()))
+        .collect();
     assert_eq!(found, [(10.0, 0.0), (20.0, 1.0), (20.0, 9.0)]);
-    assert!(surge.stretches.iter().all(|stretch| stretch.arrivals.len() as u64 == stretch.offered));
+    assert!(
+        surge
+            .stretches
+            .iter()
+            .all(|stretch| stretch.arrivals.len() as u64 == stretch.offered)
+    );
 }
 
 #[test]
 fn old_traffic_is_forgotten() {
     let (window, gate) = window(times(300.0, (0.0, 5.0)), 20 * SECOND, 10 * SECOND);
-    assert_eq!((window.traffic().offered(), window.observed(gate.totals()).blocking_ratio), (0, None));
+    assert_eq!(
+        (
+            window.traffic().offered(),
+            window.observed(gate.totals()).blocking_ratio
+        ),
+        (0, None)
+    );
 }
 
 #[test]
 fn the_tape_is_bounded_at_any_rate_and_keeps_the_rate() {
-    let traffic = window(times(200_000.0, (0.0, 4.0)), 4 * SECOND, 60 * SECOND).0.traffic();
-    let (taped, time) =
-        traffic.stretches.iter().fold((0, 0), |(n, t), stretch| (n + stretch.arrivals.len(), t + stretch.taped));
+    let traffic = window(times(200_000.0, (0.0, 4.0)), 4 * SECOND, 60 * SECOND)
+        .0
+        .traffic();
+    let (taped, time) = traffic.stretches.iter().fold((0, 0), |(n, t), stretch| {
+        (n + stretch.arrivals.len(), t + stretch.taped)
+    });
     assert!((20_000..=30_000).contains(&taped), "{taped}");
     assert!((taped as f64 / crate::gate::seconds(time) / 200_000.0 - 1.0).abs() < 0.02);
 }
@@ -65,9 +99,15 @@ pub fn modulated_times(rates: [f64; 2], stays: [f64; 2], end: f64) -> Vec<Nanos>
     for state in [0, 1].into_iter().cycle() {
         let to = from + stays[state] * Shape::EXPONENTIAL.sample(&mut random);
         all.extend(
-            poisson(rates[state], (from, to.min(end)), &Shape::Deterministic, 0.0, random.u64(..))
-                .iter()
-                .map(|job| job.at),
+            poisson(
+                rates[state],
+                (from, to.min(end)),
+                &Shape::Deterministic,
+                0.0,
+                random.u64(..),
+            )
+            .iter()
+            .map(|job| job.at),
         );
         from = to;
         if from > end {
@@ -80,11 +120,33 @@ pub fn modulated_times(rates: [f64; 2], stays: [f64; 2], end: f64) -> Vec<Nanos>
 #[test]
 fn burstiness_tells_poisson_from_paced_and_from_bursty() {
     let of = |times: Vec<Nanos>| {
-        let arrivals = times.into_iter().map(|at| Arrival { at, ..Arrival::default() }).collect();
-        Burstiness::of(&Stretch { taped: nanos(100.0), arrivals, ..Stretch::default() })
+        let arrivals = times
+            .into_iter()
+            .map(|at| Arrival {
+                at,
+                ..Arrival::default()
+            })
+            .collect();
+        Burstiness::of(&Stretch {
+            taped: nanos(100.0),
+            arrivals,
+            ..Stretch::default()
+        })
     };
-    assert!(matches!(of(times(200.0, (0.0, 100.0)).collect()), Burstiness::Poisson));
-    assert!(matches!(of((0..10_000).map(|n| n * SECOND / 100).collect()), Burstiness::Regular));
-    assert!(matches!(of(modulated_times([500.0, 100.0], [0.1, 0.4], 100.0)), Burstiness::Bursty { close: true, .. }));
-    assert!(matches!(of(vec![5; 1000]), Burstiness::Bursty { .. } | Burstiness::Regular));
+    assert!(matches!(
+        of(times(200.0, (0.0, 100.0)).collect()),
+        Burstiness::Poisson
+    ));
+    assert!(matches!(
+        of((0..10_000).map(|n| n * SECOND / 100).collect()),
+        Burstiness::Regular
+    ));
+    assert!(matches!(
+        of(modulated_times([500.0, 100.0], [0.1, 0.4], 100.0)),
+        Burstiness::Bursty { close: true, .. }
+    ));
+    assert!(matches!(
+        of(vec![5; 1000]),
+        Burstiness::Bursty { .. } | Burstiness::Regular
+    ));
 }

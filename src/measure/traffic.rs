@@ -47,17 +47,25 @@ impl Stretch {
     pub fn is_sound(&self) -> bool {
         const DAYS: Nanos = 2 * 86_400 * crate::gate::SECOND;
         let in_order = self.arrivals.is_sorted_by_key(|arrival| arrival.at)
-            && self.arrivals.last().is_none_or(|last| last.at <= self.taped);
+            && self
+                .arrivals
+                .last()
+                .is_none_or(|last| last.at <= self.taped);
         let bounded = self.taped <= DAYS
             && self.offered < 1 << 48
-            && self.services.iter().all(|&(at, took)| at.max(took) <= 1000 * DAYS);
+            && self
+                .services
+                .iter()
+                .all(|&(at, took)| at.max(took) <= 1000 * DAYS);
         in_order && bounded && self.seconds >= 0.0 && self.limit >= 0.0
     }
 
     /// Sets `service` from `services`.
     pub fn fit_service(&mut self) {
         let mut histogram = Histogram::<3>::default();
-        self.services.iter().for_each(|&(_, service)| histogram.add(service));
+        self.services
+            .iter()
+            .for_each(|&(_, service)| histogram.add(service));
         self.service = histogram.shape();
     }
 }
@@ -65,10 +73,15 @@ impl Stretch {
 impl Traffic {
     /// From requests in order of time, each with its service time.
     pub fn from_requests(requests: &[(Arrival, Nanos)], limit: f64) -> Self {
-        let (Some((first, _)), Some((last, _))) = (requests.first(), requests.last()) else { return Self::default() };
+        let (Some((first, _)), Some((last, _))) = (requests.first(), requests.last()) else {
+            return Self::default();
+        };
         let step = (last.at - first.at) / 120 + 1;
         let before = |at: Nanos| requests.partition_point(|(arrival, _)| arrival.at < at) as u64;
-        let points: Vec<_> = (0..=120).map(|n| first.at + n * step).map(|at| (at, before(at))).collect();
+        let points: Vec<_> = (0..=120)
+            .map(|n| first.at + n * step)
+            .map(|at| (at, before(at)))
+            .collect();
         let stretch = |(first, last): (usize, usize)| {
             let ((from, skipped), (to, reached)) = (points[first], points[last]);
             let within = &requests[skipped as usize..reached as usize];
@@ -78,8 +91,17 @@ impl Traffic {
                 limit,
                 service: None,
                 taped: to - from,
-                arrivals: within.iter().map(|&(arrival, _)| Arrival { at: arrival.at - from, ..arrival }).collect(),
-                services: within.iter().map(|&(arrival, service)| (arrival.at - from, service)).collect(),
+                arrivals: within
+                    .iter()
+                    .map(|&(arrival, _)| Arrival {
+                        at: arrival.at - from,
+                        ..arrival
+                    })
+                    .collect(),
+                services: within
+                    .iter()
+                    .map(|&(arrival, service)| (arrival.at - from, service))
+                    .collect(),
             };
             stretch.fit_service();
             stretch
@@ -93,7 +115,10 @@ impl Traffic {
 
     /// As the daemon records it, which does not know which service time belongs to which arrival.
     pub fn unpaired(mut self) -> Self {
-        self.stretches.iter_mut().flat_map(|stretch| &mut stretch.services).for_each(|(began, _)| *began += 1);
+        self.stretches
+            .iter_mut()
+            .flat_map(|stretch| &mut stretch.services)
+            .for_each(|(began, _)| *began += 1);
         self
     }
 
@@ -107,7 +132,11 @@ impl Traffic {
 
     /// The mean over stretches, each weighted by its arrivals.
     pub fn by_arrivals(&self, value: impl Fn(&Stretch) -> f64) -> f64 {
-        let sum: f64 = self.stretches.iter().map(|stretch| stretch.offered as f64 * value(stretch)).sum();
+        let sum: f64 = self
+            .stretches
+            .iter()
+            .map(|stretch| stretch.offered as f64 * value(stretch))
+            .sum();
         sum / (self.offered() as f64).max(1.0)
     }
 
@@ -122,7 +151,10 @@ impl Traffic {
         for stretch in &mut scaled.stretches {
             stretch.seconds /= factor;
             faster(&mut stretch.taped);
-            stretch.arrivals.iter_mut().for_each(|arrival| faster(&mut arrival.at));
+            stretch
+                .arrivals
+                .iter_mut()
+                .for_each(|arrival| faster(&mut arrival.at));
             stretch.services.iter_mut().for_each(|(at, _)| faster(at));
         }
         scaled.uploads.quiet_time /= factor;

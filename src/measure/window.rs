@@ -33,7 +33,10 @@ impl Window {
     /// Takes in what has been recorded since the last tick, and forgets what is older than `length`.
     pub fn tick<T>(&mut self, length: Nanos, gate: &Gate<T>, recorder: &mut Recorder) {
         let totals = *gate.totals();
-        let from = self.snapshots.back().map_or(totals.at, |last| last.totals.at);
+        let from = self
+            .snapshots
+            .back()
+            .map_or(totals.at, |last| last.totals.at);
         recorder.uploads.pass_time(totals.at, gate.buffered_bytes());
         // The newest copy is provisional until it is a whole step after the one before.
         if let [.., before, last] = &self.snapshots.make_contiguous()[..]
@@ -46,14 +49,24 @@ impl Window {
             service: recorder.service.clone(),
             uploads: recorder.uploads,
         }));
-        while self.snapshots.get(1).is_some_and(|second| totals.at - second.totals.at >= length) {
+        while self
+            .snapshots
+            .get(1)
+            .is_some_and(|second| totals.at - second.totals.at >= length)
+        {
             self.snapshots.pop_front();
         }
 
         let reel = std::mem::take(&mut recorder.reel);
-        let to = reel.arrivals.last().filter(|_| reel.is_full()).map_or(totals.at, |last| last.at);
+        let to = reel
+            .arrivals
+            .last()
+            .filter(|_| reel.is_full())
+            .map_or(totals.at, |last| last.at);
         // Where arrivals are too fast to record them all, a sample half as long does, and saves time where it is scarcest.
-        let weight = |reel: &Reel| reel.arrivals.len().max(reel.services.len()) * if reel.is_full() { 2 } else { 1 };
+        let weight = |reel: &Reel| {
+            reel.arrivals.len().max(reel.services.len()) * if reel.is_full() { 2 } else { 1 }
+        };
         match self.reels.back_mut() {
             Some((_, end, last)) if weight(&reel) == 0 && !last.is_full() => *end = to,
             _ => {
@@ -62,21 +75,35 @@ impl Window {
             }
         }
         let start = self.snapshots[0].totals.at;
-        while let Some((_, _, old)) = self.reels.pop_front_if(|(_, to, _)| *to <= start || self.taped > TAPE_LENGTH) {
+        while let Some((_, _, old)) = self
+            .reels
+            .pop_front_if(|(_, to, _)| *to <= start || self.taped > TAPE_LENGTH)
+        {
             self.taped -= weight(&old);
         }
     }
 
     pub fn offered(&self, now: &Totals) -> u64 {
-        self.snapshots.front().map_or(0, |oldest| now.offered - oldest.totals.offered)
+        self.snapshots
+            .front()
+            .map_or(0, |oldest| now.offered - oldest.totals.offered)
     }
 
     /// What happened from the start of the window to `now`.
     pub fn observed(&self, now: &Totals) -> Figures {
-        let Some(oldest) = self.snapshots.front() else { return Figures::default() };
-        let first =
-            self.snapshots.iter().map(|snapshot| &snapshot.totals).find(|later| later.onsets > oldest.totals.onsets);
-        Figures::between(&oldest.totals, now, first.map(|totals| (totals.onsets, totals.last_onset)))
+        let Some(oldest) = self.snapshots.front() else {
+            return Figures::default();
+        };
+        let first = self
+            .snapshots
+            .iter()
+            .map(|snapshot| &snapshot.totals)
+            .find(|later| later.onsets > oldest.totals.onsets);
+        Figures::between(
+            &oldest.totals,
+            now,
+            first.map(|totals| (totals.onsets, totals.last_onset)),
+        )
     }
 
     /// The offered traffic and the service times. It says nothing of what was refused.
@@ -85,8 +112,11 @@ impl Window {
             return Traffic::default();
         };
         let service = newest.service.since(&oldest.service);
-        let points: Vec<_> =
-            self.snapshots.iter().map(|snapshot| (snapshot.totals.at, snapshot.totals.offered)).collect();
+        let points: Vec<_> = self
+            .snapshots
+            .iter()
+            .map(|snapshot| (snapshot.totals.at, snapshot.totals.offered))
+            .collect();
         let stretch = |(first, last): (usize, usize)| {
             let (old, new) = (&self.snapshots[first], &self.snapshots[last]);
             let own = new.service.since(&old.service);
@@ -95,16 +125,28 @@ impl Window {
                 seconds: seconds(span),
                 offered: new.totals.offered - old.totals.offered,
                 limit: (new.totals.slot_time - old.totals.slot_time) / span.max(1) as f64,
-                service: if own.count() >= FEWEST_SERVICES { own.shape() } else { service.shape() },
+                service: if own.count() >= FEWEST_SERVICES {
+                    own.shape()
+                } else {
+                    service.shape()
+                },
                 ..Stretch::default()
             };
             self.splice(old.totals.at, new.totals.at, &mut stretch);
             stretch
         };
         let active = |snapshot: &&Arc<Snapshot>| snapshot.uploads.offered > oldest.uploads.offered;
-        let before_uploads = self.snapshots.iter().take_while(|snapshot| !active(snapshot)).last().unwrap_or(oldest);
-        let after_uploads =
-            self.snapshots.iter().find(|s| s.uploads.offered == newest.uploads.offered).unwrap_or(newest);
+        let before_uploads = self
+            .snapshots
+            .iter()
+            .take_while(|snapshot| !active(snapshot))
+            .last()
+            .unwrap_or(oldest);
+        let after_uploads = self
+            .snapshots
+            .iter()
+            .find(|s| s.uploads.offered == newest.uploads.offered)
+            .unwrap_or(newest);
         Traffic {
             stretches: stretches::split(&points).into_iter().map(stretch).collect(),
             answers: service.count(),
@@ -116,12 +158,28 @@ impl Window {
 
     /// Joins the part of the tape that lies between `start` and `end`, leaving out the time that a full reel missed.
     fn splice(&self, start: Nanos, end: Nanos, stretch: &mut Stretch) {
-        for (from, to, reel) in self.reels.iter().filter(|(from, to, _)| *to > start && *from < end) {
+        for (from, to, reel) in self
+            .reels
+            .iter()
+            .filter(|(from, to, _)| *to > start && *from < end)
+        {
             let (from, to) = (start.max(*from), end.min(*to));
             let shift = |at: Nanos| stretch.taped + at.clamp(from, to) - from;
-            let arrivals = reel.arrivals.iter().filter(|arrival| (from..=to).contains(&arrival.at));
-            stretch.arrivals.extend(arrivals.map(|arrival| super::Arrival { at: shift(arrival.at), ..*arrival }));
-            stretch.services.extend(reel.services.iter().map(|&(at, service)| (shift(at), service)));
+            let arrivals = reel
+                .arrivals
+                .iter()
+                .filter(|arrival| (from..=to).contains(&arrival.at));
+            stretch
+                .arrivals
+                .extend(arrivals.map(|arrival| super::Arrival {
+                    at: shift(arrival.at),
+                    ..*arrival
+                }));
+            stretch.services.extend(
+                reel.services
+                    .iter()
+                    .map(|&(at, service)| (shift(at), service)),
+            );
             stretch.taped += to - from;
         }
     }

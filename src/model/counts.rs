@@ -28,7 +28,11 @@ pub(super) struct Counts {
 impl Counts {
     /// `mean` events are expected in a time of the given shape. Figures hold for counts up to `most`.
     pub fn new(shape: &Shape, mean: f64, most: usize) -> Self {
-        let mut mixture = Mixture { probabilities: Vec::new(), beyond: [0.0; 3], most };
+        let mut mixture = Mixture {
+            probabilities: Vec::new(),
+            beyond: [0.0; 3],
+            most,
+        };
         match shape {
             _ if mean == 0.0 => mixture.probabilities.push(1.0),
             Shape::Deterministic => mixture.add(1.0, mean, None, NEGLIGIBLE),
@@ -81,16 +85,27 @@ impl Mixture {
     fn add(&mut self, weight: f64, mean: f64, stages: Option<f64>, cut: f64) {
         let most = self.most as f64;
         // P(k + 1) / P(k) = (base + slope k) / (k + 1)
-        let (base, slope) = stages.map_or((mean, 0.0), |n| (n * mean / (n + mean), mean / (n + mean)));
-        let start = stages.map_or(mean, |n| mean * (n - 1.0) / n).min(most).floor();
+        let (base, slope) =
+            stages.map_or((mean, 0.0), |n| (n * mean / (n + mean), mean / (n + mean)));
+        let start = stages
+            .map_or(mean, |n| mean * (n - 1.0) / n)
+            .min(most)
+            .floor();
         let log_peak = match stages {
             None => start * mean.ln() - mean,
-            Some(n) => libm::lgamma(n + start) - libm::lgamma(n) + start * slope.ln() - n * (mean / n).ln_1p(),
+            Some(n) => {
+                libm::lgamma(n + start) - libm::lgamma(n) + start * slope.ln()
+                    - n * (mean / n).ln_1p()
+            }
         };
         let peak = (log_peak - libm::lgamma(start + 1.0)).exp();
         let (mut inside, mut outside) = ([0.0; 3], [0.0; 3]);
         let tally = |sums: &mut [f64; 3], term: f64, distance: f64| {
-            *sums = [sums[0] + term, sums[1] + term * distance, sums[2] + term * distance * distance];
+            *sums = [
+                sums[0] + term,
+                sums[1] + term * distance,
+                sums[2] + term * distance * distance,
+            ];
         };
         let mut keep = |k: f64, term: f64| {
             if self.probabilities.len() <= k as usize {
@@ -110,12 +125,20 @@ impl Mixture {
         while term > cut && (k < most || (mean <= most && term > 1e-20 * outside[0])) {
             term *= (base + slope * k) / (k + 1.0);
             k += 1.0;
-            if k <= most { keep(k, term) } else { tally(&mut outside, term, k - most) }
+            if k <= most {
+                keep(k, term)
+            } else {
+                tally(&mut outside, term, k - most)
+            }
         }
         if mean > most {
             // Much of the mass lies outside, so nothing is lost by subtracting what lies inside.
             let variance = mean + stages.map_or(0.0, |n| mean * mean / n);
-            outside = [1.0 - inside[0], mean - most + inside[1], variance + (mean - most).powi(2) - inside[2]];
+            outside = [
+                1.0 - inside[0],
+                mean - most + inside[1],
+                variance + (mean - most).powi(2) - inside[2],
+            ];
         }
         for (sum, part) in self.beyond.iter_mut().zip(outside) {
             *sum += weight * part;
@@ -128,7 +151,13 @@ impl Mixture {
     }
 
     /// Integrates Poisson counts over `u`, the logarithm of their mean. `scale` is the width of the density's features.
-    fn integrate(&mut self, from: f64, to: f64, density: impl Fn(f64) -> f64, scale: impl Fn(f64) -> f64) {
+    fn integrate(
+        &mut self,
+        from: f64,
+        to: f64,
+        density: impl Fn(f64) -> f64,
+        scale: impl Fn(f64) -> f64,
+    ) {
         let mut left = from;
         while left < to {
             let right = (left + scale(left).min(2.0 * (-left / 2.0).exp()).min(1.0)).min(to);
@@ -156,9 +185,13 @@ impl Mixture {
         let z = |u: f64| (u - centre) / sigma;
         let end = self.horizon().min(centre + 25.0 * sigma);
         let density = |u| (-z(u).powi(2) / 2.0).exp() / (sigma * std::f64::consts::TAU.sqrt());
-        self.integrate(centre - 12.0 * sigma, end, density, |u| sigma * 6.0 / z(u).abs().max(3.0));
+        self.integrate(centre - 12.0 * sigma, end, density, |u| {
+            sigma * 6.0 / z(u).abs().max(3.0)
+        });
         if end == self.horizon() {
-            let moment = |n: f64| (n * centre + (n * sigma).powi(2) / 2.0).exp() * normal_tail(z(end) - n * sigma);
+            let moment = |n: f64| {
+                (n * centre + (n * sigma).powi(2) / 2.0).exp() * normal_tail(z(end) - n * sigma)
+            };
             self.add_far([0.0, 1.0, 2.0].map(moment));
         }
     }
@@ -166,10 +199,21 @@ impl Mixture {
     fn add_pareto(&mut self, mean: f64, shape: f64) {
         let least = (mean * (shape - 1.0) / shape).ln();
         let end = self.horizon().max(least).min(least + 320.0 / shape);
-        self.integrate(least, end, |u| shape * (-shape * (u - least)).exp(), |_| 2.0 / shape);
+        self.integrate(
+            least,
+            end,
+            |u| shape * (-shape * (u - least)).exp(),
+            |_| 2.0 / shape,
+        );
         if end >= self.horizon() {
             let mass = (-shape * (end - least)).exp();
-            let moment = |n: f64| if n < shape { mass * shape / (shape - n) * (n * end).exp() } else { f64::INFINITY };
+            let moment = |n: f64| {
+                if n < shape {
+                    mass * shape / (shape - n) * (n * end).exp()
+                } else {
+                    f64::INFINITY
+                }
+            };
             self.add_far([0.0, 1.0, 2.0].map(moment));
         }
     }
@@ -178,15 +222,25 @@ impl Mixture {
         if self.beyond[0] > NEGLIGIBLE {
             self.probabilities.resize(self.most + 1, 0.0);
         } else {
-            let last = self.probabilities.iter().rposition(|&probability| probability > NEGLIGIBLE);
+            let last = self
+                .probabilities
+                .iter()
+                .rposition(|&probability| probability > NEGLIGIBLE);
             self.probabilities.truncate(last.map_or(1, |last| last + 1));
         }
         let mut overshoots = vec![self.beyond; self.probabilities.len()];
         for k in (1..overshoots.len()).rev() {
             let [above, excess, squared] = overshoots[k];
             let reaching = above + self.probabilities[k];
-            overshoots[k - 1] = [reaching, excess + reaching, squared + 2.0 * excess + reaching];
+            overshoots[k - 1] = [
+                reaching,
+                excess + reaching,
+                squared + 2.0 * excess + reaching,
+            ];
         }
-        Counts { probabilities: self.probabilities, overshoots }
+        Counts {
+            probabilities: self.probabilities,
+            overshoots,
+        }
     }
 }

@@ -61,8 +61,9 @@ impl Piece {
             return (1..=n).map(f64::from).product::<f64>() / self.decay.powi(n + 1);
         }
         // The series of the incomplete gamma function has positive terms only, and holds at a decay of 0.
-        let terms =
-            (1..200).scan(1.0 / order, |term, k| Some(std::mem::replace(term, *term * x / (order + f64::from(k)))));
+        let terms = (1..200).scan(1.0 / order, |term, k| {
+            Some(std::mem::replace(term, *term * x / (order + f64::from(k))))
+        });
         self.length.powi(n + 1) * (-x).exp() * terms.sum::<f64>()
     }
 
@@ -76,7 +77,8 @@ impl Piece {
                 1.0
             }
         };
-        let term = |k| choose(k) * self.anchor.powi(n - k) * self.direction.powi(k) * self.integral(k);
+        let term =
+            |k| choose(k) * self.anchor.powi(n - k) * self.direction.powi(k) * self.integral(k);
         self.peak * (0..=n).map(term).sum::<f64>()
     }
 }
@@ -104,10 +106,28 @@ impl System {
         // Everything is scaled by the larger of the densities at 0 and at the threshold, so that nothing overflows.
         let growth = -decay_below * threshold;
         let (at_zero, at_threshold) = ((-growth.max(0.0)).exp(), growth.min(0.0).exp());
-        let (anchor, direction) = if growth > 0.0 { (threshold, -1.0) } else { (0.0, 1.0) };
-        let below = Piece { anchor, direction, length: threshold, peak: h / c, decay: decay_below.abs() };
-        let length = self.buffer.map_or(f64::INFINITY, |buffer| buffer - threshold);
-        let above = Piece { anchor: threshold, direction: 1.0, length, peak: at_threshold * h / c, decay: decay_above };
+        let (anchor, direction) = if growth > 0.0 {
+            (threshold, -1.0)
+        } else {
+            (0.0, 1.0)
+        };
+        let below = Piece {
+            anchor,
+            direction,
+            length: threshold,
+            peak: h / c,
+            decay: decay_below.abs(),
+        };
+        let length = self
+            .buffer
+            .map_or(f64::INFINITY, |buffer| buffer - threshold);
+        let above = Piece {
+            anchor: threshold,
+            direction: 1.0,
+            length,
+            peak: at_threshold * h / c,
+            decay: decay_above,
+        };
 
         let empty = at_zero * (h - c) / starts;
         let hits_full = at_threshold * (-decay_above * length).exp() * (h - c);
@@ -120,7 +140,9 @@ impl System {
         let total = empty + below.moment(0) + above.moment(0) + full;
         let paused = (h - c) / h;
         let (admitting, refusing) = (empty + paused * below.moment(0), paused * above.moment(0));
-        let moment = |n| (below.moment(n) + above.moment(n) + full * self.buffer.unwrap_or(0.0).powi(n)) / total;
+        let moment = |n| {
+            (below.moment(n) + above.moment(n) + full * self.buffer.unwrap_or(0.0).powi(n)) / total
+        };
         Ok(Solution {
             blocking: refusing / (admitting + refusing),
             reaches_full: (hits_full / (starts * admitting)).min(1.0),
@@ -128,7 +150,12 @@ impl System {
             below_threshold: (empty + below.moment(0)) / total,
             full: full / total,
             moments: [1, 2, 3].map(moment),
-            pieces: [below, above].map(|piece| Piece { peak: piece.peak / total, ..piece }).to_vec(),
+            pieces: [below, above]
+                .map(|piece| Piece {
+                    peak: piece.peak / total,
+                    ..piece
+                })
+                .to_vec(),
         })
     }
 
@@ -141,7 +168,10 @@ impl System {
         if let Some(buffer) = self.buffer {
             positive("buffer", buffer)?;
             let threshold = self.threshold;
-            require!(threshold <= buffer, "the threshold, {threshold}, is above the buffer, {buffer}; lower it");
+            require!(
+                threshold <= buffer,
+                "the threshold, {threshold}, is above the buffer, {buffer}; lower it"
+            );
         }
         Ok(())
     }
@@ -152,7 +182,9 @@ impl Solution {
     pub fn density(&self, level: f64) -> f64 {
         let within = |piece: &Piece| {
             let distance = (level - piece.anchor) * piece.direction;
-            (0.0..=piece.length).contains(&distance).then(|| piece.peak * (-piece.decay * distance).exp())
+            (0.0..=piece.length)
+                .contains(&distance)
+                .then(|| piece.peak * (-piece.decay * distance).exp())
         };
         self.pieces.iter().find_map(within).unwrap_or(0.0)
     }

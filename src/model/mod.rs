@@ -47,7 +47,10 @@ use require;
 const MOST_WORK: f64 = 3e9;
 
 fn positive(name: &str, value: f64) -> Solved<()> {
-    require!((1e-15..=1e18).contains(&value), "the {name} is {value}; it must be above 0, between 1e-15 and 1e18");
+    require!(
+        (1e-15..=1e18).contains(&value),
+        "the {name} is {value}; it must be above 0, between 1e-15 and 1e18"
+    );
     Ok(())
 }
 
@@ -61,7 +64,12 @@ fn log_sum(terms: impl IntoIterator<Item = f64> + Clone) -> f64 {
     if largest.is_infinite() {
         return largest;
     }
-    largest + terms.into_iter().map(|term| (term - largest).exp()).sum::<f64>().ln()
+    largest
+        + terms
+            .into_iter()
+            .map(|term| (term - largest).exp())
+            .sum::<f64>()
+            .ln()
 }
 
 /// The least index at which `probabilities` add up to `share`; `None` if that lies beyond them.

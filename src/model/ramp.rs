@@ -65,9 +65,14 @@ impl System {
         let slack = Slack::new(self.workers, self.rate * self.service_time)?;
         let batches = Batches::new(self);
         let mut states = self.weights(&self.stages()?, &batches)?;
-        let log_total = super::log_sum([states[0].ln() + slack.log_stretch, states[1..].iter().sum::<f64>().ln()]);
+        let log_total = super::log_sum([
+            states[0].ln() + slack.log_stretch,
+            states[1..].iter().sum::<f64>().ln(),
+        ]);
         states[0] = (states[0].ln() + slack.log_stretch - log_total).exp();
-        states[1..].iter_mut().for_each(|weight| *weight = (weight.ln() - log_total).exp());
+        states[1..]
+            .iter_mut()
+            .for_each(|weight| *weight = (weight.ln() - log_total).exp());
 
         let (mut blocking, mut admitted, mut completion, mut brought) = (0.0, 0.0, 0.0, 0.0);
         for (found, share) in states.iter().enumerate() {
@@ -84,7 +89,11 @@ impl System {
             completion: completion.min(1.0),
             goodput: self.rate * completion,
             utilization: (self.rate * brought * self.phase_time()).min(1.0),
-            mean_phases: states.iter().enumerate().map(|(phases, share)| phases as f64 * share).sum(),
+            mean_phases: states
+                .iter()
+                .enumerate()
+                .map(|(phases, share)| phases as f64 * share)
+                .sum(),
             mean_batch: brought / admitted,
             states,
         })
@@ -94,7 +103,9 @@ impl System {
     pub fn refusal(&self, found: usize) -> f64 {
         match self.control {
             _ if self.queue.is_some_and(|queue| found > queue as usize) => 1.0,
-            Some((start, end)) => ((found as f64 - f64::from(start)) / f64::from(end - start)).clamp(0.0, 1.0),
+            Some((start, end)) => {
+                ((found as f64 - f64::from(start)) / f64::from(end - start)).clamp(0.0, 1.0)
+            }
             None => 0.0,
         }
     }
@@ -104,7 +115,8 @@ impl System {
         if phases >= self.sure_from {
             return 1.0;
         }
-        let progress = f64::from(phases - self.min_phases) / f64::from(self.sure_from - self.min_phases);
+        let progress =
+            f64::from(phases - self.min_phases) / f64::from(self.sure_from - self.min_phases);
         self.min_completion + (1.0 - self.min_completion) * progress
     }
 
@@ -118,17 +130,42 @@ impl System {
         positive("patience", self.patience)?;
         self.service.check()?;
         let (least, most) = (self.min_phases, self.max_phases);
-        require!(1 <= least && least <= most && most <= MOST_PHASES, "the phases need 1 ≤ min ≤ max ≤ {MOST_PHASES}");
-        require!((least..=most).contains(&self.sure_from), "sure-from must lie from {least} to {most} phases");
-        require!((0.0..=1.0).contains(&self.min_completion), "min-completion is a probability, from 0 to 1");
-        require!(self.workers == 1 || most == 1, "several workers are modelled only for requests of one phase");
+        require!(
+            1 <= least && least <= most && most <= MOST_PHASES,
+            "the phases need 1 ≤ min ≤ max ≤ {MOST_PHASES}"
+        );
+        require!(
+            (least..=most).contains(&self.sure_from),
+            "sure-from must lie from {least} to {most} phases"
+        );
+        require!(
+            (0.0..=1.0).contains(&self.min_completion),
+            "min-completion is a probability, from 0 to 1"
+        );
+        require!(
+            self.workers == 1 || most == 1,
+            "several workers are modelled only for requests of one phase"
+        );
         let patient = self.patience / self.phase_time();
-        require!(least == most || patient <= 1e5, "the patience is {patient:.0} phase times; the limit is 100000");
+        require!(
+            least == most || patient <= 1e5,
+            "the patience is {patient:.0} phase times; the limit is 100000"
+        );
         let load = self.rate * self.phase_time() * f64::from(least);
-        require!((1e-12..=1e3).contains(&load), "the load is {load:.4e}; the model takes loads from 1e-12 to 1000");
+        require!(
+            (1e-12..=1e3).contains(&load),
+            "the load is {load:.4e}; the model takes loads from 1e-12 to 1000"
+        );
         if let Some((start, end)) = self.control {
-            require!(start < end, "the ramp's end, {end}, must be above its start, {start}");
-            require!((end as usize) < MOST_STATES / 2, "the ramp's end is limited to {}", MOST_STATES / 2 - 1);
+            require!(
+                start < end,
+                "the ramp's end, {end}, must be above its start, {start}"
+            );
+            require!(
+                (end as usize) < MOST_STATES / 2,
+                "the ramp's end is limited to {}",
+                MOST_STATES / 2 - 1
+            );
         }
         require!(
             self.control.is_some() || self.queue.is_some() || load < 1.0,
@@ -143,12 +180,22 @@ impl System {
         let mean = self.phase_time();
         match self.service {
             Shape::Erlang(count) if count <= 200 => Ok((1..=count)
-                .map(|n| Stage { rate: f64::from(count) / mean, entry: f64::from(u8::from(n == 1)), last: n == count })
+                .map(|n| Stage {
+                    rate: f64::from(count) / mean,
+                    entry: f64::from(u8::from(n == 1)),
+                    last: n == count,
+                })
                 .collect()),
             Shape::Hyperexponential(scv) => Ok(Shape::branches(scv)
-                .map(|(entry, branch)| Stage { rate: 1.0 / (branch * mean), entry, last: true })
+                .map(|(entry, branch)| Stage {
+                    rate: 1.0 / (branch * mean),
+                    entry,
+                    last: true,
+                })
                 .into()),
-            _ => Err(Unsolvable("the ramp model takes exp, erlang:K up to 200, or hyperexp:SCV phases".into())),
+            _ => Err(Unsolvable(
+                "the ramp model takes exp, erlang:K up to 200, or hyperexp:SCV phases".into(),
+            )),
         }
     }
 
@@ -161,35 +208,65 @@ impl System {
             let rate = self.rate * (1.0 - self.refusal(found));
             for (phases, chance) in batches.after(found) {
                 let landing = landings[phases as usize - 1].iter_mut();
-                landing.zip(by_stage).for_each(|(flow, weight)| *flow += rate * chance * weight);
+                landing
+                    .zip(by_stage)
+                    .for_each(|(flow, weight)| *flow += rate * chance * weight);
             }
         };
-        spread(&mut landings, 0, &stages.iter().map(|stage| stage.entry).collect::<Vec<_>>());
+        spread(
+            &mut landings,
+            0,
+            &stages.iter().map(|stage| stage.entry).collect::<Vec<_>>(),
+        );
         let (mut logs, mut log_unit, mut log_peak) = (vec![0.0], 0.0, 0.0f64);
-        let most = MOST_STATES.min((MOST_WORK / (size * self.max_phases as usize) as f64 / 4.0) as usize);
-        let last = self.control.map(|(_, end)| end).or(self.queue).map(|end| (end + self.max_phases) as usize);
+        let most =
+            MOST_STATES.min((MOST_WORK / (size * self.max_phases as usize) as f64 / 4.0) as usize);
+        let last = self
+            .control
+            .map(|(_, end)| end)
+            .or(self.queue)
+            .map(|end| (end + self.max_phases) as usize);
         while last.is_none_or(|last| logs.len() <= last) {
-            require!(logs.len() < most, "the queue reaches past {most} phases; lower the rate, or end a ramp sooner");
+            require!(
+                logs.len() < most,
+                "the queue reaches past {most} phases; lower the rate, or end a ramp sooner"
+            );
             let rate = self.rate * (1.0 - self.refusal(logs.len()));
             landings.rotate_left(1);
-            let landed = std::mem::replace(&mut landings[self.max_phases as usize - 1], vec![0.0; size]);
+            let landed =
+                std::mem::replace(&mut landings[self.max_phases as usize - 1], vec![0.0; size]);
             let (by_batch, _) = hold(stages, rate, landed.into_iter());
-            let (by_restart, completing) = hold(stages, rate, stages.iter().map(|stage| stage.entry));
+            let (by_restart, completing) =
+                hold(stages, rate, stages.iter().map(|stage| stage.entry));
             let passing: f64 = landings.iter().flatten().sum();
             let restarts = (passing + rate * by_batch.iter().sum::<f64>()) / completing;
-            let mut by_stage: Vec<f64> = by_batch.iter().zip(by_restart).map(|(a, b)| a + restarts * b).collect();
+            let mut by_stage: Vec<f64> = by_batch
+                .iter()
+                .zip(by_restart)
+                .map(|(a, b)| a + restarts * b)
+                .collect();
             let weight: f64 = by_stage.iter().sum();
-            require!(weight.is_finite(), "the load is too high for this many stages; lower the rate");
+            require!(
+                weight.is_finite(),
+                "the load is too high for this many stages; lower the rate"
+            );
             if weight == 0.0 {
                 break;
             }
-            landings.iter_mut().flatten().chain(&mut by_stage).for_each(|flow| *flow /= weight);
+            landings
+                .iter_mut()
+                .flatten()
+                .chain(&mut by_stage)
+                .for_each(|flow| *flow /= weight);
             spread(&mut landings, logs.len(), &by_stage);
             log_unit += weight.ln();
             log_peak = log_peak.max(log_unit);
             logs.push(log_unit);
             // Batches only shrink as the queue grows, so once the weights have fallen this far they never rise again.
-            if last.is_none() && log_unit < log_peak - 45.0 && logs.len() > self.max_phases as usize + 1 {
+            if last.is_none()
+                && log_unit < log_peak - 45.0
+                && logs.len() > self.max_phases as usize + 1
+            {
                 break;
             }
         }
@@ -202,7 +279,11 @@ fn hold(stages: &[Stage], arrival_rate: f64, inflow: impl Iterator<Item = f64>) 
     let (mut carried, mut completing) = (0.0, 0.0);
     let times = stages.iter().zip(inflow).map(|(stage, inflow)| {
         let time = (inflow + std::mem::take(&mut carried)) / (arrival_rate + stage.rate);
-        *(if stage.last { &mut completing } else { &mut carried }) += time * stage.rate;
+        *(if stage.last {
+            &mut completing
+        } else {
+            &mut carried
+        }) += time * stage.rate;
         time
     });
     (times.collect(), completing)
@@ -219,18 +300,35 @@ struct Batches {
 impl Batches {
     fn new(system: &System) -> Self {
         let patient = system.patience / system.phase_time();
-        let events = |late: u32| Counts::new(&Shape::Deterministic, patient + f64::from(late), MOST_STATES);
+        let events = |late: u32| {
+            Counts::new(
+                &Shape::Deterministic,
+                patient + f64::from(late),
+                MOST_STATES,
+            )
+        };
         let choices = system.max_phases - system.min_phases;
-        Self { max_phases: system.max_phases, events: (0..choices).map(events).collect() }
+        Self {
+            max_phases: system.max_phases,
+            events: (0..choices).map(events).collect(),
+        }
     }
 
     /// Each batch size with its chance, for a request that finds `found` phases.
     fn after(&self, found: usize) -> impl Iterator<Item = (u32, f64)> {
-        let within =
-            self.events.iter().map(move |events| if found == 0 { 1.0 } else { events.above(found - 1).min(1.0) });
+        let within = self.events.iter().map(move |events| {
+            if found == 0 {
+                1.0
+            } else {
+                events.above(found - 1).min(1.0)
+            }
+        });
         let sizes = (0..=self.max_phases).rev().zip(within.chain([1.0]));
         sizes.scan(0.0, |before: &mut f64, (phases, within)| {
-            Some((phases, (within - std::mem::replace(before, within)).max(0.0)))
+            Some((
+                phases,
+                (within - std::mem::replace(before, within)).max(0.0),
+            ))
         })
     }
 }

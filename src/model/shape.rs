@@ -27,27 +27,47 @@ impl Shape {
     /// From values and their weights. Returns their mean as well. A long list is merged into narrow groups that keep it.
     pub fn from_samples(mut samples: Vec<(f64, f64)>) -> Solved<(Shape, f64)> {
         require!(
-            samples.iter().all(|&(value, _)| value >= 0.0 && value.is_finite()),
+            samples
+                .iter()
+                .all(|&(value, _)| value >= 0.0 && value.is_finite()),
             "a sample is negative or infinite"
         );
         let total: f64 = samples.iter().map(|&(_, weight)| weight).sum();
-        let mean = samples.iter().map(|&(value, weight)| value * weight).sum::<f64>() / total;
+        let mean = samples
+            .iter()
+            .map(|&(value, weight)| value * weight)
+            .sum::<f64>()
+            / total;
         require!(mean > 0.0 && mean.is_finite(), "there is no sample above 0");
         samples.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let width = if samples.len() > Self::MOST_SAMPLES { 1.002 } else { 1.0 };
+        let width = if samples.len() > Self::MOST_SAMPLES {
+            1.002
+        } else {
+            1.0
+        };
         let mut groups: Vec<(f64, f64)> = Vec::new();
         let mut edge = -1.0;
         for (value, weight) in samples {
             let (value, weight) = (value / mean, weight / total);
             match groups.last_mut() {
-                Some((sum, share)) if value <= edge => (*sum, *share) = (*sum + value * weight, *share + weight),
+                Some((sum, share)) if value <= edge => {
+                    (*sum, *share) = (*sum + value * weight, *share + weight)
+                }
                 _ => {
                     edge = (value * width).max(1e-9);
                     groups.push((value * weight, weight));
                 }
             }
         }
-        Ok((Shape::Samples(groups.into_iter().map(|(sum, share)| (sum / share, share)).collect()), mean))
+        Ok((
+            Shape::Samples(
+                groups
+                    .into_iter()
+                    .map(|(sum, share)| (sum / share, share))
+                    .collect(),
+            ),
+            mean,
+        ))
     }
 
     /// The Erlang or hyperexponential shape whose variation is nearest to `scv`.
@@ -61,12 +81,21 @@ impl Shape {
 
     pub fn check(&self) -> Solved<()> {
         match *self {
-            Shape::Erlang(stages) => require!((1..=10_000).contains(&stages), "erlang takes 1 to 10000 stages"),
+            Shape::Erlang(stages) => require!(
+                (1..=10_000).contains(&stages),
+                "erlang takes 1 to 10000 stages"
+            ),
             Shape::Hyperexponential(scv) => {
-                require!((1.0..=1e4).contains(&scv), "hyperexp takes an SCV from 1 to 10000; below 1, use erlang:K");
+                require!(
+                    (1.0..=1e4).contains(&scv),
+                    "hyperexp takes an SCV from 1 to 10000; below 1, use erlang:K"
+                );
             }
             Shape::Lognormal(scv) => {
-                require!((1e-6..=1e4).contains(&scv), "lognormal takes an SCV from 0.000001 to 10000; for 0, use det");
+                require!(
+                    (1e-6..=1e4).contains(&scv),
+                    "lognormal takes an SCV from 0.000001 to 10000; for 0, use det"
+                );
             }
             Shape::Pareto(shape) => {
                 require!(
@@ -87,7 +116,10 @@ impl Shape {
             Shape::Hyperexponential(scv) | Shape::Lognormal(scv) => *scv,
             Shape::Pareto(shape) if *shape > 2.0 => 1.0 / (shape * (shape - 2.0)),
             Shape::Pareto(_) => f64::INFINITY,
-            Shape::Samples(samples) => samples.iter().map(|(value, share)| share * (value - 1.0).powi(2)).sum(),
+            Shape::Samples(samples) => samples
+                .iter()
+                .map(|(value, share)| share * (value - 1.0).powi(2))
+                .sum(),
         }
     }
 
@@ -101,10 +133,17 @@ impl Shape {
         let mut uniform = || 1.0 - random.f64();
         match self {
             Shape::Deterministic => 1.0,
-            Shape::Erlang(stages) => (0..*stages).map(|_| -uniform().ln()).sum::<f64>() / f64::from(*stages),
+            Shape::Erlang(stages) => {
+                (0..*stages).map(|_| -uniform().ln()).sum::<f64>() / f64::from(*stages)
+            }
             Shape::Hyperexponential(scv) => {
                 let [first, second] = Self::branches(*scv);
-                -uniform().ln() * if uniform() <= first.0 { first.1 } else { second.1 }
+                -uniform().ln()
+                    * if uniform() <= first.0 {
+                        first.1
+                    } else {
+                        second.1
+                    }
             }
             Shape::Lognormal(scv) => {
                 let normal = (-2.0 * uniform().ln()).sqrt() * (TAU * uniform()).cos();

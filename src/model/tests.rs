@@ -9,11 +9,16 @@ use super::*;
 
 #[track_caller]
 fn close(found: f64, expected: f64, relative: f64) {
-    assert!((found - expected).abs() <= relative * expected.abs(), "{found} is not within {relative} of {expected}");
+    assert!(
+        (found - expected).abs() <= relative * expected.abs(),
+        "{found} is not within {relative} of {expected}"
+    );
 }
 
 fn shapes() -> Vec<Shape> {
-    let samples = Shape::from_samples(vec![(0.0, 1.0), (1.0, 5.0), (9.0, 1.0)]).unwrap().0;
+    let samples = Shape::from_samples(vec![(0.0, 1.0), (1.0, 5.0), (9.0, 1.0)])
+        .unwrap()
+        .0;
     vec![
         Shape::Deterministic,
         Shape::Erlang(3),
@@ -24,9 +29,29 @@ fn shapes() -> Vec<Shape> {
     ]
 }
 
-fn queue(rate: f64, service: Shape, queue: Option<u32>, levels: &[(u32, u32, f64)]) -> hysteresis::System {
-    let levels = levels.iter().map(|&(onset, abatement, throttle)| Level { onset, abatement, throttle }).collect();
-    hysteresis::System { rate, service, service_time: 1.0, congested_service: None, workers: 1, queue, levels }
+fn queue(
+    rate: f64,
+    service: Shape,
+    queue: Option<u32>,
+    levels: &[(u32, u32, f64)],
+) -> hysteresis::System {
+    let levels = levels
+        .iter()
+        .map(|&(onset, abatement, throttle)| Level {
+            onset,
+            abatement,
+            throttle,
+        })
+        .collect();
+    hysteresis::System {
+        rate,
+        service,
+        service_time: 1.0,
+        congested_service: None,
+        workers: 1,
+        queue,
+        levels,
+    }
 }
 
 fn gap(random: &mut fastrand::Rng, rate: f64) -> f64 {
@@ -35,7 +60,11 @@ fn gap(random: &mut fastrand::Rng, rate: f64) -> f64 {
 
 #[test]
 fn counts_keep_the_moments_of_every_shape() {
-    for shape in shapes().into_iter().chain([Shape::Lognormal(1e-4), Shape::Lognormal(900.0), Shape::Pareto(40.0)]) {
+    for shape in shapes().into_iter().chain([
+        Shape::Lognormal(1e-4),
+        Shape::Lognormal(900.0),
+        Shape::Pareto(40.0),
+    ]) {
         for (mean, most) in [(0.01, 5), (1.8, 100), (1.8, 3000), (40.0, 10)] {
             let counts = counts::Counts::new(&shape, mean, most);
             let [above, excess, squared] = counts.overshoot(0);
@@ -63,22 +92,42 @@ fn with_no_throttle_the_queue_is_pollaczek_khinchines() {
 fn several_exponential_workers_are_m_m_c_k() {
     let (workers, waiting_places, rate) = (5, 7, 6.0);
     let mut states = vec![1.0];
-    (1..=workers + waiting_places).for_each(|n| states.push(states[n - 1] * rate / n.min(workers) as f64));
+    (1..=workers + waiting_places)
+        .for_each(|n| states.push(states[n - 1] * rate / n.min(workers) as f64));
     let (total, full) = (states.iter().sum::<f64>(), states[workers + waiting_places]);
-    let waiting: f64 =
-        states.iter().enumerate().map(|(n, weight)| n.saturating_sub(workers) as f64 * weight / total).sum();
+    let waiting: f64 = states
+        .iter()
+        .enumerate()
+        .map(|(n, weight)| n.saturating_sub(workers) as f64 * weight / total)
+        .sum();
 
-    let solution = hysteresis::System { workers: 5, ..queue(rate, Shape::EXPONENTIAL, Some(7), &[]) }.solve().unwrap();
+    let solution = hysteresis::System {
+        workers: 5,
+        ..queue(rate, Shape::EXPONENTIAL, Some(7), &[])
+    }
+    .solve()
+    .unwrap();
     close(solution.blocking, full / total, 1e-10);
-    close(solution.wait.unwrap(), waiting / (rate * (1.0 - full / total)), 1e-10);
+    close(
+        solution.wait.unwrap(),
+        waiting / (rate * (1.0 - full / total)),
+        1e-10,
+    );
     let found = solution.distribution().unwrap().probabilities;
     assert_eq!(found.len(), workers + waiting_places);
-    found.iter().zip(&states).for_each(|(found, weight)| close(*found, weight / (total - full), 1e-10));
+    found
+        .iter()
+        .zip(&states)
+        .for_each(|(found, weight)| close(*found, weight / (total - full), 1e-10));
     close(
-        ramp::System { workers: 5, queue: Some(7), ..single_phases(rate, Shape::EXPONENTIAL) }
-            .solve()
-            .unwrap()
-            .blocking,
+        ramp::System {
+            workers: 5,
+            queue: Some(7),
+            ..single_phases(rate, Shape::EXPONENTIAL)
+        }
+        .solve()
+        .unwrap()
+        .blocking,
         full / total,
         1e-10,
     );
@@ -88,7 +137,8 @@ fn several_exponential_workers_are_m_m_c_k() {
 fn simulate_queue(system: &hysteresis::System) -> [f64; 4] {
     let mut random = fastrand::Rng::with_seed(5);
     let (mut now, mut level, mut line) = (0.0, 0, std::collections::VecDeque::new());
-    let (mut offered, mut served, mut onsets, mut waited, mut congested) = (0.0, 0.0, 0.0, 0.0, 0.0);
+    let (mut offered, mut served, mut onsets, mut waited, mut congested) =
+        (0.0, 0.0, 0.0, 0.0, 0.0);
     for _ in 0..2_000_000 {
         if line.is_empty() {
             now += gap(&mut random, system.rate);
@@ -96,52 +146,100 @@ fn simulate_queue(system: &hysteresis::System) -> [f64; 4] {
             offered += 1.0;
         }
         waited += now - line[0];
-        let (shape, mean) =
-            system.congested_service.clone().filter(|_| level > 0).unwrap_or((system.service.clone(), 1.0));
+        let (shape, mean) = system
+            .congested_service
+            .clone()
+            .filter(|_| level > 0)
+            .unwrap_or((system.service.clone(), 1.0));
         let end = now + mean * shape.sample(&mut random);
         congested += if level > 0 { end - now } else { 0.0 };
-        let throttle = if level > 0 { system.levels[level - 1].throttle } else { 0.0 };
+        let throttle = if level > 0 {
+            system.levels[level - 1].throttle
+        } else {
+            0.0
+        };
         loop {
             now += gap(&mut random, system.rate);
             if now > end {
                 break;
             }
             offered += 1.0;
-            if random.f64() >= throttle && system.queue.is_none_or(|queue| line.len() <= queue as usize) {
+            if random.f64() >= throttle
+                && system
+                    .queue
+                    .is_none_or(|queue| line.len() <= queue as usize)
+            {
                 line.push_back(now);
             }
         }
         (now, served) = (end, served + 1.0);
         line.pop_front();
-        let above = system.levels.iter().filter(|level| line.len() > level.onset as usize).count();
-        let held = system.levels.iter().filter(|level| line.len() > level.abatement as usize).count();
+        let above = system
+            .levels
+            .iter()
+            .filter(|level| line.len() > level.onset as usize)
+            .count();
+        let held = system
+            .levels
+            .iter()
+            .filter(|level| line.len() > level.abatement as usize)
+            .count();
         onsets += f64::from(level == 0 && above > 0);
         level = level.max(above).min(held);
     }
-    [1.0 - served / offered, now / onsets, waited / served, congested / now]
+    [
+        1.0 - served / offered,
+        now / onsets,
+        waited / served,
+        congested / now,
+    ]
 }
 
 #[test]
 fn levels_heavy_tails_and_a_cheaper_congested_service_match_a_simulation() {
     let cheaper = Some((Shape::Deterministic, 0.5));
     let systems = [
-        queue(1.6, Shape::Lognormal(1.0), Some(30), &[(6, 2, 0.2), (12, 5, 0.5), (20, 5, 0.9)]),
-        queue(2.5, Shape::Hyperexponential(3.0), None, &[(4, 1, 0.3), (10, 8, 0.8)]),
+        queue(
+            1.6,
+            Shape::Lognormal(1.0),
+            Some(30),
+            &[(6, 2, 0.2), (12, 5, 0.5), (20, 5, 0.9)],
+        ),
+        queue(
+            2.5,
+            Shape::Hyperexponential(3.0),
+            None,
+            &[(4, 1, 0.3), (10, 8, 0.8)],
+        ),
         queue(1.2, Shape::Pareto(1.8), Some(25), &[(10, 3, 0.5)]),
         queue(1.3, shapes().pop().unwrap(), None, &[(0, 0, 0.6)]),
-        hysteresis::System { congested_service: cheaper, ..queue(1.5, Shape::EXPONENTIAL, None, &[(10, 3, 0.1)]) },
+        hysteresis::System {
+            congested_service: cheaper,
+            ..queue(1.5, Shape::EXPONENTIAL, None, &[(10, 3, 0.1)])
+        },
     ];
     for system in systems {
         let solution = system.solve().unwrap();
-        let solved = [solution.blocking, solution.cycle.unwrap(), solution.wait.unwrap(), solution.congested];
-        solved.into_iter().zip(simulate_queue(&system)).for_each(|(solved, simulated)| close(solved, simulated, 0.015));
+        let solved = [
+            solution.blocking,
+            solution.cycle.unwrap(),
+            solution.wait.unwrap(),
+            solution.congested,
+        ];
+        solved
+            .into_iter()
+            .zip(simulate_queue(&system))
+            .for_each(|(solved, simulated)| close(solved, simulated, 0.015));
     }
 }
 
 #[test]
 fn infinite_variance_leaves_out_only_the_means() {
-    let [unbounded, long] =
-        [None, Some(20_000)].map(|length| queue(0.9, Shape::Pareto(1.9), length, &[(20, 10, 0.5)]).solve().unwrap());
+    let [unbounded, long] = [None, Some(20_000)].map(|length| {
+        queue(0.9, Shape::Pareto(1.9), length, &[(20, 10, 0.5)])
+            .solve()
+            .unwrap()
+    });
     assert_eq!((unbounded.wait, unbounded.requests_ahead), (None, None));
     close(unbounded.cycle.unwrap(), long.cycle.unwrap(), 1e-3);
     let distribution = unbounded.distribution().unwrap();
@@ -159,10 +257,17 @@ fn the_inverted_distribution_agrees_with_the_recursion_and_with_the_mean() {
     ] {
         let solution = queue(rate, shape, None, &[(62, 50, 0.5)]).solve().unwrap();
         let distribution = solution.distribution().unwrap();
-        assert!(distribution.inversion_error.unwrap() < 1e-12, "{rate}: {:?}", distribution.inversion_error);
+        assert!(
+            distribution.inversion_error.unwrap() < 1e-12,
+            "{rate}: {:?}",
+            distribution.inversion_error
+        );
         close(distribution.probabilities.iter().sum(), 1.0, 1e-8);
         close(
-            (0..).zip(&distribution.probabilities).map(|(n, share)| f64::from(n) * share).sum(),
+            (0..)
+                .zip(&distribution.probabilities)
+                .map(|(n, share)| f64::from(n) * share)
+                .sum(),
             solution.requests_ahead.unwrap(),
             1e-7,
         );
@@ -170,21 +275,38 @@ fn the_inverted_distribution_agrees_with_the_recursion_and_with_the_mean() {
 }
 
 fn bank(arrivals: Arrivals, token_gaps: Shape, bank: u32, buffer: u32) -> token_bank::System {
-    token_bank::System { arrivals, token_rate: 1.0, token_gaps, bank, buffer }
+    token_bank::System {
+        arrivals,
+        token_rate: 1.0,
+        token_gaps,
+        bank,
+        buffer,
+    }
 }
 
 #[test]
 fn poisson_tokens_make_the_bank_m_m_1_k() {
-    let solution = bank(Arrivals::poisson(1.25), Shape::EXPONENTIAL, 4, 6).solve().unwrap();
+    let solution = bank(Arrivals::poisson(1.25), Shape::EXPONENTIAL, 4, 6)
+        .solve()
+        .unwrap();
     let total: f64 = (0..=10).map(|n| 0.8f64.powi(n)).sum();
     close(solution.blocking, 1.0 / total, 1e-10);
-    (0..).zip(solution.levels).for_each(|(n, share)| close(share, 0.8f64.powi(n) / total, 1e-10));
+    (0..)
+        .zip(solution.levels)
+        .for_each(|(n, share)| close(share, 0.8f64.powi(n) / total, 1e-10));
 }
 
 #[test]
 fn renewal_tokens_and_modulated_arrivals_match_a_simulation() {
     for shape in shapes() {
-        let solution = bank(Arrivals::modulated(0.9, 5.0, 2.0, 8.0).unwrap(), shape.clone(), 3, 2).solve().unwrap();
+        let solution = bank(
+            Arrivals::modulated(0.9, 5.0, 2.0, 8.0).unwrap(),
+            shape.clone(),
+            3,
+            2,
+        )
+        .solve()
+        .unwrap();
         let mut random = fastrand::Rng::with_seed(6);
         let (mut level, mut high, mut offered, mut refused, mut waited) = (3, false, 0.0, 0.0, 0.0);
         for _ in 0..1_000_000 {
@@ -198,7 +320,11 @@ fn renewal_tokens_and_modulated_arrivals_match_a_simulation() {
                 if left > 0.0 && random.f64() * (arriving + switching) < switching {
                     high = !high;
                 } else if left > 0.0 {
-                    (offered, refused, level) = (offered + 1.0, refused + f64::from(level == -2), (level - 1).max(-2));
+                    (offered, refused, level) = (
+                        offered + 1.0,
+                        refused + f64::from(level == -2),
+                        (level - 1).max(-2),
+                    );
                 }
             }
         }
@@ -228,7 +354,11 @@ fn the_fluid_buffers_moments_match_a_simulation_and_its_density() {
         for _ in 0..2_000_000 {
             let quiet = gap(&mut random, 1.0 / pause);
             let low = (level - quiet).max(0.0);
-            let burst = if low < 4.0 { gap(&mut random, 1.0) } else { 0.0 };
+            let burst = if low < 4.0 {
+                gap(&mut random, 1.0)
+            } else {
+                0.0
+            };
             let high = (low + 2.0 * burst).min(buffer.unwrap_or(f64::MAX));
             squares += (level.powi(3) - low.powi(3)) / 3.0
                 + (high.powi(3) - low.powi(3)) / 6.0
@@ -244,7 +374,11 @@ fn the_fluid_buffers_moments_match_a_simulation_and_its_density() {
                 .sum::<f64>()
         };
         close(solution.empty + integral(0) + solution.full, 1.0, 1e-6);
-        close(solution.moments[2], integral(3) + solution.full * 343.0, 1e-6);
+        close(
+            solution.moments[2],
+            integral(3) + solution.full * 343.0,
+            1e-6,
+        );
     }
 }
 
@@ -269,7 +403,11 @@ fn single_phases(rate: f64, service: Shape) -> ramp::System {
 fn one_phase_a_request_and_no_ramp_is_pollaczek_khinchine() {
     for shape in [Shape::Erlang(7), Shape::Hyperexponential(9.0)] {
         let expected = 0.9 + 0.81 * (1.0 + shape.scv()) / 0.2;
-        close(single_phases(0.9, shape).solve().unwrap().mean_phases, expected, 1e-9);
+        close(
+            single_phases(0.9, shape).solve().unwrap().mean_phases,
+            expected,
+            1e-9,
+        );
     }
 }
 
@@ -288,7 +426,9 @@ fn any_size(least: f64, most: f64) -> impl Strategy<Value = f64> {
 }
 
 fn are_shares(values: impl IntoIterator<Item = f64>) -> bool {
-    values.into_iter().all(|value| (0.0..=1.0 + 1e-9).contains(&value))
+    values
+        .into_iter()
+        .all(|value| (0.0..=1.0 + 1e-9).contains(&value))
 }
 
 proptest! {

@@ -16,16 +16,26 @@ pub(super) struct Slack {
 
 impl Slack {
     pub fn new(workers: u32, offered: f64) -> Solved<Self> {
-        require!((1..=1_000_000).contains(&workers), "the concurrency is {workers}; it must be from 1 to 1000000");
+        require!(
+            (1..=1_000_000).contains(&workers),
+            "the concurrency is {workers}; it must be from 1 to 1000000"
+        );
         let mut logs = vec![0.0; workers as usize];
         for k in (1..logs.len()).rev() {
             logs[k - 1] = logs[k] + (k as f64 / offered).ln();
         }
         let log_stretch = log_sum(logs.iter().copied());
-        Ok(Self { log_stretch, busy: logs.iter().map(|log| (log - log_stretch).exp()).collect() })
+        Ok(Self {
+            log_stretch,
+            busy: logs.iter().map(|log| (log - log_stretch).exp()).collect(),
+        })
     }
 
     pub fn mean_busy(&self) -> f64 {
-        self.busy.iter().enumerate().map(|(k, share)| k as f64 * share).sum()
+        self.busy
+            .iter()
+            .enumerate()
+            .map(|(k, share)| k as f64 * share)
+            .sum()
     }
 }

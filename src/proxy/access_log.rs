@@ -12,7 +12,11 @@ pub fn open(path: &Path) -> Result<Sink, String> {
     let sink = if path == Path::new("-") {
         Sink::new(std::io::stdout())
     } else {
-        std::fs::OpenOptions::new().create(true).append(true).open(path).and_then(Sink::new)
+        std::fs::OpenOptions::new()
+            .create(true)
+            .append(true)
+            .open(path)
+            .and_then(Sink::new)
     };
     sink.map_err(|error| format!("log.access: cannot write to {}: {error}", path.display()))
 }

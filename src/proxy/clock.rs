@@ -16,7 +16,9 @@ const WALL_PERIOD: u128 = 1 << 46;
 
 /// When the process first asked for the time, and what the time was then.
 static ORIGIN: LazyLock<(Instant, Nanos)> = LazyLock::new(|| {
-    let wall = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let wall = SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default();
     (Instant::now(), (wall.as_nanos() % WALL_PERIOD) as Nanos)
 });
 
@@ -43,8 +45,12 @@ impl Alarm {
         if deadline == Nanos::MAX {
             return Poll::Pending;
         }
-        let (set_for, timer) =
-            self.timer.get_or_insert_with(|| (deadline, Box::pin(tokio::time::sleep_until(instant(deadline)))));
+        let (set_for, timer) = self.timer.get_or_insert_with(|| {
+            (
+                deadline,
+                Box::pin(tokio::time::sleep_until(instant(deadline))),
+            )
+        });
         if *set_for <= deadline {
             std::task::ready!(timer.as_mut().poll(cx));
             if *set_for == deadline {
@@ -66,13 +72,22 @@ pub struct Seldom {
 
 impl Seldom {
     pub const fn new() -> Self {
-        Self { next: AtomicU64::new(0), skipped: AtomicU64::new(0) }
+        Self {
+            next: AtomicU64::new(0),
+            skipped: AtomicU64::new(0),
+        }
     }
 
     /// If this line may be written, how many were not since the last.
     pub fn permits(&self) -> Option<u64> {
         let now = now();
-        if self.next.fetch_update(Relaxed, Relaxed, |next| (now >= next).then_some(now + crate::gate::SECOND)).is_ok() {
+        if self
+            .next
+            .fetch_update(Relaxed, Relaxed, |next| {
+                (now >= next).then_some(now + crate::gate::SECOND)
+            })
+            .is_ok()
+        {
             return Some(self.skipped.swap(0, Relaxed));
         }
         self.skipped.fetch_add(1, Relaxed);

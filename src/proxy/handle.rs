@@ -36,7 +36,9 @@ pub enum Handling {
 impl Handling {
     pub fn poll(&mut self, cx: &mut std::task::Context<'_>) -> Poll<Response<Body>> {
         match self {
-            Handling::Answered(response) => Poll::Ready(response.take().expect("polled after its end")),
+            Handling::Answered(response) => {
+                Poll::Ready(response.take().expect("polled after its end"))
+            }
             Handling::Forwarded(exchange) => std::pin::Pin::new(exchange).poll(cx),
             Handling::Delayed(work) => work.as_mut().poll(cx),
         }
@@ -52,7 +54,11 @@ pub fn begin(client: &Rc<Client>, request: http::Request<Incoming>) -> Handling 
             client.worker.shared.hit(limit);
             let response = refusal::plain(status, format!("{why}\n"));
             let reusable = limit == Limit::NoRoute && body.is_end_stream();
-            return Handling::Answered(Some(if reusable { response } else { closing(client, response) }));
+            return Handling::Answered(Some(if reusable {
+                response
+            } else {
+                closing(client, response)
+            }));
         }
     };
     let has_body = visit.request.has_body;
@@ -61,7 +67,9 @@ pub fn begin(client: &Rc<Client>, request: http::Request<Incoming>) -> Handling 
             upload::start(body, &visit, client.busy(true), false);
             Handling::Answered(Some(refuse(visit, refusal, traits)))
         }
-        Err(refusal) if has_body => Handling::Answered(Some(closing(client, refuse(visit, refusal, traits)))),
+        Err(refusal) if has_body => {
+            Handling::Answered(Some(closing(client, refuse(visit, refusal, traits))))
+        }
         Err(refusal) => Handling::Answered(Some(refuse(visit, refusal, traits))),
         Ok(()) if has_body || visit.is_waiting() => {
             Handling::Delayed(Box::pin(delayed(client.clone(), visit, head, traits, body)))
@@ -76,39 +84,81 @@ fn receive(
     has_body: bool,
 ) -> Result<(Visit, Traits), (Limit, StatusCode, &'static str)> {
     let view = client.worker.view();
-    let traits = headers::inspect(head).map_err(|why| (Limit::BadRequest, StatusCode::BAD_REQUEST, why))?;
-    let found = view.plan.router.find(head.method.as_str(), || headers::host(head), head.uri.path());
+    let traits =
+        headers::inspect(head).map_err(|why| (Limit::BadRequest, StatusCode::BAD_REQUEST, why))?;
+    let found = view.plan.router.find(
+        head.method.as_str(),
+        || headers::host(head),
+        head.uri.path(),
+    );
     let index = found.map_err(|unrouted| match unrouted {
-        Unrouted::NoMatch => (Limit::NoRoute, StatusCode::NOT_FOUND, "no route matches this request"),
-        Unrouted::Ambiguous => {
-            (Limit::BadRequest, StatusCode::BAD_REQUEST, "the path could belong to more than one route")
-        }
+        Unrouted::NoMatch => (
+            Limit::NoRoute,
+            StatusCode::NOT_FOUND,
+            "no route matches this request",
+        ),
+        Unrouted::Ambiguous => (
+            Limit::BadRequest,
+            StatusCode::BAD_REQUEST,
+            "the path could belong to more than one route",
+        ),
     })?;
-    let (now, route, trusted) = (clock::now(), &view.plan.routes[index], &view.plan.config.server.trusted_proxies);
+    let (now, route, trusted) = (
+        clock::now(),
+        &view.plan.routes[index],
+        &view.plan.config.server.trusted_proxies,
+    );
     let upstream = &view.plan.upstreams[route.upstream].config;
     let quota_key = |quota: &crate::config::Quota| {
-        client.peer.quota_key(&quota.key, &head.headers, trusted, &view.shared.client_hasher)
+        client.peer.quota_key(
+            &quota.key,
+            &head.headers,
+            trusted,
+            &view.shared.client_hasher,
+        )
     };
     let request = Request {
         class: route.class.unwrap_or_default(),
         client: upstream.quota.as_ref().map_or(0, quota_key),
         endpoint: endpoint_hash(head.method.as_str(), head.uri.path()),
         has_body,
-        deadline: deadline::budget(&head.headers, traits, upstream).map(|budget| now.saturating_add(budget)),
+        deadline: deadline::budget(&head.headers, traits, upstream)
+            .map(|budget| now.saturating_add(budget)),
         streaming: route.streaming,
     };
-    let log = view.plan.access_log.as_ref().map(|_| Arrived::new(head, client.peer.origin(&head.headers, trusted)));
+    let log = view
+        .plan
+        .access_log
+        .as_ref()
+        .map(|_| Arrived::new(head, client.peer.origin(&head.headers, trusted)));
     Ok((Visit::new(view, index, now, request, log), traits))
 }
 
-fn forward(client: &Rc<Client>, visit: Visit, mut head: Parts, traits: Traits, body: Option<Reader>) -> Exchange {
+fn forward(
+    client: &Rc<Client>,
+    visit: Visit,
+    mut head: Parts,
+    traits: Traits,
+    body: Option<Reader>,
+) -> Exchange {
     let trusted = &visit.view.plan.config.server.trusted_proxies;
-    headers::forward(&mut head, traits, &client.peer, trusted, visit.slot().map_or(0, |slot| slot.level));
+    headers::forward(
+        &mut head,
+        traits,
+        &client.peer,
+        trusted,
+        visit.slot().map_or(0, |slot| slot.level),
+    );
     if let Some(slot) = visit.slot().filter(|_| visit.upstream().config.mode == Mode::Enforce)
         // Patience is for an answer, and does not bound the life of a stream.
         && let Some(deadline) = if slot.streaming { visit.request.deadline } else { slot.deadline }
     {
-        deadline::pass_on(&mut head.headers, traits, &visit.upstream().config, deadline.saturating_sub(slot.started));
+        deadline::pass_on(
+            &mut head.headers,
+            traits,
+            &visit.upstream().config,
+            deadline.saturating_sub(slot.started),
+        );
     }
     Exchange::new(client, visit, head, traits, body)
 }
@@ -119,15 +169,24 @@ enum Unadmitted {
 }
 
 /// For a request that has a body to gather, or a turn to wait for.
-async fn delayed(client: Rc<Client>, mut visit: Visit, head: Parts, traits: Traits, body: Incoming) -> Response<Body> {
+async fn delayed(
+    client: Rc<Client>,
+    mut visit: Visit,
+    head: Parts,
+    traits: Traits,
+    body: Incoming,
+) -> Response<Body> {
     let small = upload::is_small(&body);
     let read = |body, visit: &Visit| upload::start(body, visit, client.busy(true), true);
     let mut unread = Some(body).filter(|_| visit.request.has_body);
     // The first read is what makes hyper send `100 Continue`, so that one waits for admission.
-    let reader = unread.take_if(|_| !traits.expects_continue).map(|body| read(body, &visit));
+    let reader = unread
+        .take_if(|_| !traits.expects_continue)
+        .map(|body| read(body, &visit));
     let watch = reader.as_ref().map(Reader::watch);
     let admitted = admit(&client, &mut visit, traits, watch.as_ref(), small).await;
-    let reusable = unread.is_none() && (small || watch.is_none_or(|watch| watch.state().end == Some(Ok(()))));
+    let reusable =
+        unread.is_none() && (small || watch.is_none_or(|watch| watch.state().end == Some(Ok(()))));
     match admitted {
         Ok(()) => {
             let reader = reader.or_else(|| unread.map(|body| read(body, &visit)));
@@ -148,17 +207,23 @@ async fn admit(
 ) -> Result<(), Unadmitted> {
     let enforced = !visit.is_exempt() && visit.upstream().config.mode == Mode::Enforce;
     if let Some(upload) = upload.filter(|_| enforced && !visit.request.streaming && !traits.grpc) {
-        gather(visit, upload, small).await.map_err(Unadmitted::Upload)?;
+        gather(visit, upload, small)
+            .await
+            .map_err(Unadmitted::Upload)?;
     }
     if visit.request.has_body {
         visit.enter().map_err(Unadmitted::Refused)?;
     }
     // hyper does not notice a hang-up behind a body that it has not read.
-    let hidden = |upload: Option<&Watch>| upload.map_or(traits.expects_continue, |upload| upload.state().blocked);
+    let hidden = |upload: Option<&Watch>| {
+        upload.map_or(traits.expects_continue, |upload| upload.state().blocked)
+    };
     let (mut hang_up, mut watching) = (pin!(client.hang_up()), false);
     poll_fn(|cx| {
         if let Some(upload) = upload {
-            upload.broken().map_or(Ok(()), |broken| Err(Unadmitted::Upload(broken)))?;
+            upload
+                .broken()
+                .map_or(Ok(()), |broken| Err(Unadmitted::Upload(broken)))?;
             upload.listen(cx);
         }
         watching |= visit.is_waiting() && hidden(upload);
@@ -172,7 +237,14 @@ async fn admit(
 
 /// Waits for the body, or for a good start on it, so that a slow sender holds no slot meanwhile.
 async fn gather(visit: &mut Visit, upload: &Watch, small: bool) -> Result<(), Broken> {
-    let (mut alarm, mut impatient_at) = (Alarm::default(), if small { Nanos::MAX } else { visit.arrived + GATHERING });
+    let (mut alarm, mut impatient_at) = (
+        Alarm::default(),
+        if small {
+            Nanos::MAX
+        } else {
+            visit.arrived + GATHERING
+        },
+    );
     poll_fn(|cx| {
         upload.listen(cx);
         let state = upload.state();
@@ -203,7 +275,10 @@ fn refuse(mut visit: Visit, refusal: Refusal, traits: Traits) -> Response<Body> 
 pub fn upload_failed(mut visit: Visit, broken: Broken, traits: Traits) -> Response<Body> {
     let (status, reason) = match broken {
         Broken::Cut => (StatusCode::BAD_REQUEST, "The request's body broke off.\n"),
-        Broken::Slow => (StatusCode::REQUEST_TIMEOUT, "The request's body came too slowly.\n"),
+        Broken::Slow => (
+            StatusCode::REQUEST_TIMEOUT,
+            "The request's body came too slowly.\n",
+        ),
         Broken::Overflow => {
             let refusal = visit.abort_upload();
             return refuse(visit, refusal, traits);
@@ -217,7 +292,9 @@ pub fn upload_failed(mut visit: Visit, broken: Broken, traits: Traits) -> Respon
 fn closing(client: &Client, mut response: Response<Body>) -> Response<Body> {
     if !client.is_http2() {
         client.left_unread();
-        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        response
+            .headers_mut()
+            .insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response
 }

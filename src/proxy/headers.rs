@@ -27,7 +27,10 @@ pub struct Traits {
 }
 
 fn is_hop_by_hop(name: &str) -> bool {
-    matches!(name, "connection" | "keep-alive" | "proxy-connection" | "te" | "transfer-encoding" | "upgrade")
+    matches!(
+        name,
+        "connection" | "keep-alive" | "proxy-connection" | "te" | "transfer-encoding" | "upgrade"
+    )
 }
 
 /// CGI and its heirs read `_` as `-`, so both spellings are ours.
@@ -36,11 +39,16 @@ fn is_ours(name: &str) -> bool {
 }
 
 fn is_forwarding(name: &str) -> bool {
-    name.starts_with("x-forwarded-") || name.starts_with("x_forwarded_") || matches!(name, "forwarded" | "x-real-ip")
+    name.starts_with("x-forwarded-")
+        || name.starts_with("x_forwarded_")
+        || matches!(name, "forwarded" | "x-real-ip")
 }
 
 fn tokens(value: &HeaderValue) -> impl DoubleEndedIterator<Item = &[u8]> {
-    value.as_bytes().split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
+    value
+        .as_bytes()
+        .split(|&byte| byte == b',')
+        .map(<[u8]>::trim_ascii)
 }
 
 fn lists(value: &HeaderValue, token: &str) -> bool {
@@ -53,7 +61,11 @@ pub fn inspect(head: &Parts) -> Result<Traits, &'static str> {
     for (name, value) in &head.headers {
         let (name, bytes) = (name.as_str(), value.as_bytes());
         match name {
-            "host" if bytes.iter().any(|byte| !byte.is_ascii_graphic() || b"/\\@,?#".contains(byte)) => {
+            "host"
+                if bytes
+                    .iter()
+                    .any(|byte| !byte.is_ascii_graphic() || b"/\\@,?#".contains(byte)) =>
+            {
                 return Err("the Host header is not a host");
             }
             "host" => hosts += 1,
@@ -68,10 +80,17 @@ pub fn inspect(head: &Parts) -> Result<Traits, &'static str> {
             "connection" => asks_upgrade |= lists(value, "upgrade"),
             // A tunnel to HTTP/2 would carry requests past the gate.
             "upgrade" => traits.upgrade = !lists(value, "h2c"),
-            "transfer-encoding" => encodings += if bytes.eq_ignore_ascii_case(b"chunked") { 1 } else { 2 },
+            "transfer-encoding" => {
+                encodings += if bytes.eq_ignore_ascii_case(b"chunked") {
+                    1
+                } else {
+                    2
+                }
+            }
             _ => {}
         }
-        traits.needs_cleaning |= is_hop_by_hop(name) || is_ours(name) || is_forwarding(name) || name == "expect";
+        traits.needs_cleaning |=
+            is_hop_by_hop(name) || is_ours(name) || is_forwarding(name) || name == "expect";
     }
     traits.upgrade &= asks_upgrade && head.version == Version::HTTP_11;
     match hosts {
@@ -86,15 +105,22 @@ pub fn inspect(head: &Parts) -> Result<Traits, &'static str> {
 }
 
 pub fn host(head: &Parts) -> &str {
-    let authority = head.uri.authority().and_then(|authority| authority.as_str().rsplit('@').next());
-    authority.or_else(|| head.headers.get(HOST)?.to_str().ok()).unwrap_or_default()
+    let authority = head
+        .uri
+        .authority()
+        .and_then(|authority| authority.as_str().rsplit('@').next());
+    authority
+        .or_else(|| head.headers.get(HOST)?.to_str().ok())
+        .unwrap_or_default()
 }
 
 /// Removes hop-by-hop headers, those that `Connection` names, and those that `also` picks.
 fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
     let connection = headers.get_all(CONNECTION);
-    let named =
-        |name: &str| !matches!(name, "host" | "content-length") && connection.iter().any(|value| lists(value, name));
+    let named = |name: &str| {
+        !matches!(name, "host" | "content-length")
+            && connection.iter().any(|value| lists(value, name))
+    };
     let doomed: Vec<HeaderName> = headers
         .keys()
         .filter(|name| is_hop_by_hop(name.as_str()) || also(name.as_str()) || named(name.as_str()))
@@ -115,12 +141,23 @@ pub struct Peer {
 impl Peer {
     pub fn new(address: IpAddr, encrypted: bool) -> Self {
         let address = address.to_canonical();
-        Self { address, encrypted, as_header: address.to_string().try_into().expect("an address is a valid header") }
+        Self {
+            address,
+            encrypted,
+            as_header: address
+                .to_string()
+                .try_into()
+                .expect("an address is a valid header"),
+        }
     }
 
     /// The rightmost address, from the peer back along `X-Forwarded-For`, that is not a trusted proxy.
     pub fn origin(&self, headers: &HeaderMap, trusted: &[Network]) -> IpAddr {
-        let mut hops = headers.get_all(FORWARDED_FOR).into_iter().rev().flat_map(|value| tokens(value).rev());
+        let mut hops = headers
+            .get_all(FORWARDED_FOR)
+            .into_iter()
+            .rev()
+            .flat_map(|value| tokens(value).rev());
         let mut address = self.address;
         while is_trusted(address, trusted)
             && let Some(hop) = hops.next().and_then(parse_hop)
@@ -156,15 +193,24 @@ fn is_trusted(address: IpAddr, trusted: &[Network]) -> bool {
 
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     let hop = std::str::from_utf8(hop).ok()?;
-    let address = hop
-        .trim_matches(['[', ']'])
-        .parse()
-        .or_else(|_| hop.parse().map(|with_port: std::net::SocketAddr| with_port.ip()));
+    let address = hop.trim_matches(['[', ']']).parse().or_else(|_| {
+        hop.parse()
+            .map(|with_port: std::net::SocketAddr| with_port.ip())
+    });
     address.ok().map(|address: IpAddr| address.to_canonical())
 }
 
-fn joined<'a>(values: impl Iterator<Item = &'a HeaderValue>, separator: &[u8]) -> Option<HeaderValue> {
-    HeaderValue::from_bytes(&values.map(HeaderValue::as_bytes).collect::<Vec<_>>().join(separator)).ok()
+fn joined<'a>(
+    values: impl Iterator<Item = &'a HeaderValue>,
+    separator: &[u8],
+) -> Option<HeaderValue> {
+    HeaderValue::from_bytes(
+        &values
+            .map(HeaderValue::as_bytes)
+            .collect::<Vec<_>>()
+            .join(separator),
+    )
+    .ok()
 }
 
 /// Makes a client's request into the upstream's, in the form that HTTP/1.1 takes.
@@ -173,19 +219,33 @@ pub fn forward(head: &mut Parts, traits: Traits, peer: &Peer, trusted: &[Network
         if let Ok(host) = HeaderValue::from_str(host(head)) {
             head.headers.insert(HOST, host);
         }
-        head.uri = head.uri.path_and_query().cloned().map(Into::into).unwrap_or_default();
+        head.uri = head
+            .uri
+            .path_and_query()
+            .cloned()
+            .map(Into::into)
+            .unwrap_or_default();
     }
     let headers = &mut head.headers;
     if head.version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
-        joined(headers.get_all(COOKIE).iter(), b"; ").map(|cookies| headers.insert(COOKIE, cookies));
+        joined(headers.get_all(COOKIE).iter(), b"; ")
+            .map(|cookies| headers.insert(COOKIE, cookies));
     }
     let mut forwarded_for = peer.as_header.clone();
     if traits.needs_cleaning {
         let upgrade = headers.get(UPGRADE).filter(|_| traits.upgrade).cloned();
         let believed = is_trusted(peer.address, trusted);
-        strip(headers, |name| is_ours(name) || name == "expect" || (!believed && is_forwarding(name)));
-        forwarded_for =
-            joined(headers.get_all(FORWARDED_FOR).iter().chain([&forwarded_for]), b", ").unwrap_or(forwarded_for);
+        strip(headers, |name| {
+            is_ours(name) || name == "expect" || (!believed && is_forwarding(name))
+        });
+        forwarded_for = joined(
+            headers
+                .get_all(FORWARDED_FOR)
+                .iter()
+                .chain([&forwarded_for]),
+            b", ",
+        )
+        .unwrap_or(forwarded_for);
         if traits.takes_trailers {
             headers.insert(TE, HeaderValue::from_static("trailers"));
             headers.insert(CONNECTION, HeaderValue::from_static("te"));
@@ -206,8 +266,14 @@ pub fn forward(head: &mut Parts, traits: Traits, peer: &Peer, trusted: &[Network
     if let Some(host) = host {
         headers.entry(FORWARDED_HOST).or_insert(host);
     }
-    headers
-        .insert(CONGESTION, if level == 0 { const { HeaderValue::from_static("0") } } else { u16::from(level).into() });
+    headers.insert(
+        CONGESTION,
+        if level == 0 {
+            const { HeaderValue::from_static("0") }
+        } else {
+            u16::from(level).into()
+        },
+    );
     head.version = Version::HTTP_11;
 }
 
@@ -215,13 +281,18 @@ pub fn forward(head: &mut Parts, traits: Traits, peer: &Peer, trusted: &[Network
 pub fn relay(head: &mut http::response::Parts) {
     head.version = Version::HTTP_11;
     let headers = &mut head.headers;
-    let mut hops = headers.iter().filter(|(name, _)| is_hop_by_hop(name.as_str()) || *name == TRAILER);
+    let mut hops = headers
+        .iter()
+        .filter(|(name, _)| is_hop_by_hop(name.as_str()) || *name == TRAILER);
     match (hops.next(), hops.next()) {
         (None, _) => {}
-        (Some((&CONNECTION, value)), None) if value == "keep-alive" => drop(headers.remove(CONNECTION)),
+        (Some((&CONNECTION, value)), None) if value == "keep-alive" => {
+            drop(headers.remove(CONNECTION))
+        }
         _ => {
             // Chunks override a length, and only a message without one can carry trailers.
-            let unmeasured = headers.contains_key(TRANSFER_ENCODING) || headers.contains_key(TRAILER);
+            let unmeasured =
+                headers.contains_key(TRANSFER_ENCODING) || headers.contains_key(TRAILER);
             strip(headers, |name| unmeasured && name == "content-length");
         }
     }
@@ -232,25 +303,42 @@ mod tests {
     use super::*;
 
     fn key(peer: &str, forwarded: &[&'static str]) -> u64 {
-        let headers = forwarded.iter().map(|hops| (FORWARDED_FOR, HeaderValue::from_static(hops))).collect();
+        let headers = forwarded
+            .iter()
+            .map(|hops| (FORWARDED_FOR, HeaderValue::from_static(hops)))
+            .collect();
         let trusted = [Network("10.0.0.0/8".parse().unwrap())];
         let hasher = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default();
-        Peer::new(peer.parse().unwrap(), false).quota_key(&QuotaKey::Address, &headers, &trusted, &hasher)
+        Peer::new(peer.parse().unwrap(), false).quota_key(
+            &QuotaKey::Address,
+            &headers,
+            &trusted,
+            &hasher,
+        )
     }
 
     #[test]
     fn the_quota_key_is_the_rightmost_untrusted_address() {
         let client = key("192.0.2.1", &[]);
         assert_eq!(key("192.0.2.1", &["198.51.100.7"]), client);
-        assert_eq!(key("10.0.0.1", &["198.51.100.7, 192.0.2.1:4711", "10.0.0.2"]), client);
-        assert_eq!(key("10.0.0.1", &["192.0.2.1, nonsense"]), key("10.0.0.1", &[]));
+        assert_eq!(
+            key("10.0.0.1", &["198.51.100.7, 192.0.2.1:4711", "10.0.0.2"]),
+            client
+        );
+        assert_eq!(
+            key("10.0.0.1", &["192.0.2.1, nonsense"]),
+            key("10.0.0.1", &[])
+        );
         assert_ne!(key("192.0.2.2", &[]), client);
     }
 
     #[test]
     fn one_network_and_one_mapped_address_are_one_key_each() {
         assert_eq!(key("::ffff:192.0.2.1", &[]), key("192.0.2.1", &[]));
-        assert_eq!(key("2001:db8:0:1::1", &[]), key("2001:db8:0:1:ffff::2", &[]));
+        assert_eq!(
+            key("2001:db8:0:1::1", &[]),
+            key("2001:db8:0:1:ffff::2", &[])
+        );
         assert_ne!(key("2001:db8:0:1::1", &[]), key("2001:db8:0:2::1", &[]));
     }
 }

@@ -32,12 +32,20 @@ pub struct Socket {
 
 impl Socket {
     pub fn new(stream: Stream) -> Rc<Self> {
-        Rc::new(Self { stream: stream.into(), outbox: RefCell::default(), is_due: false.into() })
+        Rc::new(Self {
+            stream: stream.into(),
+            outbox: RefCell::default(),
+            is_due: false.into(),
+        })
     }
 
     /// The owner must go on calling [`Socket::poll_flush`] when it is woken, as hyper's HTTP/1.1 connections do, or else call
     /// [`Socket::poll_empty`] before it stops.
-    pub fn poll_write_soon(self: &Rc<Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    pub fn poll_write_soon(
+        self: &Rc<Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         // A second write in one turn is a stream.
         if bytes.len() > LARGEST || self.is_due.get() || self.is_tls() {
             return self.poll_write(cx, |stream, cx| stream.poll_write(cx, bytes));
@@ -49,7 +57,13 @@ impl Socket {
 
     /// Takes all of `bytes`, on the terms of [`Socket::poll_write_soon`].
     pub fn post(self: &Rc<Self>, cx: &mut Context<'_>, bytes: Vec<u8>) {
-        self.outbox.replace_with(|earlier| if earlier.is_empty() { bytes } else { [&earlier[..], &bytes].concat() });
+        self.outbox.replace_with(|earlier| {
+            if earlier.is_empty() {
+                bytes
+            } else {
+                [&earlier[..], &bytes].concat()
+            }
+        });
         if self.is_tls() || self.is_due.replace(true) {
             return;
         }
@@ -77,7 +91,11 @@ impl Socket {
     }
 
     pub fn poll_flush(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.is_due.get() { Poll::Ready(Ok(())) } else { self.poll_write(cx, |stream, cx| stream.poll_flush(cx)) }
+        if self.is_due.get() {
+            Poll::Ready(Ok(()))
+        } else {
+            self.poll_write(cx, |stream, cx| stream.poll_flush(cx))
+        }
     }
 
     pub fn poll_empty(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -92,7 +110,11 @@ impl Socket {
         Poll::Ready(Ok(()))
     }
 
-    pub fn poll_read(&self, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    pub fn poll_read(
+        &self,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut *self.stream.borrow_mut()).poll_read(cx, buffer)
     }
 }
@@ -102,7 +124,10 @@ fn write_all_due() {
     DUE.with_borrow_mut(|due| {
         for (socket, owner) in due.drain(..) {
             socket.is_due.set(false);
-            if !matches!(socket.poll_empty(&mut Context::from_waker(&owner)), Poll::Ready(Ok(()))) {
+            if !matches!(
+                socket.poll_empty(&mut Context::from_waker(&owner)),
+                Poll::Ready(Ok(()))
+            ) {
                 owner.wake();
             }
         }
@@ -116,17 +141,26 @@ pub struct Lent {
 }
 
 impl AsyncRead for Lent {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         self.socket.poll_read(cx, buffer)
     }
 }
 
 impl AsyncWrite for Lent {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         if self.writes_soon {
             return self.socket.poll_write_soon(cx, bytes);
         }
-        self.socket.poll_write(cx, |stream, cx| stream.poll_write(cx, bytes))
+        self.socket
+            .poll_write(cx, |stream, cx| stream.poll_write(cx, bytes))
     }
 
     fn poll_write_vectored(
@@ -134,7 +168,8 @@ impl AsyncWrite for Lent {
         cx: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.socket.poll_write(cx, |stream, cx| stream.poll_write_vectored(cx, slices))
+        self.socket
+            .poll_write(cx, |stream, cx| stream.poll_write_vectored(cx, slices))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -146,6 +181,7 @@ impl AsyncWrite for Lent {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.socket.poll_write(cx, |stream, cx| stream.poll_shutdown(cx))
+        self.socket
+            .poll_write(cx, |stream, cx| stream.poll_shutdown(cx))
     }
 }

@@ -113,26 +113,41 @@ impl Plan {
         let upstream = |(name, config): (&String, &config::Upstream)| {
             let old = previous.and_then(|plan| plan.upstream(name));
             let same_servers = |old: &&Upstream| {
-                (&old.config.url, &old.config.tls, old.config.protocol) == (&config.url, &config.tls, config.protocol)
+                (&old.config.url, &old.config.tls, old.config.protocol)
+                    == (&config.url, &config.tls, config.protocol)
             };
             Ok(Upstream {
                 name: name.clone(),
                 config: config.clone(),
-                station: old.map_or_else(|| Arc::new(Station::new(name, config)), |old| old.station.clone()),
-                addresses: old
-                    .filter(same_servers)
-                    .map_or_else(|| Arc::new(Addresses::new(name, &config.url.0)), |old| old.addresses.clone()),
+                station: old.map_or_else(
+                    || Arc::new(Station::new(name, config)),
+                    |old| old.station.clone(),
+                ),
+                addresses: old.filter(same_servers).map_or_else(
+                    || Arc::new(Addresses::new(name, &config.url.0)),
+                    |old| old.addresses.clone(),
+                ),
                 tls: tls::connectors(name, config)?,
             })
         };
-        let upstreams = config.upstream.iter().map(upstream).collect::<Result<Vec<_>, String>>()?;
+        let upstreams = config
+            .upstream
+            .iter()
+            .map(upstream)
+            .collect::<Result<Vec<_>, String>>()?;
         let described = config.routes();
         let mut routes: Vec<Route> = Vec::new();
         for (name, target, route) in &described {
-            let old = previous
-                .into_iter()
-                .flat_map(|plan| plan.routes.iter().map(|route| (route, &plan.upstreams[route.upstream].name)));
-            let mut known = old.chain(routes.iter().map(|route| (route, &upstreams[route.upstream].name)));
+            let old = previous.into_iter().flat_map(|plan| {
+                plan.routes
+                    .iter()
+                    .map(|route| (route, &plan.upstreams[route.upstream].name))
+            });
+            let mut known = old.chain(
+                routes
+                    .iter()
+                    .map(|route| (route, &upstreams[route.upstream].name)),
+            );
             let counts = known
                 .find(|(route, upstream)| route.name == *name && *upstream == target)
                 .map(|(route, _)| route.counts.clone());
@@ -148,21 +163,41 @@ impl Plan {
             upstreams,
             routes,
             router: Router::new(described.iter().map(|(_, _, route)| route)),
-            max_connections: config.server.max_connections.min(connections_by_files(config.server.threads)),
+            max_connections: config
+                .server
+                .max_connections
+                .min(connections_by_files(config.server.threads)),
             tls: config.server.tls.as_ref().map(tls::acceptor).transpose()?,
-            access_log: config.log.access.as_deref().map(access_log::open).transpose()?,
+            access_log: config
+                .log
+                .access
+                .as_deref()
+                .map(access_log::open)
+                .transpose()?,
             config,
         })
     }
 
     /// Whether every certificate and key that `config` names can be used, and its access log has a folder.
     pub fn check_files(config: &Config) -> Result<(), String> {
-        let folder = config.log.access.as_deref().and_then(std::path::Path::parent);
-        if let Some(folder) = folder.filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
-            return Err(format!("log.access: there is no folder {}; make it, or choose another", folder.display()));
+        let folder = config
+            .log
+            .access
+            .as_deref()
+            .and_then(std::path::Path::parent);
+        if let Some(folder) =
+            folder.filter(|folder| !folder.as_os_str().is_empty() && !folder.is_dir())
+        {
+            return Err(format!(
+                "log.access: there is no folder {}; make it, or choose another",
+                folder.display()
+            ));
         }
         config.server.tls.as_ref().map(tls::acceptor).transpose()?;
-        config.upstream.iter().try_for_each(|(name, upstream)| tls::connectors(name, upstream).map(drop))
+        config
+            .upstream
+            .iter()
+            .try_for_each(|(name, upstream)| tls::connectors(name, upstream).map(drop))
     }
 
     pub fn upstream(&self, name: &str) -> Option<&Upstream> {
@@ -170,12 +205,18 @@ impl Plan {
     }
 
     fn configure_stations(&self) {
-        self.upstreams.iter().for_each(|upstream| upstream.station.configure(&upstream.config));
+        self.upstreams
+            .iter()
+            .for_each(|upstream| upstream.station.configure(&upstream.config));
     }
 }
 
 /// Each client may need a second file for its upstream connection, and some are kept back for the admin listener.
 fn connections_by_files(threads: u32) -> u32 {
-    let files = rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX);
-    u32::try_from(files.saturating_sub(24 + 4 * u64::from(threads)) / 2).unwrap_or(u32::MAX).max(1)
+    let files = rustix::process::getrlimit(rustix::process::Resource::Nofile)
+        .current
+        .unwrap_or(u64::MAX);
+    u32::try_from(files.saturating_sub(24 + 4 * u64::from(threads)) / 2)
+        .unwrap_or(u32::MAX)
+        .max(1)
 }

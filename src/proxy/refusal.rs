@@ -27,9 +27,13 @@ pub fn refuse(refusal: Refusal, statuses: &Statuses, grpc: bool) -> Response<Bod
     let mut response;
     if grpc {
         response = trailers_only(statuses.grpc, reason);
-        response.headers_mut().insert(GRPC_PUSHBACK, ((jittered * 1e3).ceil() as u64).into());
+        response
+            .headers_mut()
+            .insert(GRPC_PUSHBACK, ((jittered * 1e3).ceil() as u64).into());
     } else {
-        let status = statuses.of(refusal.outcome).and_then(|status| StatusCode::from_u16(status).ok());
+        let status = statuses
+            .of(refusal.outcome)
+            .and_then(|status| StatusCode::from_u16(status).ok());
         response = plain(status.unwrap_or(StatusCode::SERVICE_UNAVAILABLE), reason);
         let retry_after = match jittered.ceil() as u64 + fastrand::u64(..2) {
             1 => const { HeaderValue::from_static("1") },
@@ -38,21 +42,37 @@ pub fn refuse(refusal: Refusal, statuses: &Statuses, grpc: bool) -> Response<Bod
         };
         response.headers_mut().insert(RETRY_AFTER, retry_after);
     }
-    response.headers_mut().insert(OUTCOME, HeaderValue::from_static(refusal.outcome.name()));
+    response
+        .headers_mut()
+        .insert(OUTCOME, HeaderValue::from_static(refusal.outcome.name()));
     response
 }
 
 /// For a request that was not refused, and yet has no answer from the upstream.
-pub fn fail(status: StatusCode, outcome: Outcome, reason: &'static str, grpc: bool) -> Response<Body> {
-    let mut response = if grpc { trailers_only(GRPC_UNAVAILABLE, reason) } else { plain(status, reason) };
-    response.headers_mut().insert(OUTCOME, HeaderValue::from_static(outcome.name()));
+pub fn fail(
+    status: StatusCode,
+    outcome: Outcome,
+    reason: &'static str,
+    grpc: bool,
+) -> Response<Body> {
+    let mut response = if grpc {
+        trailers_only(GRPC_UNAVAILABLE, reason)
+    } else {
+        plain(status, reason)
+    };
+    response
+        .headers_mut()
+        .insert(OUTCOME, HeaderValue::from_static(outcome.name()));
     response
 }
 
 pub fn plain(status: StatusCode, text: impl Into<Bytes>) -> Response<Body> {
     let mut response = Response::new(Body::whole(text.into()));
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, const { HeaderValue::from_static("text/plain") });
+    response.headers_mut().insert(
+        CONTENT_TYPE,
+        const { HeaderValue::from_static("text/plain") },
+    );
     response
 }
 

@@ -27,26 +27,33 @@ impl Sink {
     pub fn new(mut target: impl Write + Send + 'static) -> io::Result<Self> {
         let shared = Arc::new((Mutex::new(Queue::default()), Condvar::new()));
         let sink = Self(shared.clone());
-        std::thread::Builder::new().name("log".into()).spawn(move || {
-            let (queue, changed) = &*shared;
-            let mut batch = Vec::new();
-            loop {
-                let mut queue = queue.lock();
-                queue.writing = false;
-                changed.wait_while(&mut queue, |queue| queue.bytes.is_empty() && !queue.closed);
-                if queue.bytes.is_empty() {
-                    return;
+        std::thread::Builder::new()
+            .name("log".into())
+            .spawn(move || {
+                let (queue, changed) = &*shared;
+                let mut batch = Vec::new();
+                loop {
+                    let mut queue = queue.lock();
+                    queue.writing = false;
+                    changed.wait_while(&mut queue, |queue| queue.bytes.is_empty() && !queue.closed);
+                    if queue.bytes.is_empty() {
+                        return;
+                    }
+                    std::mem::swap(&mut batch, &mut queue.bytes);
+                    queue.writing = true;
+                    drop(queue);
+                    if target
+                        .write_all(&batch)
+                        .and_then(|()| target.flush())
+                        .is_err()
+                    {
+                        DROPPED
+                            .fetch_add(memchr::memchr_iter(b'\n', &batch).count() as u64, Relaxed);
+                    }
+                    batch.clear();
+                    std::thread::sleep(GATHER);
                 }
-                std::mem::swap(&mut batch, &mut queue.bytes);
-                queue.writing = true;
-                drop(queue);
-                if target.write_all(&batch).and_then(|()| target.flush()).is_err() {
-                    DROPPED.fetch_add(memchr::memchr_iter(b'\n', &batch).count() as u64, Relaxed);
-                }
-                batch.clear();
-                std::thread::sleep(GATHER);
-            }
-        })?;
+            })?;
         Ok(sink)
     }
 

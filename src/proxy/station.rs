@@ -9,7 +9,9 @@ use tokio::sync::{Notify, oneshot};
 use super::clock::{self, Seldom};
 use super::plan::Counts;
 use crate::config::{self, Mode};
-use crate::gate::{Curve, Ending, Gate, Gauges, Level, Nanos, SECOND, Settings, Supply, Totals, Verdict};
+use crate::gate::{
+    Curve, Ending, Gate, Gauges, Level, Nanos, SECOND, Settings, Supply, Totals, Verdict,
+};
 use crate::measure::{Buckets, Figures, Recorder, Traffic, Window};
 use crate::sim::Shadow;
 
@@ -76,7 +78,10 @@ impl Reading {
 fn real_settings(config: &config::Upstream) -> Settings {
     match config.mode {
         Mode::Enforce => config.gate(),
-        Mode::Shadow => Settings { patience: config.gate().patience, ..Settings::open() },
+        Mode::Shadow => Settings {
+            patience: config.gate().patience,
+            ..Settings::open()
+        },
     }
 }
 
@@ -110,11 +115,16 @@ impl Station {
             core.shadowing = config.mode == Mode::Shadow;
             if core.shadowing {
                 let fresh = || {
-                    Box::new(Shadow::new(now, config.gate(), fastrand::Rng::new(), |counts: &Arc<Counts>, outcome| {
-                        counts.shadow.add(outcome)
-                    }))
+                    Box::new(Shadow::new(
+                        now,
+                        config.gate(),
+                        fastrand::Rng::new(),
+                        |counts: &Arc<Counts>, outcome| counts.shadow.add(outcome),
+                    ))
                 };
-                core.shadow.get_or_insert_with(fresh).reconfigure(now, config.gate());
+                core.shadow
+                    .get_or_insert_with(fresh)
+                    .reconfigure(now, config.gate());
             }
         });
         self.bytes_freed.notify_waiters();
@@ -142,18 +152,36 @@ impl Station {
     /// At most one onset a second is logged, and the abatement of each one that was.
     #[cold]
     fn log_change(&self, mut core: parking_lot::MutexGuard<'_, Core>, onset: bool) {
-        let unlogged = if onset { self.onset_lines.permits() } else { None };
+        let unlogged = if onset {
+            self.onset_lines.permits()
+        } else {
+            None
+        };
         let was_logged = std::mem::replace(&mut core.onset_logged, unlogged.is_some());
         let (backlog, totals) = (core.gate.backlog(), *core.gate.totals());
         let gauges = core.gate.gauges();
-        let threshold = core.gate.with_levels(|levels| levels.first().map(|level| level.onset));
+        let threshold = core
+            .gate
+            .with_levels(|levels| levels.first().map(|level| level.onset));
         drop(core);
         if let Some(unlogged) = unlogged {
             let load = (gauges.load * 100.0).round() / 100.0;
-            tracing::warn!(upstream = self.name, backlog, onset = threshold, load, unlogged, "congestion onset");
+            tracing::warn!(
+                upstream = self.name,
+                backlog,
+                onset = threshold,
+                load,
+                unlogged,
+                "congestion onset"
+            );
         } else if !onset && was_logged {
             let lasted_seconds = ((totals.at - totals.last_onset) / 1_000_000) as f64 / 1e3;
-            tracing::info!(upstream = self.name, backlog, lasted_seconds, "congestion abatement");
+            tracing::info!(
+                upstream = self.name,
+                backlog,
+                lasted_seconds,
+                "congestion abatement"
+            );
         }
     }
 
@@ -167,13 +195,21 @@ impl Station {
         let next_alarm = |core: &mut Core| {
             let now = core.gate.advance(clock::now());
             let just_started = core.alarm == Some(0);
-            let alarm = core.gate.next_deadline().unwrap_or(Nanos::MAX).min(now + SECOND);
+            let alarm = core
+                .gate
+                .next_deadline()
+                .unwrap_or(Nanos::MAX)
+                .min(now + SECOND);
             core.alarm = (core.gate.has_waiters() || just_started).then_some(alarm);
             core.alarm
         };
         tokio::task::spawn_local(async move {
             while let Some(alarm) = station.with(next_alarm) {
-                let _ = tokio::time::timeout_at(clock::instant(alarm), station.deadline_moved.notified()).await;
+                let _ = tokio::time::timeout_at(
+                    clock::instant(alarm),
+                    station.deadline_moved.notified(),
+                )
+                .await;
             }
         });
     }
@@ -205,7 +241,10 @@ impl Station {
         let (mut real, mut shadow) = self.up_to_date(|core| {
             (
                 Reading::of(&core.gate),
-                core.shadow.as_ref().filter(|_| core.shadowing).map(|shadow| Reading::of(shadow.gate())),
+                core.shadow
+                    .as_ref()
+                    .filter(|_| core.shadowing)
+                    .map(|shadow| Reading::of(shadow.gate())),
             )
         });
         real.observed = windows.0.observed(&real.totals);
@@ -228,7 +267,10 @@ impl Station {
     pub fn traffic(&self) -> Traffic {
         let window = self.windows.lock().0.clone();
         let capacity_unknown = self.core.lock().gate.gauges().capacity_unknown;
-        Traffic { capacity_unknown, ..window.traffic() }
+        Traffic {
+            capacity_unknown,
+            ..window.traffic()
+        }
     }
 
     pub fn supply_tokens(&self, supply: Supply, more_credit: u64) {

@@ -28,18 +28,28 @@ fn provider() -> Arc<crypto::CryptoProvider> {
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let text = crate::text::read(path, LARGEST_FILE)?;
     let found = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
-    found.ok().filter(|found| !found.is_empty()).ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
+    found
+        .ok()
+        .filter(|found| !found.is_empty())
+        .ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
 }
 
 pub fn acceptor(files: &ServerTls) -> Result<TlsAcceptor, String> {
     let chain = certificates(&files.cert).map_err(|why| format!("server.tls.cert: {why}"))?;
-    let key = crate::text::read(&files.key, LARGEST_FILE).map_err(|why| format!("server.tls.key: {why}"))?;
-    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
-        .map_err(|_| format!("server.tls.key: {} holds no unencrypted PEM private key", files.key.display()))?;
+    let key = crate::text::read(&files.key, LARGEST_FILE)
+        .map_err(|why| format!("server.tls.key: {why}"))?;
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| {
+        format!(
+            "server.tls.key: {} holds no unencrypted PEM private key",
+            files.key.display()
+        )
+    })?;
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-        .map_err(|error| format!("server.tls: the key and the certificate do not work together: {error}"))?;
+        .map_err(|error| {
+            format!("server.tls: the key and the certificate do not work together: {error}")
+        })?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
     Ok(Arc::new(config).into())
 }
@@ -54,11 +64,15 @@ pub fn connectors(name: &str, upstream: &Upstream) -> Result<Option<Connectors>,
         .with_safe_default_protocol_versions()
         .map_err(|error| error.to_string())?;
     let config = if settings.verify {
-        let roots = roots(settings.ca.as_deref()).map_err(|why| format!("upstream.{name}.tls.ca: {why}"))?;
+        let roots = roots(settings.ca.as_deref())
+            .map_err(|why| format!("upstream.{name}.tls.ca: {why}"))?;
         builder.with_root_certificates(roots).with_no_client_auth()
     } else {
         let anyone = AnyCertificate(provider().signature_verification_algorithms);
-        builder.dangerous().with_custom_certificate_verifier(Arc::new(anyone)).with_no_client_auth()
+        builder
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(anyone))
+            .with_no_client_auth()
     };
     let offering = |protocols: &[&str]| {
         let mut config = config.clone();
@@ -73,19 +87,24 @@ pub fn connectors(name: &str, upstream: &Upstream) -> Result<Option<Connectors>,
             Protocol::Http2 => &["h2"],
         }),
         http1: offering(&["http/1.1"]),
-        server_name: server_name.map_err(|_| format!("upstream.{name}.tls.server_name: it is not a host name"))?,
+        server_name: server_name
+            .map_err(|_| format!("upstream.{name}.tls.server_name: it is not a host name"))?,
     }))
 }
 
 fn roots(private: Option<&Path>) -> Result<RootCertStore, String> {
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(
-        private.map_or_else(|| Ok(rustls_native_certs::load_native_certs().certs), certificates)?,
-    );
+    roots.add_parsable_certificates(private.map_or_else(
+        || Ok(rustls_native_certs::load_native_certs().certs),
+        certificates,
+    )?);
     match private {
         _ if !roots.is_empty() => Ok(roots),
         Some(path) => Err(format!("{} holds no usable CA certificate", path.display())),
-        None => Err("this system has no trusted certificates; install them, or name a file of them here".into()),
+        None => Err(
+            "this system has no trusted certificates; install them, or name a file of them here"
+                .into(),
+        ),
     }
 }
 
@@ -107,11 +126,21 @@ impl ServerCertVerifier for AnyCertificate {
         Ok(ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(&self, message: &[u8], cert: &CertificateDer, signed: &DigitallySignedStruct) -> Signed {
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Signed {
         crypto::verify_tls12_signature(message, cert, signed, &self.0)
     }
 
-    fn verify_tls13_signature(&self, message: &[u8], cert: &CertificateDer, signed: &DigitallySignedStruct) -> Signed {
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Signed {
         crypto::verify_tls13_signature(message, cert, signed, &self.0)
     }
 

@@ -12,7 +12,9 @@ use super::plan::{Route, Upstream};
 use super::station::Core;
 use super::worker::View;
 use super::{Station, clock};
-use crate::gate::{Ending, Entry, Nanos, Outcome, Refusal, Request, Slot, Ticket, Verdict, seconds};
+use crate::gate::{
+    Ending, Entry, Nanos, Outcome, Refusal, Request, Slot, Ticket, Verdict, seconds,
+};
 use crate::sim::Shadowed;
 
 pub struct Visit {
@@ -43,8 +45,21 @@ struct Logged {
 }
 
 impl Visit {
-    pub fn new(view: Rc<View>, route: usize, arrived: Nanos, request: Request, log: Option<Arrived>) -> Self {
-        let log = log.map(|arrived| Box::new(Logged { arrived, status: None, wait: None, service: None }));
+    pub fn new(
+        view: Rc<View>,
+        route: usize,
+        arrived: Nanos,
+        request: Request,
+        log: Option<Arrived>,
+    ) -> Self {
+        let log = log.map(|arrived| {
+            Box::new(Logged {
+                arrived,
+                status: None,
+                wait: None,
+                service: None,
+            })
+        });
         let (outcome, ending) = (Outcome::Abandoned, Ending::Unused);
         Self {
             view,
@@ -73,7 +88,11 @@ impl Visit {
     }
 
     pub fn slot(&self) -> Option<&Slot> {
-        if let Hold::Slot(slot) = &self.hold { Some(slot) } else { None }
+        if let Hold::Slot(slot) = &self.hold {
+            Some(slot)
+        } else {
+            None
+        }
     }
 
     pub fn is_waiting(&self) -> bool {
@@ -101,12 +120,17 @@ impl Visit {
         self.at_gate(|visit, core| visit.join(now, core))
     }
 
-    fn at_gate(&mut self, act: impl FnOnce(&mut Self, &mut Core) -> Result<(), Refusal>) -> Result<(), Refusal> {
+    fn at_gate(
+        &mut self,
+        act: impl FnOnce(&mut Self, &mut Core) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
         if self.is_exempt() {
             return Ok(());
         }
         let view = self.view.clone();
-        view.plan.upstreams[self.route().upstream].station.with(|core| act(self, core))
+        view.plan.upstreams[self.route().upstream]
+            .station
+            .with(|core| act(self, core))
     }
 
     fn join(&mut self, now: Nanos, core: &mut Core) -> Result<(), Refusal> {
@@ -128,7 +152,8 @@ impl Visit {
 
     pub fn poll_admitted(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         if let Hold::Place(_, verdict) = &mut self.hold {
-            let verdict = ready!(std::pin::Pin::new(verdict).poll(cx)).expect("the station outlives its waiters");
+            let verdict = ready!(std::pin::Pin::new(verdict).poll(cx))
+                .expect("the station outlives its waiters");
             self.hold = Hold::Nothing;
             self.hold = Hold::Slot(verdict?);
         }
@@ -139,20 +164,28 @@ impl Visit {
     pub fn may_trickle(&mut self) -> bool {
         let station = &self.upstream().station;
         let most = station.with(|core| core.gate.gauges().limit) / 2;
-        self.trickling =
-            station.trickling.fetch_update(Relaxed, Relaxed, |count| (count < most).then_some(count + 1)).is_ok();
+        self.trickling = station
+            .trickling
+            .fetch_update(Relaxed, Relaxed, |count| {
+                (count < most).then_some(count + 1)
+            })
+            .is_ok();
         self.trickling
     }
 
     /// The request now waits only for its client, and need not count against an automatic limit.
     pub fn mark_idle(&self) {
         if let Some(slot) = self.slot() {
-            self.upstream().station.with(|core| core.gate.mark_idle(clock::now(), slot));
+            self.upstream()
+                .station
+                .with(|core| core.gate.mark_idle(clock::now(), slot));
         }
     }
 
     pub fn abort_upload(&mut self) -> Refusal {
-        self.upstream().station.with(|core| core.gate.abort_upload(&self.request))
+        self.upstream()
+            .station
+            .with(|core| core.gate.abort_upload(&self.request))
     }
 
     /// From here on the upstream may have seen the request, and its token is spent.
@@ -176,8 +209,12 @@ impl Visit {
 
     /// Gives back the place or the slot. The outcome is counted later, on drop.
     pub fn release(&mut self) {
-        let (hold, shadowed) = (std::mem::replace(&mut self.hold, Hold::Nothing), self.shadowed.take());
-        let station: &Station = &self.view.plan.upstreams[self.view.plan.routes[self.route].upstream].station;
+        let (hold, shadowed) = (
+            std::mem::replace(&mut self.hold, Hold::Nothing),
+            self.shadowed.take(),
+        );
+        let station: &Station =
+            &self.view.plan.upstreams[self.view.plan.routes[self.route].upstream].station;
         if std::mem::take(&mut self.trickling) {
             station.trickling.fetch_sub(1, Relaxed);
         }
@@ -187,7 +224,10 @@ impl Visit {
         let (now, outcome, ending) = (clock::now(), self.outcome, self.ending);
         let took = |slot: &Slot| now.saturating_sub(slot.started);
         if let (Some(log), Hold::Slot(slot)) = (&mut self.log, &hold) {
-            (log.wait, log.service) = (Some(slot.started - slot.entered), ending.is_sound().then(|| took(slot)));
+            (log.wait, log.service) = (
+                Some(slot.started - slot.entered),
+                ending.is_sound().then(|| took(slot)),
+            );
         }
         station.with(|core| {
             let slot = match hold {
@@ -203,7 +243,13 @@ impl Visit {
                 },
             };
             if let (Some(shadow), Some(shadowed)) = (&mut core.shadow, shadowed) {
-                shadow.really_ended(now, shadowed, slot.as_ref().map_or(0, took), outcome, ending);
+                shadow.really_ended(
+                    now,
+                    shadowed,
+                    slot.as_ref().map_or(0, took),
+                    outcome,
+                    ending,
+                );
             }
             if let Some(slot) = slot {
                 let (entered, started) = (slot.entered, slot.started);
@@ -213,7 +259,11 @@ impl Visit {
                     core.recorder.waited(started - entered);
                 }
                 if !streaming && ending.is_sound() {
-                    core.recorder.answered(started, now.saturating_sub(started), loaded_the_upstream);
+                    core.recorder.answered(
+                        started,
+                        now.saturating_sub(started),
+                        loaded_the_upstream,
+                    );
                 }
             }
         });

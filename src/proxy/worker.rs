@@ -52,10 +52,18 @@ impl View {
     fn new(shared: &Arc<Shared>, old_pools: &[Rc<Pool>]) -> Rc<Self> {
         let (version, plan) = (shared.version(), shared.plan());
         let pool = |upstream: &super::Upstream| {
-            let kept = old_pools.iter().find(|pool| Arc::ptr_eq(&pool.addresses, &upstream.addresses));
-            kept.cloned().unwrap_or_else(|| Rc::new(Pool::new(upstream.addresses.clone())))
+            let kept = old_pools
+                .iter()
+                .find(|pool| Arc::ptr_eq(&pool.addresses, &upstream.addresses));
+            kept.cloned()
+                .unwrap_or_else(|| Rc::new(Pool::new(upstream.addresses.clone())))
         };
-        Rc::new(Self { shared: shared.clone(), version, pools: plan.upstreams.iter().map(pool).collect(), plan })
+        Rc::new(Self {
+            shared: shared.clone(),
+            version,
+            pools: plan.upstreams.iter().map(pool).collect(),
+            plan,
+        })
     }
 
     pub fn pool(&self, upstream: usize) -> &Pool {
@@ -97,37 +105,44 @@ impl Workers {
         let phase = watch::Sender::new(Phase::Serving);
         let (mut listener, mut colleagues) = (Some(listener), Vec::new());
         for number in (0..threads).rev() {
-            let (connections, (handover, inbox)) = (Arc::new(AtomicU32::new(0)), mpsc::channel(HANDOVER));
-            let accepting =
-                listener.take_if(|_| number == 0).map(|listener| (listener, std::mem::take(&mut colleagues)));
+            let (connections, (handover, inbox)) =
+                (Arc::new(AtomicU32::new(0)), mpsc::channel(HANDOVER));
+            let accepting = listener
+                .take_if(|_| number == 0)
+                .map(|listener| (listener, std::mem::take(&mut colleagues)));
             colleagues.push((connections.clone(), handover));
             let (shared, phases) = (shared.clone(), phase.subscribe());
             let (started, outcome) = std::sync::mpsc::channel();
-            std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-                match tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default()) {
-                    Err(error) => drop(started.send(Err(error))),
-                    Ok(runtime) => runtime.block_on(async {
-                        let view = RefCell::new(View::new(&shared, &[]));
-                        let worker = Rc::new(Worker {
-                            shared,
-                            view,
-                            phase: Phase::Serving.into(),
-                            told: RefCell::default(),
-                            connections,
-                        });
-                        let accept = |(listener, colleagues)| {
-                            tokio::task::spawn_local(worker.clone().accept(
-                                tokio::net::TcpListener::from_std(listener)?,
-                                colleagues,
-                                phases.clone(),
-                            ));
-                            Ok(())
-                        };
-                        let _ = started.send(accepting.map_or(Ok(()), accept));
-                        worker.run(inbox, phases).await;
-                    }),
-                }
-            })?;
+            std::thread::Builder::new()
+                .name(format!("worker-{number}"))
+                .spawn(move || {
+                    match tokio::runtime::Builder::new_current_thread()
+                        .enable_all()
+                        .build_local(Default::default())
+                    {
+                        Err(error) => drop(started.send(Err(error))),
+                        Ok(runtime) => runtime.block_on(async {
+                            let view = RefCell::new(View::new(&shared, &[]));
+                            let worker = Rc::new(Worker {
+                                shared,
+                                view,
+                                phase: Phase::Serving.into(),
+                                told: RefCell::default(),
+                                connections,
+                            });
+                            let accept = |(listener, colleagues)| {
+                                tokio::task::spawn_local(worker.clone().accept(
+                                    tokio::net::TcpListener::from_std(listener)?,
+                                    colleagues,
+                                    phases.clone(),
+                                ));
+                                Ok(())
+                            };
+                            let _ = started.send(accepting.map_or(Ok(()), accept));
+                            worker.run(inbox, phases).await;
+                        }),
+                    }
+                })?;
             outcome.recv().map_err(io::Error::other)??;
         }
         Ok(Self { phase })
@@ -155,7 +170,11 @@ impl Worker {
         Told(self.clone(), self.told.borrow_mut().insert(task))
     }
 
-    async fn run(self: Rc<Self>, mut inbox: mpsc::Receiver<Accepted>, mut phases: watch::Receiver<Phase>) {
+    async fn run(
+        self: Rc<Self>,
+        mut inbox: mpsc::Receiver<Accepted>,
+        mut phases: watch::Receiver<Phase>,
+    ) {
         let mut sweeps = tokio::time::interval(Duration::from_secs(1));
         loop {
             tokio::select! {
@@ -174,7 +193,9 @@ impl Worker {
 
     /// The connection has been counted already.
     fn serve(self: &Rc<Self>, stream: io::Result<TcpStream>, address: SocketAddr) {
-        let seat = Seat { worker: self.clone() };
+        let seat = Seat {
+            worker: self.clone(),
+        };
         if let Ok(stream) = stream {
             tokio::task::spawn_local(client::serve(stream, address.ip(), seat));
         }
@@ -205,9 +226,14 @@ impl Worker {
             }
         }
         // Closing the listener would reset those that the kernel has accepted already.
-        let Ok(listener) = listener.into_std() else { return };
+        let Ok(listener) = listener.into_std() else {
+            return;
+        };
         for (stream, address) in std::iter::from_fn(|| listener.accept().ok()).take(HANDOVER) {
-            if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream)) {
+            if let Ok(stream) = stream
+                .set_nonblocking(true)
+                .and_then(|()| TcpStream::from_std(stream))
+            {
                 self.assign(stream, address, &colleagues);
             }
         }
@@ -219,12 +245,17 @@ impl Worker {
             self.shared.hit(Limit::Connections);
             if let (None, Ok(mut stream)) = (&plan.tls, stream.into_std()) {
                 // Reading the request, if it has come, keeps the close from being a reset.
-                let _ = (io::Read::read(&mut stream, &mut [0; 4096]), io::Write::write(&mut stream, FULL));
+                let _ = (
+                    io::Read::read(&mut stream, &mut [0; 4096]),
+                    io::Write::write(&mut stream, FULL),
+                );
             }
             return;
         }
         self.shared.connections.fetch_add(1, Relaxed);
-        let lighter = colleagues.iter().min_by_key(|(count, _)| count.load(Relaxed));
+        let lighter = colleagues
+            .iter()
+            .min_by_key(|(count, _)| count.load(Relaxed));
         if let Some((count, handover)) =
             lighter.filter(|(count, _)| count.load(Relaxed) < self.connections.load(Relaxed))
             && let Ok(place) = handover.try_reserve()

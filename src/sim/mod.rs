@@ -87,7 +87,9 @@ impl<S: Service, O: Observer> Simulation<S, O> {
         self.take_verdicts(job.at);
         match entry {
             Entry::Decided(verdict) => self.apply(job.at, job, verdict),
-            Entry::Waiting(ticket) => self.leaving.extend(self.leave_after.map(|after| (job.at + after, ticket))),
+            Entry::Waiting(ticket) => self
+                .leaving
+                .extend(self.leave_after.map(|after| (job.at + after, ticket))),
         }
     }
 
@@ -100,7 +102,9 @@ impl<S: Service, O: Observer> Simulation<S, O> {
         loop {
             let finish = self.service.next_finish().unwrap_or(Nanos::MAX);
             let leave = self.leaving.front().map_or(Nanos::MAX, |&(at, _)| at);
-            let now = finish.min(leave).min(self.gate.next_deadline().unwrap_or(Nanos::MAX));
+            let now = finish
+                .min(leave)
+                .min(self.gate.next_deadline().unwrap_or(Nanos::MAX));
             if now > end {
                 return;
             }
@@ -140,7 +144,9 @@ impl<S: Service, O: Observer> Simulation<S, O> {
 
     fn apply(&mut self, now: Nanos, job: Job, verdict: Verdict) {
         match verdict {
-            Ok(slot) => self.service.start(now, self.running.insert((job, slot)), job.work),
+            Ok(slot) => self
+                .service
+                .start(now, self.running.insert((job, slot)), job.work),
             Err(refusal) => self.observer.ended(now, &job, refusal.outcome, None),
         }
     }

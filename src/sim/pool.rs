@@ -24,8 +24,12 @@ impl Pool {
     }
 
     fn fill(&mut self, now: Nanos) {
-        while let Some((id, work)) = self.queue.pop_front_if(|_| self.working.len() < self.workers) {
-            self.working.push(Reverse((now.saturating_add(work).min(Nanos::MAX / 2), id)));
+        while let Some((id, work)) = self
+            .queue
+            .pop_front_if(|_| self.working.len() < self.workers)
+        {
+            self.working
+                .push(Reverse((now.saturating_add(work).min(Nanos::MAX / 2), id)));
         }
     }
 }

@@ -16,14 +16,21 @@ impl Outcomes {
     }
 
     pub fn share(&self, outcomes: &[Outcome]) -> f64 {
-        outcomes.iter().map(|&outcome| self.0[outcome as usize]).sum::<u64>() as f64 / self.total().max(1) as f64
+        outcomes
+            .iter()
+            .map(|&outcome| self.0[outcome as usize])
+            .sum::<u64>() as f64
+            / self.total().max(1) as f64
     }
 }
 
 impl Serialize for Outcomes {
     fn serialize<S: serde::Serializer>(&self, target: S) -> Result<S::Ok, S::Error> {
         let mut map = target.serialize_map(None)?;
-        Outcome::ALL.iter().zip(self.0).try_for_each(|(outcome, count)| map.serialize_entry(outcome.name(), &count))?;
+        Outcome::ALL
+            .iter()
+            .zip(self.0)
+            .try_for_each(|(outcome, count)| map.serialize_entry(outcome.name(), &count))?;
         map.end()
     }
 }
@@ -58,12 +65,18 @@ impl Report {
     /// Of several gates, only the counts and the blocking add up to anything.
     pub fn of_all<'a>(reports: impl IntoIterator<Item = &'a Report>) -> Self {
         let add = |sum: Report, one: Report| {
-            let outcomes = Outcomes(std::array::from_fn(|index| sum.outcomes.0[index] + one.outcomes.0[index]));
-            let blocking_ratio = Some(1.0 - outcomes.share(&[Outcome::Served, Outcome::Failed, Outcome::Abandoned]));
+            let outcomes = Outcomes(std::array::from_fn(|index| {
+                sum.outcomes.0[index] + one.outcomes.0[index]
+            }));
+            let blocking_ratio =
+                Some(1.0 - outcomes.share(&[Outcome::Served, Outcome::Failed, Outcome::Abandoned]));
             Self {
                 outcomes,
                 onsets: sum.onsets + one.onsets,
-                figures: Figures { blocking_ratio, ..Figures::default() },
+                figures: Figures {
+                    blocking_ratio,
+                    ..Figures::default()
+                },
                 ..Self::default()
             }
         };
@@ -84,7 +97,10 @@ impl<S: Service, O: Observer + AsRef<Tally>> Simulation<S, O> {
         Report {
             outcomes: tally.outcomes,
             figures: Figures::between(
-                &Totals { at: start, ..Totals::default() },
+                &Totals {
+                    at: start,
+                    ..Totals::default()
+                },
                 totals,
                 self.first_onset.map(|at| (1, at)),
             ),

@@ -44,8 +44,18 @@ pub struct Shadow<R> {
 }
 
 impl<R> Shadow<R> {
-    pub fn new(now: Nanos, settings: Settings, random: fastrand::Rng, count: fn(&R, Outcome)) -> Self {
-        Self { gate: Gate::new(now, settings, random), ghosts: Slab::new(), due: BinaryHeap::new(), count }
+    pub fn new(
+        now: Nanos,
+        settings: Settings,
+        random: fastrand::Rng,
+        count: fn(&R, Outcome),
+    ) -> Self {
+        Self {
+            gate: Gate::new(now, settings, random),
+            ghosts: Slab::new(),
+            due: BinaryHeap::new(),
+            count,
+        }
     }
 
     pub fn gate(&self) -> &Gate<usize> {
@@ -70,7 +80,11 @@ impl<R> Shadow<R> {
             if next < finish {
                 self.gate.advance(next);
             } else if let Some(Reverse((_, id))) = self.due.pop()
-                && let Ghost { route, state: State::Running(slot), real: Some(real) } = self.ghosts.remove(id)
+                && let Ghost {
+                    route,
+                    state: State::Running(slot),
+                    real: Some(real),
+                } = self.ghosts.remove(id)
             {
                 self.gate.finish(next, slot, real.ending);
                 (self.count)(&route, real.outcome);
@@ -87,17 +101,36 @@ impl<R> Shadow<R> {
             Entry::Decided(Err(refusal)) => Err(refusal.outcome),
             Entry::Waiting(ticket) => Ok(State::Waiting(ticket)),
         };
-        let state = state.inspect_err(|&outcome| (self.count)(&route, outcome)).ok();
-        let shadowed = state.map(|state| Shadowed(self.ghosts.insert(Ghost { route, state, real: None })));
+        let state = state
+            .inspect_err(|&outcome| (self.count)(&route, outcome))
+            .ok();
+        let shadowed = state.map(|state| {
+            Shadowed(self.ghosts.insert(Ghost {
+                route,
+                state,
+                real: None,
+            }))
+        });
         self.take_verdicts();
         shadowed
     }
 
     /// The real request held its slot for `took`.
-    pub fn really_ended(&mut self, now: Nanos, Shadowed(id): Shadowed, took: Nanos, outcome: Outcome, ending: Ending) {
+    pub fn really_ended(
+        &mut self,
+        now: Nanos,
+        Shadowed(id): Shadowed,
+        took: Nanos,
+        outcome: Outcome,
+        ending: Ending,
+    ) {
         self.advance(now);
         let ghost = &mut self.ghosts[id];
-        ghost.real = Some(RealEnd { took, outcome, ending });
+        ghost.real = Some(RealEnd {
+            took,
+            outcome,
+            ending,
+        });
         match ghost.state {
             State::Refused => drop(self.ghosts.remove(id)),
             State::Running(ref slot) => self.due.push(Reverse((now.max(slot.started + took), id))),
@@ -120,7 +153,11 @@ impl<R> Shadow<R> {
         let ghost = &mut self.ghosts[id];
         match verdict {
             Ok(slot) => {
-                self.due.extend(ghost.real.map(|real| Reverse((slot.started + real.took, id))));
+                self.due.extend(
+                    ghost
+                        .real
+                        .map(|real| Reverse((slot.started + real.took, id))),
+                );
                 ghost.state = State::Running(slot);
             }
             Err(refusal) => {

@@ -27,29 +27,45 @@ fn plain_name(name: &str) -> (String, Option<f64>) {
     let mut spaced = String::new();
     for (before, letter) in std::iter::once(' ').chain(name.chars()).zip(name.chars()) {
         spaced.extend(
-            (before.is_lowercase() && letter.is_uppercase()).then_some(' ').into_iter().chain(letter.to_lowercase()),
+            (before.is_lowercase() && letter.is_uppercase())
+                .then_some(' ')
+                .into_iter()
+                .chain(letter.to_lowercase()),
         );
     }
-    let mut words: Vec<&str> = spaced.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect();
-    let unit = UNITS
-        .iter()
-        .find(|(_, spellings)| words.len() > 1 && spellings.split(' ').any(|spelling| words.last() == Some(&spelling)));
+    let mut words: Vec<&str> = spaced
+        .split(|c: char| !c.is_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .collect();
+    let unit = UNITS.iter().find(|(_, spellings)| {
+        words.len() > 1
+            && spellings
+                .split(' ')
+                .any(|spelling| words.last() == Some(&spelling))
+    });
     words.pop_if(|_| unit.is_some());
     words.pop_if(|word| unit.is_some() && *word == "in");
-    (words.concat(), unit.and_then(|(unit, _)| units::time_unit(unit)))
+    (
+        words.concat(),
+        unit.and_then(|(unit, _)| units::time_unit(unit)),
+    )
 }
 
 /// A nested key, such as `request.method`, also goes by its last part.
 fn find(names: &[String], wanted: &str) -> Option<usize> {
     let by = |part: fn(&str) -> &str| {
         let plain: Vec<String> = names.iter().map(|name| plain_name(part(name)).0).collect();
-        wanted.split_whitespace().find_map(|wanted| plain.iter().position(|name| name == wanted))
+        wanted
+            .split_whitespace()
+            .find_map(|wanted| plain.iter().position(|name| name == wanted))
     };
     by(|name| name).or_else(|| by(|name| name.rsplit('.').next().unwrap_or(name)))
 }
 
 fn given(names: &[String], column: &str) -> Option<usize> {
-    let exact = names.iter().position(|name| name.trim().eq_ignore_ascii_case(column));
+    let exact = names
+        .iter()
+        .position(|name| name.trim().eq_ignore_ascii_case(column));
     let by_position = || {
         column
             .parse::<usize>()
@@ -57,7 +73,9 @@ fn given(names: &[String], column: &str) -> Option<usize> {
             .filter(|position| (1..=names.len()).contains(position))
             .map(|position| position - 1)
     };
-    exact.or_else(by_position).or_else(|| find(names, &plain_name(column).0))
+    exact
+        .or_else(by_position)
+        .or_else(|| find(names, &plain_name(column).0))
 }
 
 /// A column of numbers, with the seconds that 1 stands for.
@@ -117,30 +135,64 @@ impl Columns {
             return given(names, column);
         }
         let filled = |&index: &usize| {
-            rows.is_empty() || cells(rows, index).any(|cell| cell.contains(|c: char| c.is_ascii_digit()))
+            rows.is_empty()
+                || cells(rows, index).any(|cell| cell.contains(|c: char| c.is_ascii_digit()))
         };
         let dated = || {
             (0..names.len()).find(|&index| {
-                cells(rows, index).take(5).filter(|cell| Stamp::parse(cell).is_some()).count() * 2 > rows.len().min(5)
+                cells(rows, index)
+                    .take(5)
+                    .filter(|cell| Stamp::parse(cell).is_some())
+                    .count()
+                    * 2
+                    > rows.len().min(5)
             })
         };
-        [STARTS, TIMES, ENDS].iter().find_map(|wanted| find(names, wanted).filter(filled)).or_else(dated)
+        [STARTS, TIMES, ENDS]
+            .iter()
+            .find_map(|wanted| find(names, wanted).filter(filled))
+            .or_else(dated)
     }
 
-    pub fn new(names: Vec<String>, rows: &[Vec<String>], options: &Options, hints: &Hints) -> Result<Self, String> {
-        let listed = || names.iter().take(40).map(|name| super::lines::excerpt(name)).collect::<Vec<_>>().join(", ");
-        let index = Self::time_index(&names, rows, options)
-            .ok_or_else(|| format!("no column is the time; give --time-column, one of: {}", listed()))?;
+    pub fn new(
+        names: Vec<String>,
+        rows: &[Vec<String>],
+        options: &Options,
+        hints: &Hints,
+    ) -> Result<Self, String> {
+        let listed = || {
+            names
+                .iter()
+                .take(40)
+                .map(|name| super::lines::excerpt(name))
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
+        let index = Self::time_index(&names, rows, options).ok_or_else(|| {
+            format!(
+                "no column is the time; give --time-column, one of: {}",
+                listed()
+            )
+        })?;
         let decimal = |index: usize| {
             Decimal::detect(cells(rows, index), hints.commas_likely)
                 .map_err(|why| format!("column {:?}: {why}", names[index]))
         };
-        let counted =
-            cells(rows, index).filter(|cell| Stamp::parse(cell).is_some()).count() * 2 < cells(rows, index).count();
-        let mut time = Measured { index, unit: 1.0, decimal: Decimal::Point };
+        let counted = cells(rows, index)
+            .filter(|cell| Stamp::parse(cell).is_some())
+            .count()
+            * 2
+            < cells(rows, index).count();
+        let mut time = Measured {
+            index,
+            unit: 1.0,
+            decimal: Decimal::Point,
+        };
         if counted {
             time.decimal = decimal(index)?;
-            let numbers: Vec<f64> = cells(rows, index).filter_map(|cell| time.seconds(cell)).collect();
+            let numbers: Vec<f64> = cells(rows, index)
+                .filter_map(|cell| time.seconds(cell))
+                .collect();
             time.unit = options
                 .time_unit
                 .or(plain_name(&names[index]).1)
@@ -148,23 +200,53 @@ impl Columns {
         }
 
         let chosen = |column: &String| {
-            given(&names, column)
-                .ok_or_else(|| format!("there is no column {column:?} for --duration-column; there are: {}", listed()))
+            given(&names, column).ok_or_else(|| {
+                format!(
+                    "there is no column {column:?} for --duration-column; there are: {}",
+                    listed()
+                )
+            })
         };
         let numeric = |&found: &usize| {
-            found != index && cells(rows, found).any(|cell| cell.starts_with(|c: char| c.is_ascii_digit() || c == '.'))
+            found != index
+                && cells(rows, found)
+                    .any(|cell| cell.starts_with(|c: char| c.is_ascii_digit() || c == '.'))
         };
-        let by_name = |wanted: &str| wanted.split_whitespace().find_map(|wanted| find(&names, wanted).filter(numeric));
-        let service = options.duration_column.as_ref().map(chosen).transpose()?.or_else(|| by_name(SERVICES));
+        let by_name = |wanted: &str| {
+            wanted
+                .split_whitespace()
+                .find_map(|wanted| find(&names, wanted).filter(numeric))
+        };
+        let service = options
+            .duration_column
+            .as_ref()
+            .map(chosen)
+            .transpose()?
+            .or_else(|| by_name(SERVICES));
         let mut guessed_seconds = false;
         let mut measure = |index: usize| {
             let (name, named_unit) = plain_name(&names[index]);
-            let by_nginx =
-                ["requesttime", "upstreamresponsetime", "targetprocessingtime"].contains(&&*name).then_some(1.0);
-            let mut column = Measured { index, unit: 1.0, decimal: decimal(index)? };
-            let plain: Vec<f64> =
-                cells(rows, index).filter_map(|cell| column.decimal.plain(cell).parse().ok()).collect();
-            match options.duration_unit.or(named_unit).or(hints.unit).or(by_nginx) {
+            let by_nginx = [
+                "requesttime",
+                "upstreamresponsetime",
+                "targetprocessingtime",
+            ]
+            .contains(&&*name)
+            .then_some(1.0);
+            let mut column = Measured {
+                index,
+                unit: 1.0,
+                decimal: decimal(index)?,
+            };
+            let plain: Vec<f64> = cells(rows, index)
+                .filter_map(|cell| column.decimal.plain(cell).parse().ok())
+                .collect();
+            match options
+                .duration_unit
+                .or(named_unit)
+                .or(hints.unit)
+                .or(by_nginx)
+            {
                 Some(unit) => column.unit = unit,
                 None if plain.iter().all(|&number| number == 0.0) => {}
                 None if plain.iter().any(|number| number.fract() != 0.0)
@@ -181,10 +263,13 @@ impl Columns {
             }
             Ok(column)
         };
-        let service = service
-            .map(&mut measure)
-            .transpose()
-            .or_else(|why| if options.durations_unused { Ok(None) } else { Err(why) })?;
+        let service = service.map(&mut measure).transpose().or_else(|why| {
+            if options.durations_unused {
+                Ok(None)
+            } else {
+                Err(why)
+            }
+        })?;
         let total = by_name("requesttime").and_then(|index| measure(index).ok());
         let only_clock = cells(rows, index)
             .next()
@@ -212,39 +297,53 @@ impl Columns {
     pub fn notes(&self) -> Vec<String> {
         let name = |column: Measured| super::lines::excerpt(&self.names[column.index]);
         let mut notes = vec![format!("Times are from {:?}.", name(self.time))];
-        notes.extend(self.service.map(|service| format!("Durations are from {:?}.", name(service))));
         notes.extend(
-            self.guessed_seconds
-                .then(|| "Durations have no unit, and are taken as seconds; --duration-unit changes that.".to_owned()),
+            self.service
+                .map(|service| format!("Durations are from {:?}.", name(service))),
         );
+        notes.extend(self.guessed_seconds.then(|| {
+            "Durations have no unit, and are taken as seconds; --duration-unit changes that."
+                .to_owned()
+        }));
         notes
     }
 
     /// The columns that [`Columns::read`] asks for.
     pub fn used(&self) -> impl Iterator<Item = usize> {
-        let measured = [Some(self.time), self.service, self.total].map(|column| Some(column?.index));
-        measured.into_iter().chain([self.date, self.end]).chain(self.texts).flatten()
+        let measured =
+            [Some(self.time), self.service, self.total].map(|column| Some(column?.index));
+        measured
+            .into_iter()
+            .chain([self.date, self.end])
+            .chain(self.texts)
+            .flatten()
     }
 
     pub fn read<'a>(&self, cell: impl Fn(usize) -> &'a str) -> Option<Line<'a>> {
         let stamp = |index: usize| match self.date {
             _ if self.counted => {
                 let text = self.time.decimal.plain(cell(index));
-                Stamp::counted(&text, self.time.unit)
-                    .or_else(|| Stamp::counted(&format!("{:.9}", units::duration(&text).ok()?), 1.0))
+                Stamp::counted(&text, self.time.unit).or_else(|| {
+                    Stamp::counted(&format!("{:.9}", units::duration(&text).ok()?), 1.0)
+                })
             }
             Some(date) => Stamp::parse(&format!("{} {}", cell(date), cell(index))),
             None => Stamp::parse(cell(index)),
         };
         let start = stamp(self.time.index)?;
-        let measured = |column: Option<Measured>| column.and_then(|column| column.seconds(cell(column.index)));
-        let between =
-            || Some(stamp(self.end?)?.nanos.saturating_sub(start.nanos) as f64 / 1e9).filter(|&seconds| seconds >= 0.0);
+        let measured =
+            |column: Option<Measured>| column.and_then(|column| column.seconds(cell(column.index)));
+        let between = || {
+            Some(stamp(self.end?)?.nanos.saturating_sub(start.nanos) as f64 / 1e9)
+                .filter(|&seconds| seconds >= 0.0)
+        };
         let [client, method, host, target] = self.texts.map(|index| index.map_or("", &cell));
         // nginx's `request` is the whole request line.
         let (method, target) = target
             .split_once(' ')
-            .map_or((method, target), |(method, rest)| (method, rest.split(' ').next().unwrap_or(rest)));
+            .map_or((method, target), |(method, rest)| {
+                (method, rest.split(' ').next().unwrap_or(rest))
+            });
         Some(Line {
             stamp: start,
             ends: self.ends,
@@ -259,7 +358,10 @@ impl Columns {
 }
 
 fn cells(rows: &[Vec<String>], index: usize) -> impl Iterator<Item = &str> {
-    rows.iter().filter_map(move |row| row.get(index)).map(|cell| cell.trim()).filter(|cell| !cell.is_empty())
+    rows.iter()
+        .filter_map(move |row| row.get(index))
+        .map(|cell| cell.trim())
+        .filter(|cell| !cell.is_empty())
 }
 
 /// Counts since 1970 show their unit by their size, and small ones are seconds from some start.
@@ -268,9 +370,16 @@ fn time_unit(name: &str, numbers: &[f64]) -> Result<f64, String> {
         1e17.. => Ok(1e-9),
         1e14.. => Ok(1e-6),
         1e11.. => Ok(1e-3),
-        middle if numbers.iter().all(|number| (36_526.0..60_000.0).contains(number)) && middle > 0.0 => Err(format!(
-            "in column {name:?}, {middle} could be seconds or a spreadsheet's count of days; give --time-unit s or --time-unit d"
-        )),
+        middle
+            if numbers
+                .iter()
+                .all(|number| (36_526.0..60_000.0).contains(number))
+                && middle > 0.0 =>
+        {
+            Err(format!(
+                "in column {name:?}, {middle} could be seconds or a spreadsheet's count of days; give --time-unit s or --time-unit d"
+            ))
+        }
         _ => Ok(1.0),
     }
 }

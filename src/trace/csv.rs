@@ -35,8 +35,11 @@ impl Splitter {
     /// `None` while a quoted cell goes on to the next line. A row that is too large has no cells.
     fn feed(&mut self, line: &str) -> Option<Vec<&str>> {
         for input in [line.as_bytes(), b"\n"] {
-            let (result, _, bytes, cells) =
-                self.reader.read_record(input, &mut self.text[self.filled.0..], &mut self.ends[self.filled.1..]);
+            let (result, _, bytes, cells) = self.reader.read_record(
+                input,
+                &mut self.text[self.filled.0..],
+                &mut self.ends[self.filled.1..],
+            );
             self.filled = (self.filled.0 + bytes, self.filled.1 + cells);
             match result {
                 ReadRecordResult::InputEmpty => {}
@@ -45,7 +48,14 @@ impl Splitter {
                     let cell = |(&start, &end): (&usize, &usize)| {
                         std::str::from_utf8(&self.text[start..end]).unwrap_or_default()
                     };
-                    return Some([0].iter().chain(ends).zip(ends).map(cell).map(bare).collect());
+                    return Some(
+                        [0].iter()
+                            .chain(ends)
+                            .zip(ends)
+                            .map(cell)
+                            .map(bare)
+                            .collect(),
+                    );
                 }
                 _ => {
                     self.reset();
@@ -63,20 +73,37 @@ impl Splitter {
 
     fn rows(separator: u8, lines: &[&str]) -> Vec<Vec<String>> {
         let mut splitter = Self::new(separator);
-        lines.iter().filter_map(|line| Some(splitter.feed(line)?.into_iter().map(str::to_owned).collect())).collect()
+        lines
+            .iter()
+            .filter_map(|line| {
+                Some(
+                    splitter
+                        .feed(line)?
+                        .into_iter()
+                        .map(str::to_owned)
+                        .collect(),
+                )
+            })
+            .collect()
     }
 }
 
 /// Without padding, or the marks by which a spreadsheet keeps a cell as text.
 fn bare(cell: &str) -> &str {
-    let cell = cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));
-    cell.strip_prefix('=').unwrap_or(cell).trim_matches(['"', '\''])
+    let cell =
+        cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));
+    cell.strip_prefix('=')
+        .unwrap_or(cell)
+        .trim_matches(['"', '\''])
 }
 
 fn holds_data(row: &[String]) -> bool {
-    let is_number =
-        |cell: &str| cell.starts_with(|c: char| c.is_ascii_digit()) && cell.replace(',', ".").parse::<f64>().is_ok();
-    row.iter().any(|cell| is_number(cell) || Stamp::parse(cell).is_some())
+    let is_number = |cell: &str| {
+        cell.starts_with(|c: char| c.is_ascii_digit())
+            && cell.replace(',', ".").parse::<f64>().is_ok()
+    };
+    row.iter()
+        .any(|cell| is_number(cell) || Stamp::parse(cell).is_some())
 }
 
 pub struct Table {
@@ -105,19 +132,30 @@ impl Table {
                 let body = &rows[above..rows.len().min(above + 20)];
                 let alone = above == 0 && names.len() == 1;
                 Columns::time_index(&names, body, options).or(alone.then_some(0))?;
-                let even = body
-                    .iter()
-                    .take_while(|row| row.len() <= names.len() || row[names.len()..].iter().all(String::is_empty));
-                let fitting = even.filter(|row| holds_data(row) && row.len() * 2 > names.len()).count();
+                let even = body.iter().take_while(|row| {
+                    row.len() <= names.len() || row[names.len()..].iter().all(String::is_empty)
+                });
+                let fitting = even
+                    .filter(|row| holds_data(row) && row.len() * 2 > names.len())
+                    .count();
                 let named = Columns::time_index(&names, &[], options).is_some() && above > 0;
                 Some((
-                    (fitting > 0, names.len() > 1 && fitting * 2 > body.len(), named, fitting, names.len()),
+                    (
+                        fitting > 0,
+                        names.len() > 1 && fitting * 2 > body.len(),
+                        named,
+                        fitting,
+                        names.len(),
+                    ),
                     above,
                     names,
                 ))
             };
-            let (score, above, names) =
-                header.rev().chain(numbered).filter_map(fit).max_by_key(|found| (found.0, found.1))?;
+            let (score, above, names) = header
+                .rev()
+                .chain(numbered)
+                .filter_map(fit)
+                .max_by_key(|found| (found.0, found.1))?;
             Some((score, separator, above, names, rows))
         };
         let best = [b' ', b'|', b',', b'\t', b';', NONE]
@@ -137,11 +175,17 @@ impl Table {
             names[0] = "time".into();
         }
         let hints = Hints {
-            commas_likely: separator == b';' && rows.iter().flatten().any(|cell| cell.contains(',')),
+            commas_likely: separator == b';'
+                && rows.iter().flatten().any(|cell| cell.contains(',')),
             unit: None,
         };
         let columns = Columns::new(names, &rows[above..], options, &hints)?;
-        Ok(Self { columns, splitter: Splitter::new(separator), above, open: Vec::new() })
+        Ok(Self {
+            columns,
+            splitter: Splitter::new(separator),
+            above,
+            open: Vec::new(),
+        })
     }
 
     pub fn feed(&mut self, number: u64, text: &str, list: &mut List) {
@@ -165,7 +209,9 @@ impl Table {
             list.add(
                 number,
                 text,
-                self.columns.read(|index| cells.get(index).copied().unwrap_or_default()).filter(|_| aligned),
+                self.columns
+                    .read(|index| cells.get(index).copied().unwrap_or_default())
+                    .filter(|_| aligned),
             );
         }
     }
@@ -175,7 +221,10 @@ impl Table {
         while !self.open.is_empty() {
             let mut lines = std::mem::take(&mut self.open).into_iter();
             self.splitter.reset();
-            lines.next().into_iter().for_each(|(number, text)| list.add(number, &text, None));
+            lines
+                .next()
+                .into_iter()
+                .for_each(|(number, text)| list.add(number, &text, None));
             lines.for_each(|(number, text)| self.feed(number, &text, list));
         }
     }

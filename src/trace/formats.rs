@@ -38,7 +38,15 @@ impl<'a> Iterator for Fields<'a> {
     fn next(&mut self) -> Option<&'a str> {
         let text = self.0.trim_ascii_start();
         let bytes = text.as_bytes();
-        let escaped = |at: usize| bytes[..at].iter().rev().take_while(|&&byte| byte == b'\\').count() % 2 == 1;
+        let escaped = |at: usize| {
+            bytes[..at]
+                .iter()
+                .rev()
+                .take_while(|&&byte| byte == b'\\')
+                .count()
+                % 2
+                == 1
+        };
         let closing = match bytes.first()? {
             b'"' => memchr::memchr_iter(b'"', bytes)
                 .skip(1)
@@ -47,7 +55,10 @@ impl<'a> Iterator for Fields<'a> {
             _ => None,
         };
         let from = closing.unwrap_or(0);
-        let end = bytes[from..].iter().position(u8::is_ascii_whitespace).map_or(bytes.len(), |length| from + length);
+        let end = bytes[from..]
+            .iter()
+            .position(u8::is_ascii_whitespace)
+            .map_or(bytes.len(), |length| from + length);
         self.0 = &text[end..];
         Some(&text[..end])
     }
@@ -60,11 +71,16 @@ fn unquoted(field: &str) -> &str {
 /// Negative timers and `-` mean that there is none.
 fn number(field: &str) -> Option<f64> {
     let plain = field.starts_with(|c: char| c.is_ascii_digit() || c == '+');
-    plain.then(|| field.parse().ok()).flatten().filter(|number: &f64| number.is_finite())
+    plain
+        .then(|| field.parse().ok())
+        .flatten()
+        .filter(|number: &f64| number.is_finite())
 }
 
 fn without_port(address: &str) -> &str {
-    address.rsplit_once(':').map_or(address, |(address, _)| address)
+    address
+        .rsplit_once(':')
+        .map_or(address, |(address, _)| address)
 }
 
 impl<'a> Line<'a> {
@@ -84,10 +100,16 @@ impl<'a> Line<'a> {
 pub fn parse<'a>(text: &'a str, options: &Options) -> Parsed<'a> {
     let bracketed = |open: usize| {
         let close = open + memchr::memchr(b']', &text.as_bytes()[open..text.len().min(open + 48)])?;
-        let (before, inside, after) = (&text[..open], &text[open + 1..close], text[close + 1..].strip_prefix(' ')?);
+        let (before, inside, after) = (
+            &text[..open],
+            &text[open + 1..close],
+            text[close + 1..].strip_prefix(' ')?,
+        );
         match Stamp::common(inside.as_bytes()) {
             Some(stamp) if after.starts_with('"') => common(before, stamp, after, options),
-            Some(stamp) => haproxy(before, stamp, after).or_else(|| common(before, stamp, after, options)),
+            Some(stamp) => {
+                haproxy(before, stamp, after).or_else(|| common(before, stamp, after, options))
+            }
             None if after.starts_with('"') && before.ends_with("- ") => {
                 common(before, Stamp::parse(inside)?, after, options)
             }
@@ -95,19 +117,28 @@ pub fn parse<'a>(text: &'a str, options: &Options) -> Parsed<'a> {
             None => None,
         }
     };
-    memchr::memchr_iter(b'[', text.as_bytes()).take(8).find_map(bracketed).or_else(|| alb(text))
+    memchr::memchr_iter(b'[', text.as_bytes())
+        .take(8)
+        .find_map(bracketed)
+        .or_else(|| alb(text))
 }
 
 /// The common and combined formats, and those that add to their end. nginx stamps a request's end; Apache and Traefik, its start.
 fn common<'a>(before: &'a str, stamp: Stamp, after: &'a str, options: &Options) -> Parsed<'a> {
-    let is_status = |field: &str| field == "-" || (field.len() == 3 && field.bytes().all(|byte| byte.is_ascii_digit()));
+    let is_status = |field: &str| {
+        field == "-" || (field.len() == 3 && field.bytes().all(|byte| byte.is_ascii_digit()))
+    };
     let mut fields = Fields(after);
     let mut request = fields.next()?;
     for _ in 0..3 {
         match fields.next()? {
             status if is_status(status) && request.starts_with('"') => {
                 fields.next()?;
-                let mut line = Line::asking(stamp, request, before.rsplit(' ').nth(3).unwrap_or_default());
+                let mut line = Line::asking(
+                    stamp,
+                    request,
+                    before.rsplit(' ').nth(3).unwrap_or_default(),
+                );
                 return Some((durations(fields, &mut line, options), line));
             }
             // Some put the host before the request.
@@ -124,9 +155,15 @@ fn durations(mut fields: Fields, line: &mut Line, options: &Options) -> &'static
         let bare = unquoted(field);
         if field.starts_with('[') && previous.contains('.') && number(previous).is_some() {
             // After the upstream's names: its address, the response's length, and its time. Retries make lists of each.
-            let upstream = fields.filter(|field| !field.starts_with('[')).take(3).collect::<Vec<_>>();
+            let upstream = fields
+                .filter(|field| !field.starts_with('['))
+                .take(3)
+                .collect::<Vec<_>>();
             (line.ends, line.total) = (true, number(previous));
-            line.service = if upstream.first().is_some_and(|address| address.ends_with(',')) {
+            line.service = if upstream
+                .first()
+                .is_some_and(|address| address.ends_with(','))
+            {
                 line.total
             } else {
                 upstream.get(2).and_then(|time| number(time))
@@ -134,8 +171,12 @@ fn durations(mut fields: Fields, line: &mut Line, options: &Options) -> &'static
             return &INGRESS;
         }
         match field.split_once('=').filter(|_| !field.starts_with('"')) {
-            Some(("rt" | "request_time" | "request-time", time)) => line.total = number(unquoted(time)),
-            Some(("urt" | "upstream_response_time" | "upstream_time", time)) => line.service = number(unquoted(time)),
+            Some(("rt" | "request_time" | "request-time", time)) => {
+                line.total = number(unquoted(time))
+            }
+            Some(("urt" | "upstream_response_time" | "upstream_time", time)) => {
+                line.service = number(unquoted(time))
+            }
             _ if bare.len() < 16 && bare.contains('.') && (count >= 2 || bare == field) => {
                 first_decimal = first_decimal.or(number(bare))
             }
@@ -147,15 +188,23 @@ fn durations(mut fields: Fields, line: &mut Line, options: &Options) -> &'static
         line.service = Some(millis / 1e3);
         return &TRAEFIK;
     }
-    if let Some(total) =
-        line.total.or(first_decimal.map(|time| time * options.duration_unit.unwrap_or(1.0))).or(line.service)
+    if let Some(total) = line
+        .total
+        .or(first_decimal.map(|time| time * options.duration_unit.unwrap_or(1.0)))
+        .or(line.service)
     {
         (line.ends, line.total, line.service) = (true, Some(total), line.service.or(Some(total)));
         return &NGINX_TIMED;
     }
     // After the referrer and the agent, two whole numbers are Apache's bytes in and out, and one is its time.
-    line.service = number(previous).filter(|_| count % 2 == 1).map(|time| time * options.duration_unit.unwrap_or(1e-6));
-    if line.service.is_some() { &APACHE_TIMED } else { &COMMON }
+    line.service = number(previous)
+        .filter(|_| count % 2 == 1)
+        .map(|time| time * options.duration_unit.unwrap_or(1e-6));
+    if line.service.is_some() {
+        &APACHE_TIMED
+    } else {
+        &COMMON
+    }
 }
 
 /// Stamps the start. Its timers are TR/Tw/Tc/Tr/Ta in milliseconds, or Tw/Tc/Tt for TCP; -1 is a stage never reached.
@@ -172,28 +221,62 @@ fn haproxy<'a>(before: &'a str, stamp: Stamp, after: &'a str) -> Parsed<'a> {
         [queue, connect, total] => (0.0, queue, connect, total),
         _ => return None,
     };
-    let request_line =
-        after.trim_end().strip_suffix('"').and_then(|open| open.rsplit_once('"')).map_or("", |(_, request)| request);
-    let line = Line::asking(stamp, request_line, without_port(before.trim_end().rsplit(' ').next()?));
+    let request_line = after
+        .trim_end()
+        .strip_suffix('"')
+        .and_then(|open| open.rsplit_once('"'))
+        .map_or("", |(_, request)| request);
+    let line = Line::asking(
+        stamp,
+        request_line,
+        without_port(before.trim_end().rsplit(' ').next()?),
+    );
     let service = (last_stage >= 0.0).then_some((total - request - queue).max(0.0) / 1e3);
-    backend.contains('/').then_some((&HAPROXY, Line { service, ..line }))
+    backend
+        .contains('/')
+        .then_some((&HAPROXY, Line { service, ..line }))
 }
 
 /// Stamps the start. After the flags, which Istio adds to, come the bytes in, the bytes out and the milliseconds.
 fn envoy(stamp: Stamp, after: &str) -> Parsed<'_> {
     let fields: Vec<&str> = Fields(after).take(24).collect();
     fields.get(1)?.parse::<u16>().ok()?;
-    let at = 3 + fields.get(3..)?.windows(3).position(|three| three.iter().all(|field| number(field).is_some()))?;
+    let at = 3 + fields
+        .get(3..)?
+        .windows(3)
+        .position(|three| three.iter().all(|field| number(field).is_some()))?;
     let later = |offset: usize| fields.get(at + offset).map_or("", |field| unquoted(field));
     let line = Line::asking(stamp, fields[0], later(4));
-    Some((&ENVOY, Line { service: number(fields[at + 2]).map(|millis| millis / 1e3), host: later(7), ..line }))
+    Some((
+        &ENVOY,
+        Line {
+            service: number(fields[at + 2]).map(|millis| millis / 1e3),
+            host: later(7),
+            ..line
+        },
+    ))
 }
 
 /// Stamps the response; a later field, where there is one, stamps the request. A classic load balancer stamps the request.
 fn alb(text: &str) -> Parsed<'_> {
     let fields: Vec<&str> = Fields(text).take(23).collect();
     let typed = ["http", "https", "h2", "grpcs", "ws", "wss"].contains(fields.first()?);
-    let &[time, _, client, _, reading, target, writing, _, _, _, _, request, ..] = &fields[usize::from(typed)..] else {
+    let &[
+        time,
+        _,
+        client,
+        _,
+        reading,
+        target,
+        writing,
+        _,
+        _,
+        _,
+        _,
+        request,
+        ..,
+    ] = &fields[usize::from(typed)..]
+    else {
         return None;
     };
     let stages = [reading, target, writing].map(|stage| stage.parse::<f64>().ok());
@@ -201,7 +284,19 @@ fn alb(text: &str) -> Parsed<'_> {
         return None;
     }
     let created = fields.get(21).and_then(|field| Stamp::parse(field));
-    let line = Line::asking(created.or_else(|| Stamp::parse(time))?, request, without_port(client));
+    let line = Line::asking(
+        created.or_else(|| Stamp::parse(time))?,
+        request,
+        without_port(client),
+    );
     let total = [reading, target, writing].into_iter().map(number).sum();
-    Some((&ALB, Line { ends: typed && created.is_none(), total, service: number(target), ..line }))
+    Some((
+        &ALB,
+        Line {
+            ends: typed && created.is_none(),
+            total,
+            service: number(target),
+            ..line
+        },
+    ))
 }

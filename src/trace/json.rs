@@ -34,7 +34,8 @@ fn add_keys(object: &Map<String, Value>, prefix: &str, keys: &mut Vec<String>) {
 
 fn cell<'a>(object: &'a Map<String, Value>, key: &str) -> Cow<'a, str> {
     let nested = || {
-        key.match_indices('.').find_map(|(dot, _)| Some(cell(object.get(&key[..dot])?.as_object()?, &key[dot + 1..])))
+        key.match_indices('.')
+            .find_map(|(dot, _)| Some(cell(object.get(&key[..dot])?.as_object()?, &key[dot + 1..])))
     };
     match object.get(key) {
         Some(Value::String(text)) => text.into(),
@@ -45,13 +46,26 @@ fn cell<'a>(object: &'a Map<String, Value>, key: &str) -> Cow<'a, str> {
 
 impl Format {
     pub fn detect(sample: &[&str], options: &Options) -> Result<Self, String> {
-        let objects: Vec<_> = sample.iter().filter_map(|line| object(line)).take(500).collect();
+        let objects: Vec<_> = sample
+            .iter()
+            .filter_map(|line| object(line))
+            .take(500)
+            .collect();
         if objects.is_empty() {
-            return Err("no line is a whole JSON object; write one object on each line, as `jq -c` does".into());
+            return Err(
+                "no line is a whole JSON object; write one object on each line, as `jq -c` does"
+                    .into(),
+            );
         }
         let mut keys = Vec::new();
-        objects.iter().for_each(|object| add_keys(object, "", &mut keys));
-        let has = |wanted: &[&str]| wanted.iter().all(|wanted| keys.iter().any(|key| key == wanted));
+        objects
+            .iter()
+            .for_each(|object| add_keys(object, "", &mut keys));
+        let has = |wanted: &[&str]| {
+            wanted
+                .iter()
+                .all(|wanted| keys.iter().any(|key| key == wanted))
+        };
         // Each with its key that marks a request, the unit of its durations, and whether it stamps the end.
         let (name, required, unit, ends) = match () {
             () if has(&["start", "outcome", "service_seconds"]) => ("Spillway", None, None, false),
@@ -69,15 +83,36 @@ impl Format {
                 "JSON lines",
                 None,
                 None,
-                ["request_time", "response_time", "upstream_response_time"].iter().any(|key| has(&[key])),
+                ["request_time", "response_time", "upstream_response_time"]
+                    .iter()
+                    .any(|key| has(&[key])),
             ),
         };
-        let requests = objects.iter().filter(|object| required.is_none_or(|key| object.contains_key(key)));
-        let rows: Vec<Vec<String>> =
-            requests.map(|object| keys.iter().map(|key| cell(object, key).into_owned()).collect()).collect();
-        let mut columns = Columns::new(keys, &rows, options, &Hints { commas_likely: false, unit })?;
+        let requests = objects
+            .iter()
+            .filter(|object| required.is_none_or(|key| object.contains_key(key)));
+        let rows: Vec<Vec<String>> = requests
+            .map(|object| {
+                keys.iter()
+                    .map(|key| cell(object, key).into_owned())
+                    .collect()
+            })
+            .collect();
+        let mut columns = Columns::new(
+            keys,
+            &rows,
+            options,
+            &Hints {
+                commas_likely: false,
+                unit,
+            },
+        )?;
         columns.ends |= ends && !columns.time_is_a_start();
-        Ok(Self { columns, name, required })
+        Ok(Self {
+            columns,
+            name,
+            required,
+        })
     }
 
     pub fn name(&self) -> &'static str {
@@ -86,12 +121,21 @@ impl Format {
 
     /// Gives `take` the request, or `None` if the line is not one.
     pub fn parse(&self, text: &str, take: impl FnOnce(Option<Line>)) {
-        let Some(object) = object(text).filter(|object| self.required.is_none_or(|key| object.contains_key(key)))
+        let Some(object) =
+            object(text).filter(|object| self.required.is_none_or(|key| object.contains_key(key)))
         else {
             return take(None);
         };
-        let cells: Vec<_> =
-            self.columns.used().map(|index| (index, cell(&object, &self.columns.names[index]))).collect();
-        take(self.columns.read(|wanted| cells.iter().find(|(index, _)| *index == wanted).map_or("", |(_, cell)| cell)));
+        let cells: Vec<_> = self
+            .columns
+            .used()
+            .map(|index| (index, cell(&object, &self.columns.names[index])))
+            .collect();
+        take(self.columns.read(|wanted| {
+            cells
+                .iter()
+                .find(|(index, _)| *index == wanted)
+                .map_or("", |(_, cell)| cell)
+        }));
     }
 }

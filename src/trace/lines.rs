@@ -13,12 +13,17 @@ pub struct Lines<'a> {
 
 /// An empty row of a spreadsheet is only its separators.
 pub fn is_blank(line: &str) -> bool {
-    line.chars().all(|c| c.is_whitespace() || ",;|\"\u{1a}\0".contains(c))
+    line.chars()
+        .all(|c| c.is_whitespace() || ",;|\"\u{1a}\0".contains(c))
 }
 
 pub fn excerpt(line: &str) -> String {
     let short: String = line.chars().take(100).collect();
-    if short.len() < line.len() { short + "…" } else { short }
+    if short.len() < line.len() {
+        short + "…"
+    } else {
+        short
+    }
 }
 
 impl<'a> Lines<'a> {
@@ -27,9 +32,13 @@ impl<'a> Lines<'a> {
         source.by_ref().take(4).read_to_end(&mut magic)?;
         let whole = io::Cursor::new(magic.clone()).chain(source);
         let source = match magic[..] {
-            [0x1f, 0x8b, ..] => crate::text::decoded(BufReader::new(flate2::bufread::MultiGzDecoder::new(whole)))?,
+            [0x1f, 0x8b, ..] => {
+                crate::text::decoded(BufReader::new(flate2::bufread::MultiGzDecoder::new(whole)))?
+            }
             [b'P', b'K', 3, 4] | [0xd0, 0xcf, 0x11, 0xe0] => {
-                return Err(io::Error::other("it is an archive or a workbook; unpack it, or save it as CSV"));
+                return Err(io::Error::other(
+                    "it is an archive or a workbook; unpack it, or save it as CSV",
+                ));
             }
             [0x28, 0xb5, 0x2f, 0xfd] | [0xfd, b'7', b'z', b'X'] | [b'B', b'Z', b'h', _] => {
                 return Err(io::Error::other(
@@ -38,19 +47,30 @@ impl<'a> Lines<'a> {
             }
             _ => crate::text::decoded(whole)?,
         };
-        Ok(Self { source, ahead: Vec::new() })
+        Ok(Self {
+            source,
+            ahead: Vec::new(),
+        })
     }
 
     /// The first lines, which [`Lines::each`] will give again.
     pub fn sample(&mut self) -> io::Result<String> {
-        self.source.by_ref().take(SAMPLE).read_to_end(&mut self.ahead)?;
-        let whole = memchr::memrchr2(b'\n', b'\r', &self.ahead).filter(|_| self.ahead.len() as u64 == SAMPLE);
-        Ok(String::from_utf8_lossy(&self.ahead[..whole.unwrap_or(self.ahead.len())]).replace('\r', "\n"))
+        self.source
+            .by_ref()
+            .take(SAMPLE)
+            .read_to_end(&mut self.ahead)?;
+        let whole = memchr::memrchr2(b'\n', b'\r', &self.ahead)
+            .filter(|_| self.ahead.len() as u64 == SAMPLE);
+        Ok(
+            String::from_utf8_lossy(&self.ahead[..whole.unwrap_or(self.ahead.len())])
+                .replace('\r', "\n"),
+        )
     }
 
     /// Gives each line that is not empty, with its number.
     pub fn each(self, mut take: impl FnMut(u64, &str)) -> io::Result<()> {
-        let mut source = BufReader::with_capacity(LONGEST, io::Cursor::new(self.ahead).chain(self.source));
+        let mut source =
+            BufReader::with_capacity(LONGEST, io::Cursor::new(self.ahead).chain(self.source));
         let (mut begun, mut number, mut after_return) = (Vec::new(), 1, false);
         let mut give = |number, bytes: &[u8]| match std::str::from_utf8(bytes) {
             Ok("") => {}
@@ -67,14 +87,19 @@ impl<'a> Lines<'a> {
                 begun.extend_from_slice(&piece[..piece.len().min(LONGEST - begun.len())])
             };
             for end in memchr::memchr2_iter(b'\n', b'\r', chunk) {
-                let ends_a_pair = after_return && chunk[end] == b'\n' && start == end && begun.is_empty();
+                let ends_a_pair =
+                    after_return && chunk[end] == b'\n' && start == end && begun.is_empty();
                 if begun.is_empty() {
                     give(number, &chunk[start..end]);
                 } else {
                     keep(&mut begun, &chunk[start..end]);
                     give(number, &std::mem::take(&mut begun));
                 }
-                (number, after_return, start) = (number + u64::from(!ends_a_pair), chunk[end] == b'\r', end + 1);
+                (number, after_return, start) = (
+                    number + u64::from(!ends_a_pair),
+                    chunk[end] == b'\r',
+                    end + 1,
+                );
             }
             keep(&mut begun, &chunk[start..]);
             let length = chunk.len();

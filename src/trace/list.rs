@@ -98,10 +98,15 @@ impl<'a> List<'a> {
 
     /// `line` is `None` for one that did not parse.
     pub fn add(&mut self, number: u64, text: &str, line: Option<Line>) {
-        let Some(line) = line else { return self.skip(number, text) };
+        let Some(line) = line else {
+            return self.skip(number, text);
+        };
         let micros = |seconds: f64| (seconds * 1e6).round().min(f64::from(UNKNOWN - 1)) as u32;
-        let lead =
-            line.total.or(line.service).filter(|_| self.options.stamps_end.unwrap_or(line.ends)).map_or(0, micros);
+        let lead = line
+            .total
+            .or(line.service)
+            .filter(|_| self.options.stamps_end.unwrap_or(line.ends))
+            .map_or(0, micros);
         self.shifted |= lead > 0;
         self.grain = self.grain.min(line.stamp.grain);
         self.undated |= line.stamp.date == Dated::Not;
@@ -109,11 +114,19 @@ impl<'a> List<'a> {
             self.orders[order as usize] = true;
         }
         // A proxy's log, and ALB's, may hold the whole URL.
-        let (host, target) = match line.target.split_once("://").filter(|_| !line.target.starts_with('/')) {
+        let (host, target) = match line
+            .target
+            .split_once("://")
+            .filter(|_| !line.target.starts_with('/'))
+        {
             Some((_, rest)) => rest.split_at(rest.find('/').unwrap_or(rest.len())),
             None => (line.host, line.target),
         };
-        let path = target.split('?').next().filter(|path| path.starts_with('/')).unwrap_or("/");
+        let path = target
+            .split('?')
+            .next()
+            .filter(|path| path.starts_with('/'))
+            .unwrap_or("/");
         if self.trace.records.len() <= MOST_REQUESTS {
             self.trace.records.push(Record {
                 at: line.stamp.nanos - i64::from(lead) * 1000,
@@ -121,7 +134,11 @@ impl<'a> List<'a> {
                 client: BuildHasherDefault::<DefaultHasher>::default().hash_one(line.client) as u32,
                 route: (self.routing)(line.method, host, path),
                 endpoint: endpoint_hash(line.method, path) as u16,
-                other_reading: if let Dated::Either(days) = line.stamp.date { days } else { 0 },
+                other_reading: if let Dated::Either(days) = line.stamp.date {
+                    days
+                } else {
+                    0
+                },
             });
         }
     }
@@ -135,20 +152,24 @@ impl<'a> List<'a> {
             self.first_skip = Some(format!("line {number}: {:?}", excerpt(text)));
         }
         if self.trace.skipped_examples.len() < SHOWN_SKIPS {
-            self.trace.skipped_examples.push(format!("{}:{number}: {:?}", self.file, excerpt(text)));
+            self.trace.skipped_examples.push(format!(
+                "{}:{number}: {:?}",
+                self.file,
+                excerpt(text)
+            ));
         }
     }
 
     pub fn end(&mut self, before: usize) -> Result<(), String> {
         self.files.push((self.trace.records.len(), self.grain));
         match (self.trace.records.len(), &self.first_skip) {
-            (count, _) if count > MOST_REQUESTS => {
-                Err(format!("there are more than {MOST_REQUESTS} requests; replay a part"))
-            }
+            (count, _) if count > MOST_REQUESTS => Err(format!(
+                "there are more than {MOST_REQUESTS} requests; replay a part"
+            )),
             (count, _) if count > before => Ok(()),
-            (_, Some(line)) => {
-                Err(format!("no line has a time that can be read; --time-column names another column. See {line}"))
-            }
+            (_, Some(line)) => Err(format!(
+                "no line has a time that can be read; --time-column names another column. See {line}"
+            )),
             (_, None) => Err("it holds no requests".into()),
         }
     }
@@ -158,11 +179,16 @@ impl<'a> List<'a> {
         self.spread();
         let records = &mut self.trace.records;
         records.sort_unstable_by_key(key);
-        let (first, last) = records.first().zip(records.last()).map_or((0, 0), |(first, last)| (first.at, last.at));
+        let (first, last) = records
+            .first()
+            .zip(records.last())
+            .map_or((0, 0), |(first, last)| (first.at, last.at));
         if self.undated && last - first > DAY / 24 * 23 {
             return Err("the times have no dates, and may run past midnight; add the dates".into());
         }
-        records.iter_mut().for_each(|record| record.at = record.at.saturating_sub(first));
+        records
+            .iter_mut()
+            .for_each(|record| record.at = record.at.saturating_sub(first));
         if self.shifted {
             self.note(
                 "Stamps are taken as each request's end, and its duration is subtracted; --stamp start changes that."
@@ -176,13 +202,21 @@ impl<'a> List<'a> {
         let records = &mut self.trace.records;
         let order = match (self.orders, self.options.date_order) {
             ([true, true], _) => {
-                return Err("some dates have the day first and some the month; write them all one way".into());
+                return Err(
+                    "some dates have the day first and some the month; write them all one way"
+                        .into(),
+                );
             }
             ([true, false], _) => DateOrder::DayFirst,
             ([false, true], _) => DateOrder::MonthFirst,
             (_, Some(order)) => order,
             // If all would move alike, the order does not matter.
-            _ if records.windows(2).all(|pair| pair[0].other_reading == pair[1].other_reading) => DateOrder::DayFirst,
+            _ if records
+                .windows(2)
+                .all(|pair| pair[0].other_reading == pair[1].other_reading) =>
+            {
+                DateOrder::DayFirst
+            }
             _ => {
                 return Err(
                     "dates such as 01/02/2024 could have the day or the month first; give --date-order dmy or mdy"
@@ -192,7 +226,11 @@ impl<'a> List<'a> {
         };
         for record in records {
             let days = std::mem::take(&mut record.other_reading);
-            record.at += if order == DateOrder::MonthFirst { i64::from(days) * DAY } else { 0 };
+            record.at += if order == DateOrder::MonthFirst {
+                i64::from(days) * DAY
+            } else {
+                0
+            };
         }
         Ok(())
     }
@@ -205,7 +243,9 @@ impl<'a> List<'a> {
             let records = &mut self.trace.records[std::mem::replace(&mut start, end)..end];
             if grain > 0 {
                 records.sort_unstable_by_key(key);
-                records.iter_mut().for_each(|record| record.at += random.i64(0..i64::from(grain) * 1_000_000_000));
+                records.iter_mut().for_each(|record| {
+                    record.at += random.i64(0..i64::from(grain) * 1_000_000_000)
+                });
                 let unit = if grain == 1 { "second" } else { "minute" };
                 self.note(format!("Stamps are in whole {unit}s, so each request is spread at random within its {unit}; bursts finer than that are lost."));
             }
@@ -214,5 +254,10 @@ impl<'a> List<'a> {
 }
 
 fn key(record: &Record) -> (i64, u32, Option<u16>, u32) {
-    (record.at, record.service_micros, record.route, record.client)
+    (
+        record.at,
+        record.service_micros,
+        record.route,
+        record.client,
+    )
 }

@@ -59,7 +59,10 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(options: &'a Options, routing: Routing<'a>) -> Self {
-        Self { options, list: list::List::new(options, routing) }
+        Self {
+            options,
+            list: list::List::new(options, routing),
+        }
     }
 
     /// `source` may be compressed with gzip, and in any encoding that [`crate::text::decoded`] reads.
@@ -67,14 +70,25 @@ impl<'a> Reader<'a> {
         let unreadable = |error: std::io::Error| format!("cannot read {name}: {error}");
         let mut lines = Lines::new(source).map_err(unreadable)?;
         let sample = lines.sample().map_err(unreadable)?;
-        let sample: Vec<&str> = sample.lines().filter(|line| !lines::is_blank(line)).collect();
-        let Some(&first) = sample.first() else { return Err(format!("{name} is empty")) };
+        let sample: Vec<&str> = sample
+            .lines()
+            .filter(|line| !lines::is_blank(line))
+            .collect();
+        let Some(&first) = sample.first() else {
+            return Err(format!("{name} is empty"));
+        };
         let (options, list) = (self.options, &mut self.list);
         let before = list.begin(name);
         let in_name = |why: String| format!("{name}: {why}");
 
-        let as_json = sample.iter().filter(|line| line.trim_start().starts_with('{')).count();
-        let as_text = sample.iter().filter(|line| formats::parse(line, options).is_some()).count();
+        let as_json = sample
+            .iter()
+            .filter(|line| line.trim_start().starts_with('{'))
+            .count();
+        let as_text = sample
+            .iter()
+            .filter(|line| formats::parse(line, options).is_some())
+            .count();
         let read = if as_json > 0 && as_json >= as_text {
             let format = json::Format::detect(&sample, options).map_err(in_name)?;
             list.describe(format.name(), format.columns.notes());
@@ -83,7 +97,8 @@ impl<'a> Reader<'a> {
             let mut last = "";
             lines.each(|number, text| {
                 let parsed = formats::parse(text, options);
-                if let Some((format, _)) = parsed.as_ref().filter(|(format, _)| format.name != last) {
+                if let Some((format, _)) = parsed.as_ref().filter(|(format, _)| format.name != last)
+                {
                     list.describe(format.name, format.note.map(str::to_owned));
                     last = format.name;
                 }
@@ -93,7 +108,9 @@ impl<'a> Reader<'a> {
             let mut table = csv::Table::detect(&sample, options)
                 .map_err(|why| in_name(why.unwrap_or_else(|| unknown_format(first))))?;
             list.describe("CSV", table.columns.notes());
-            lines.each(|number, text| table.feed(number, text, list)).map(|()| table.finish(list))
+            lines
+                .each(|number, text| table.feed(number, text, list))
+                .map(|()| table.finish(list))
         };
         read.map_err(unreadable)?;
         list.end(before).map_err(in_name)

@@ -19,7 +19,15 @@ const MONTHS: [&str; 12] = [
     "november",
     "december",
 ];
-const WEEKDAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+const WEEKDAYS: [&str; 7] = [
+    "monday",
+    "tuesday",
+    "wednesday",
+    "thursday",
+    "friday",
+    "saturday",
+    "sunday",
+];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum DateOrder {
@@ -49,14 +57,24 @@ pub enum Dated {
 }
 
 fn days(year: i64, month: i64, day: i64) -> Option<i64> {
-    let date = Date::new(year.try_into().ok()?, month.try_into().ok()?, day.try_into().ok()?).ok()?;
-    (1900..2200).contains(&year).then(|| date.duration_since(Date::constant(1970, 1, 1)).as_secs() / 86_400)
+    let date = Date::new(
+        year.try_into().ok()?,
+        month.try_into().ok()?,
+        day.try_into().ok()?,
+    )
+    .ok()?;
+    (1900..2200)
+        .contains(&year)
+        .then(|| date.duration_since(Date::constant(1970, 1, 1)).as_secs() / 86_400)
 }
 
 /// Up to 18 digits and nothing else.
 fn digits(text: &[u8]) -> Option<i64> {
     let all = (1..=18).contains(&text.len()) && text.iter().all(u8::is_ascii_digit);
-    all.then(|| text.iter().fold(0, |number, digit| number * 10 + i64::from(digit - b'0')))
+    all.then(|| {
+        text.iter()
+            .fold(0, |number, digit| number * 10 + i64::from(digit - b'0'))
+    })
 }
 
 fn fraction(text: &[u8]) -> Option<i64> {
@@ -66,15 +84,22 @@ fn fraction(text: &[u8]) -> Option<i64> {
 
 fn position(names: &[&str], word: &[u8]) -> Option<i64> {
     let is = |name: &&str| {
-        word.len() >= 3 && name.as_bytes().get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word))
+        word.len() >= 3
+            && name
+                .as_bytes()
+                .get(..word.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(word))
     };
     names.iter().position(is).map(|index| index as i64 + 1)
 }
 
 /// The seconds east of UTC in `Z`, `UTC`, `+02`, `+0200` or `GMT+02:00`.
 fn offset(zone: &[u8]) -> Option<i64> {
-    let zone =
-        [&b"UTC"[..], b"GMT", b"Z", b"z"].iter().find_map(|name| zone.strip_prefix(*name)).unwrap_or(zone).trim_ascii();
+    let zone = [&b"UTC"[..], b"GMT", b"Z", b"z"]
+        .iter()
+        .find_map(|name| zone.strip_prefix(*name))
+        .unwrap_or(zone)
+        .trim_ascii();
     let (sign, hours, minutes) = match zone {
         [] => return Some(0),
         [sign, hours @ .., b':', a, b] | [sign, hours @ .., a, b] if !hours.is_empty() => {
@@ -91,9 +116,14 @@ fn offset(zone: &[u8]) -> Option<i64> {
 }
 
 impl Stamp {
-    fn of(days: i64, [hour, minute, second]: [i64; 3], nanos: Option<i64>, offset: i64) -> Option<Self> {
-        let seconds =
-            (hour < 24 && minute < 60 && second <= 60).then(|| hour * 3600 + minute * 60 + second - offset)?;
+    fn of(
+        days: i64,
+        [hour, minute, second]: [i64; 3],
+        nanos: Option<i64>,
+        offset: i64,
+    ) -> Option<Self> {
+        let seconds = (hour < 24 && minute < 60 && second <= 60)
+            .then(|| hour * 3600 + minute * 60 + second - offset)?;
         Some(Self {
             nanos: days * DAY + seconds * SECOND + nanos.unwrap_or(0),
             grain: nanos.is_none().into(),
@@ -103,16 +133,45 @@ impl Stamp {
 
     /// `26/Dec/2016:16:16:29 +0200`, or HAProxy's `26/Dec/2016:16:16:29.093`. Most logs have this, so it has a fast way.
     pub fn common(text: &[u8]) -> Option<Self> {
-        let (&[d1, d2, b'/', m1, m2, m3, b'/', y1, y2, y3, y4, b':', h1, h2, b':', n1, n2, b':', s1, s2], rest) =
-            text.split_first_chunk()?
+        let (
+            &[
+                d1,
+                d2,
+                b'/',
+                m1,
+                m2,
+                m3,
+                b'/',
+                y1,
+                y2,
+                y3,
+                y4,
+                b':',
+                h1,
+                h2,
+                b':',
+                n1,
+                n2,
+                b':',
+                s1,
+                s2,
+            ],
+            rest,
+        ) = text.split_first_chunk()?
         else {
             return None;
         };
         let (nanos, zone) = match rest {
-            [b'.', rest @ ..] => rest.split_at(rest.iter().take_while(|byte| byte.is_ascii_digit()).count()),
+            [b'.', rest @ ..] => {
+                rest.split_at(rest.iter().take_while(|byte| byte.is_ascii_digit()).count())
+            }
             _ => (&[][..], rest),
         };
-        let date = days(digits(&[y1, y2, y3, y4])?, position(&MONTHS, &[m1, m2, m3])?, digits(&[d1, d2])?)?;
+        let date = days(
+            digits(&[y1, y2, y3, y4])?,
+            position(&MONTHS, &[m1, m2, m3])?,
+            digits(&[d1, d2])?,
+        )?;
         Self::of(
             date,
             [digits(&[h1, h2])?, digits(&[n1, n2])?, digits(&[s1, s2])?],
@@ -128,30 +187,49 @@ impl Stamp {
             return Self::parse(
                 &text
                     .chars()
-                    .map(|c| if c.is_whitespace() { Some(' ') } else { c.is_ascii().then_some(c) })
+                    .map(|c| {
+                        if c.is_whitespace() {
+                            Some(' ')
+                        } else {
+                            c.is_ascii().then_some(c)
+                        }
+                    })
                     .collect::<Option<String>>()?,
             );
         }
-        if let Some(stamp) = Self::common(text.as_bytes()).or_else(|| Self::compact(text.as_bytes())) {
+        if let Some(stamp) =
+            Self::common(text.as_bytes()).or_else(|| Self::compact(text.as_bytes()))
+        {
             return Some(stamp);
         }
         // A spreadsheet writes midnight as a bare date.
         let Some(colon) = text.find(':') else {
             return Self::at(text, [0; 3], None, 0).map(|stamp| Self { grain: 60, ..stamp });
         };
-        let start = text[..colon].trim_end_matches(|c: char| c.is_ascii_digit()).len();
+        let start = text[..colon]
+            .trim_end_matches(|c: char| c.is_ascii_digit())
+            .len();
         let (date, rest) = text.split_at(start);
-        let (clock, after) =
-            rest.split_at(rest.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(rest.len()));
-        let (clock, nanos) = clock.split_once(['.', ',']).map_or((clock, None), |(clock, nanos)| (clock, Some(nanos)));
-        let mut parts = clock.split(':').map(|part| digits(part.as_bytes()).filter(|_| part.len() <= 2));
+        let (clock, after) = rest.split_at(
+            rest.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c))
+                .unwrap_or(rest.len()),
+        );
+        let (clock, nanos) = clock
+            .split_once(['.', ','])
+            .map_or((clock, None), |(clock, nanos)| (clock, Some(nanos)));
+        let mut parts = clock
+            .split(':')
+            .map(|part| digits(part.as_bytes()).filter(|_| part.len() <= 2));
         let (hour, minute, second) = (parts.next()??, parts.next()??, parts.next());
         // With no date, 17:03.9 is a spreadsheet's minutes and seconds, which have lost their hour.
         if parts.next().is_some() || (second.is_none() && (nanos.is_some() || date.is_empty())) {
             return None;
         }
         let after = after.trim_start();
-        let (hour, after) = match after.split_at_checked(2).map(|(half, rest)| (half.to_ascii_lowercase(), rest)) {
+        let (hour, after) = match after
+            .split_at_checked(2)
+            .map(|(half, rest)| (half.to_ascii_lowercase(), rest))
+        {
             Some((half, rest)) if (half == "am" || half == "pm") && (1..=12).contains(&hour) => {
                 (hour % 12 + if half == "pm" { 12 } else { 0 }, rest)
             }
@@ -164,20 +242,31 @@ impl Stamp {
         } else {
             (date.to_owned(), after)
         };
-        let nanos = nanos.map(|nanos| fraction(nanos.as_bytes())).map_or(Some(None), |nanos| nanos.map(Some))?;
+        let nanos = nanos
+            .map(|nanos| fraction(nanos.as_bytes()))
+            .map_or(Some(None), |nanos| nanos.map(Some))?;
         let stamp = Self::at(
             &date,
             [hour, minute, second.unwrap_or(Some(0))?],
             nanos,
             offset(zone.trim().trim_end_matches(" UTC").as_bytes())?,
         )?;
-        Some(if second.is_none() { Self { grain: 60, ..stamp } } else { stamp })
+        Some(if second.is_none() {
+            Self { grain: 60, ..stamp }
+        } else {
+            stamp
+        })
     }
 
     /// `20231116181703` or `20231116T181703Z`.
     fn compact(text: &[u8]) -> Option<Self> {
-        let (date, rest) = text.split_at_checked(8).filter(|(date, _)| date.starts_with(b"20"))?;
-        let (time, zone) = rest.strip_prefix(b"T").unwrap_or(rest).split_at_checked(6)?;
+        let (date, rest) = text
+            .split_at_checked(8)
+            .filter(|(date, _)| date.starts_with(b"20"))?;
+        let (time, zone) = rest
+            .strip_prefix(b"T")
+            .unwrap_or(rest)
+            .split_at_checked(6)?;
         let pair = |text: &[u8], at: usize| digits(&text[at..at + 2]);
         Self::of(
             days(digits(&date[..4])?, pair(date, 4)?, pair(date, 6)?)?,
@@ -193,15 +282,22 @@ impl Stamp {
         } else {
             Self::date(date.trim_end().trim_end_matches(['T', '_']))?
         };
-        Some(Self { date: dated, ..Self::of(days, clock, nanos, offset)? })
+        Some(Self {
+            date: dated,
+            ..Self::of(days, clock, nanos, offset)?
+        })
     }
 
     fn date(text: &str) -> Option<(i64, Dated)> {
         let (mut month, mut numbers) = (None, Vec::new());
-        for word in
-            text.split([' ', '/', '-', '.', ',']).filter(|word| !word.is_empty() && *word != "at" && *word != "@")
+        for word in text
+            .split([' ', '/', '-', '.', ','])
+            .filter(|word| !word.is_empty() && *word != "at" && *word != "@")
         {
-            let bare = ["st", "nd", "rd", "th"].iter().find_map(|ending| word.strip_suffix(ending)).unwrap_or(word);
+            let bare = ["st", "nd", "rd", "th"]
+                .iter()
+                .find_map(|ending| word.strip_suffix(ending))
+                .unwrap_or(word);
             match digits(bare.as_bytes()) {
                 Some(number) => numbers.push((number, bare.len())),
                 None if position(&WEEKDAYS, word.as_bytes()).is_some() => {}
@@ -214,9 +310,14 @@ impl Stamp {
             (Some(month), &[(year, 4), (day, _)]) => plainly(days(year, month, day)),
             (Some(month), &[(day, _), last]) => plainly(days(year(last), month, day)),
             (None, &[(year, 4), (month, _), (day, _)]) => plainly(days(year, month, day)),
-            (None, &[(day, _), (month, _), last]) if text.contains('.') => plainly(days(year(last), month, day)),
+            (None, &[(day, _), (month, _), last]) if text.contains('.') => {
+                plainly(days(year(last), month, day))
+            }
             (None, &[(first, _), (second, _), last]) => {
-                match (days(year(last), second, first), days(year(last), first, second)) {
+                match (
+                    days(year(last), second, first),
+                    days(year(last), first, second),
+                ) {
                     (Some(day_first), Some(month_first)) => {
                         Some((day_first, Dated::Either((month_first - day_first) as i16)))
                     }
@@ -233,12 +334,26 @@ impl Stamp {
         let (whole, part) = text.split_once('.').unwrap_or((text, "0"));
         let scale = (unit * 1e9).round();
         let nanos = match (whole.parse::<u64>(), fraction(part.as_bytes())) {
-            (Ok(whole), Some(nanos)) if scale >= 1.0 && !part.contains(['e', 'E']) && unit < 60.0 => {
+            (Ok(whole), Some(nanos))
+                if scale >= 1.0 && !part.contains(['e', 'E']) && unit < 60.0 =>
+            {
                 i128::from(whole) * scale as i128 + (nanos as f64 * unit).round() as i128
             }
-            _ => (text.parse::<f64>().ok().filter(|number| number.is_finite())? * unit * 1e9).round() as i128,
+            _ => (text
+                .parse::<f64>()
+                .ok()
+                .filter(|number| number.is_finite())?
+                * unit
+                * 1e9)
+                .round() as i128,
         };
-        let nanos = i64::try_from(nanos).ok().filter(|nanos| (-DAY * 25_000..DAY * 80_000).contains(nanos))?;
-        Some(Self { nanos, grain: u8::from(unit == 1.0 && !text.contains('.')), date: Dated::Plainly })
+        let nanos = i64::try_from(nanos)
+            .ok()
+            .filter(|nanos| (-DAY * 25_000..DAY * 80_000).contains(nanos))?;
+        Some(Self {
+            nanos,
+            grain: u8::from(unit == 1.0 && !text.contains('.')),
+            date: Dated::Plainly,
+        })
     }
 }

@@ -5,8 +5,9 @@ use proptest::prelude::*;
 use super::*;
 
 fn read_with(options: &Options, bytes: &[u8]) -> Result<Trace, String> {
-    let mut reader =
-        Reader::new(options, &|method, host, path| (method == "POST" && path == "/pay").then_some(host.len() as u16));
+    let mut reader = Reader::new(options, &|method, host, path| {
+        (method == "POST" && path == "/pay").then_some(host.len() as u16)
+    });
     reader.read("log", bytes)?;
     reader.finish()
 }
@@ -20,13 +21,19 @@ fn millis(trace: &Trace) -> Vec<(i64, Option<u64>)> {
     trace
         .records
         .iter()
-        .map(|record| ((record.at + 500_000) / 1_000_000, record.service().map(|nanos| nanos / 1_000_000)))
+        .map(|record| {
+            (
+                (record.at + 500_000) / 1_000_000,
+                record.service().map(|nanos| nanos / 1_000_000),
+            )
+        })
         .collect()
 }
 
 #[test]
 fn each_text_format_gives_its_start_and_its_service_time() {
-    let head = r#"192.0.2.1 - - [16/Nov/2023:19:00:02 +0100] "POST /pay?x=\"1\" HTTP/1.1" 200 12"#.to_owned();
+    let head = r#"192.0.2.1 - - [16/Nov/2023:19:00:02 +0100] "POST /pay?x=\"1\" HTTP/1.1" 200 12"#
+        .to_owned();
     let agent = r#""-" "Mozilla/5.0 (X11) \" 1.5""#;
     let cases = [
         (head.clone(), "nginx or Apache", 2.0, None),
@@ -46,9 +53,17 @@ fn each_text_format_gives_its_start_and_its_service_time() {
     let hour = Stamp::parse("2023-11-16 18:00:00").unwrap().nanos;
     for (text, name, start, service) in cases {
         let (format, line) = formats::parse(&text, &Options::default()).expect(&text);
-        let found = (line.stamp.nanos - hour) as f64 / 1e9 - if line.ends { line.total.unwrap() } else { 0.0 };
-        assert_eq!((format.name, line.service, line.client), (name, service, "192.0.2.1"), "{text}");
-        assert!((found - start).abs() < 1e-9 && read(&text).unwrap().records[0].route.is_some(), "{text}");
+        let found = (line.stamp.nanos - hour) as f64 / 1e9
+            - if line.ends { line.total.unwrap() } else { 0.0 };
+        assert_eq!(
+            (format.name, line.service, line.client),
+            (name, service, "192.0.2.1"),
+            "{text}"
+        );
+        assert!(
+            (found - start).abs() < 1e-9 && read(&text).unwrap().records[0].route.is_some(),
+            "{text}"
+        );
     }
 }
 
@@ -70,12 +85,29 @@ fn each_json_format_gives_its_start_and_its_service_time() {
             r#"{"time":"2023-11-16T18:00:09Z","StartUTC":"2023-11-16T18:00:0#.0Z","Duration":#000000000}"#,
             2000,
         ),
-        ("Envoy", r#"{"start_time":"2023-11-16T18:00:0#.000Z","duration":#000,"response_flags":"-"}"#, 2000),
-        ("JSON lines", r##"{"msec":"170015760#.000","request_time":"#.000"}"##, 0),
-        ("JSON lines", r#"{"@timestamp":170015760#000,"http":{"latencyMs":#000}}"#, 2000),
+        (
+            "Envoy",
+            r#"{"start_time":"2023-11-16T18:00:0#.000Z","duration":#000,"response_flags":"-"}"#,
+            2000,
+        ),
+        (
+            "JSON lines",
+            r##"{"msec":"170015760#.000","request_time":"#.000"}"##,
+            0,
+        ),
+        (
+            "JSON lines",
+            r#"{"@timestamp":170015760#000,"http":{"latencyMs":#000}}"#,
+            2000,
+        ),
     ];
     for (name, pattern, second_start) in cases {
-        let trace = read(&["3", "1"].map(|digit| pattern.replace('#', digit)).join("\n")).unwrap();
+        let trace = read(
+            &["3", "1"]
+                .map(|digit| pattern.replace('#', digit))
+                .join("\n"),
+        )
+        .unwrap();
         assert_eq!(
             (trace.formats[0], millis(&trace)),
             (name, vec![(0, Some(1000)), (second_start, Some(3000))]),
@@ -91,7 +123,11 @@ fn dates_are_read_in_every_usual_spelling() {
     let spellings = "2023-11-16 19:17:03+01:00|2023/11/16 18:17:03 UTC|16.11.2023 18:17:03|11/16/2023 6:17:03 PM|16/11/23 18:17:03|16-Nov-23 18:17:03|\
                      Nov 16, 2023 6:17:03\u{202f}pm|Thu, 16 Nov 2023 13:17:03 -0500|Thu Nov 16 18:17:03 2023|November 16th, 2023 @ 18:17:03|20231116T181703Z";
     for spelling in spellings.split('|') {
-        assert_eq!(Stamp::parse(spelling).map(|stamp| stamp.nanos), Some(expected), "{spelling}");
+        assert_eq!(
+            Stamp::parse(spelling).map(|stamp| stamp.nanos),
+            Some(expected),
+            "{spelling}"
+        );
     }
     for nonsense in [
         "17:03.9",
@@ -119,44 +155,81 @@ fn a_table_reads_the_same_however_it_was_saved() {
     ];
     for table in tables {
         let trace = read(table).expect(table);
-        assert_eq!((millis(&trace), trace.skipped), (vec![(0, Some(250)), (1500, Some(1500))], 0), "{table}");
+        assert_eq!(
+            (millis(&trace), trace.skipped),
+            (vec![(0, Some(250)), (1500, Some(1500))], 0),
+            "{table}"
+        );
     }
-    let utf16: Vec<u8> = format!("\u{feff}{}", tables[2]).encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16: Vec<u8> = format!("\u{feff}{}", tables[2])
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
     let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     packed.write_all(&utf16).unwrap();
     let packed = packed.finish().unwrap();
-    assert_eq!(read_with(&Options::default(), &packed).unwrap().records, read(tables[0]).unwrap().records);
-    assert!(read_with(&Options::default(), &packed[..packed.len() - 9]).unwrap_err().contains("cannot read log"));
-    assert_eq!(millis(&read("0,5\n2,25\n").unwrap()), [(0, None), (1750, None)]);
+    assert_eq!(
+        read_with(&Options::default(), &packed).unwrap().records,
+        read(tables[0]).unwrap().records
+    );
+    assert!(
+        read_with(&Options::default(), &packed[..packed.len() - 9])
+            .unwrap_err()
+            .contains("cannot read log")
+    );
+    assert_eq!(
+        millis(&read("0,5\n2,25\n").unwrap()),
+        [(0, None), (1750, None)]
+    );
 }
 
 #[test]
 fn what_is_ambiguous_is_named_and_a_flag_settles_it() {
     let dates = "time\n01/02/2024 23:59:59.0\n02/02/2024 00:00:01.0\n";
     let cases = [
-        (dates, "--date-order", Options { date_order: Some(DateOrder::DayFirst), ..Options::default() }, (2000, None)),
+        (
+            dates,
+            "--date-order",
+            Options {
+                date_order: Some(DateOrder::DayFirst),
+                ..Options::default()
+            },
+            (2000, None),
+        ),
         (
             "time,duration\n1.0,120\n3.0,120\n",
             "--duration-unit",
-            Options { duration_unit: Some(0.02), ..Options::default() },
+            Options {
+                duration_unit: Some(0.02),
+                ..Options::default()
+            },
             (2000, Some(2400)),
         ),
         (
             "time\n45246.5\n45246.75\n",
             "--time-unit",
-            Options { time_unit: Some(86_400.0), ..Options::default() },
+            Options {
+                time_unit: Some(86_400.0),
+                ..Options::default()
+            },
             (21_600_000, None),
         ),
         (
             "a,b\nx,1.0\ny,3.0\n",
             "--time-column",
-            Options { time_column: Some("b".into()), ..Options::default() },
+            Options {
+                time_column: Some("b".into()),
+                ..Options::default()
+            },
             (2000, None),
         ),
     ];
     for (table, flag, options, second) in cases {
         assert!(read(table).unwrap_err().contains(flag), "{table}");
-        assert_eq!(millis(&read_with(&options, table.as_bytes()).unwrap())[1], second);
+        assert_eq!(
+            millis(&read_with(&options, table.as_bytes()).unwrap())[1],
+            second
+        );
     }
     let settled_late = read(&format!("{dates}02/13/2024 00:00:01.0\n")).unwrap();
     assert_eq!(millis(&settled_late)[1].0, 30 * 86_400_000 + 2000);
@@ -164,15 +237,27 @@ fn what_is_ambiguous_is_named_and_a_flag_settles_it() {
 
 #[test]
 fn bad_lines_are_counted_and_shown_and_a_file_of_them_is_refused() {
-    let trace = read("time,note\r\n1.0,a\r\nsoon,b\r\n2.0,\"never closed\r\n3.0,c\r\n4,5,d\r\n").unwrap();
-    assert_eq!((trace.records.len(), trace.skipped, &trace.skipped_examples[0][..]), (2, 3, "log:3: \"soon,b\""));
+    let trace =
+        read("time,note\r\n1.0,a\r\nsoon,b\r\n2.0,\"never closed\r\n3.0,c\r\n4,5,d\r\n").unwrap();
+    assert_eq!(
+        (
+            trace.records.len(),
+            trace.skipped,
+            &trace.skipped_examples[0][..]
+        ),
+        (2, 3, "log:3: \"soon,b\"")
+    );
     for (text, words) in [
         ("", "empty"),
         ("hello\nworld\n", "known log format"),
         ("time\n", "no requests"),
         ("{\n\"time\": 1\n}", "one object"),
     ] {
-        assert!(read(text).unwrap_err().contains(words), "{text}: {:?}", read(text));
+        assert!(
+            read(text).unwrap_err().contains(words),
+            "{text}: {:?}",
+            read(text)
+        );
     }
 }
 

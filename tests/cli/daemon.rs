@@ -4,16 +4,26 @@ use crate::support::*;
 
 #[test]
 fn check_prints_the_settings_in_force_or_exits_2() {
-    assert_eq!(spillway("check --config config/minimal.toml --json").json()["upstream"]["app"]["concurrency"], "auto");
+    assert_eq!(
+        spillway("check --config config/minimal.toml --json").json()["upstream"]["app"]["concurrency"],
+        "auto"
+    );
     let mut overridden = std::process::Command::new(BINARY);
-    overridden.args(["check", "--config", "config/spillway.toml"]).env("SPILLWAY__UPSTREAM__APP__QUEUE", "150");
+    overridden
+        .args(["check", "--config", "config/spillway.toml"])
+        .env("SPILLWAY__UPSTREAM__APP__QUEUE", "150");
     assert!(Ran::of(&mut overridden).text().contains("queue = 150"));
     Ran::of(overridden.env("SPILLWAY__UPSTREAM__APP__QUEUE", "50")).refused(&[
         "config/spillway.toml:",
         "onset",
         "out of reach",
     ]);
-    Ran::of(overridden.env_clear().env("SPILLWAY__LOG__ACCESS", "absent/a.log")).refused(&["log.access", "absent"]);
+    Ran::of(
+        overridden
+            .env_clear()
+            .env("SPILLWAY__LOG__ACCESS", "absent/a.log"),
+    )
+    .refused(&["log.access", "absent"]);
     spillway("check --config missing.toml").refused(&["missing.toml"]);
 }
 
@@ -21,13 +31,14 @@ fn check_prints_the_settings_in_force_or_exits_2() {
 fn run_names_what_stops_it() {
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let taken = taken.local_addr().unwrap();
-    spillway(&format!("run --upstream http://127.0.0.1:1 --listen {taken}")).refused(&[
-        "server.listen",
-        "already in use",
-        "--listen",
-    ]);
-    spillway(&format!("run --upstream http://127.0.0.1:1 --listen 127.0.0.1:0 --admin-listen {taken}"))
-        .refused(&["--admin-listen"]);
+    spillway(&format!(
+        "run --upstream http://127.0.0.1:1 --listen {taken}"
+    ))
+    .refused(&["server.listen", "already in use", "--listen"]);
+    spillway(&format!(
+        "run --upstream http://127.0.0.1:1 --listen 127.0.0.1:0 --admin-listen {taken}"
+    ))
+    .refused(&["--admin-listen"]);
     spillway("run --upstream localhost:3000").refused(&["--upstream", "http://HOST:PORT"]);
     for upstream in ["127.0.0.1", "localhost"] {
         let port = free_port();
@@ -42,16 +53,28 @@ fn run_names_what_stops_it() {
 #[test]
 fn the_demo_overloads_its_service_and_ends_by_itself() {
     let result = spillway("demo --seconds 5 --json").json();
-    assert!(result["clients"]["refused"].as_u64() > Some(50) && result["clients"]["failed"] == 0, "{result}");
     assert!(
-        result["observed"]["blocking_ratio"].is_f64() && result["predicted"]["analytic"]["blocking_ratio"].is_f64()
+        result["clients"]["refused"].as_u64() > Some(50) && result["clients"]["failed"] == 0,
+        "{result}"
     );
-    assert!(spillway("demo --seconds 1").text().contains("observed  predicted"));
+    assert!(
+        result["observed"]["blocking_ratio"].is_f64()
+            && result["predicted"]["analytic"]["blocking_ratio"].is_f64()
+    );
+    assert!(
+        spillway("demo --seconds 1")
+            .text()
+            .contains("observed  predicted")
+    );
 }
 
 #[test]
 fn completions_know_the_commands() {
     for shell in ["bash", "zsh", "fish"] {
-        assert!(spillway(&format!("completions {shell}")).text().contains("admin-listen"));
+        assert!(
+            spillway(&format!("completions {shell}"))
+                .text()
+                .contains("admin-listen")
+        );
     }
 }

@@ -12,9 +12,12 @@ fn pages() -> Vec<(PathBuf, String)> {
         .into_iter()
         .flat_map(|folder| std::fs::read_dir(folder).unwrap())
         .map(|entry| entry.unwrap().path());
-    let paths =
-        listed.chain(["README.md".into()]).filter(|path| path.extension().is_some_and(|extension| extension == "md"));
-    paths.map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
+    let paths = listed
+        .chain(["README.md".into()])
+        .filter(|path| path.extension().is_some_and(|extension| extension == "md"));
+    paths
+        .map(|path| (path.clone(), std::fs::read_to_string(path).unwrap()))
+        .collect()
 }
 
 /// The cells of each table row that begins with code, under the heading above it.
@@ -26,7 +29,10 @@ fn rows(page: &str) -> Vec<(String, Vec<String>)> {
         if line.starts_with("| `") {
             rows.push((
                 heading.trim_matches(['`', '[', ']']).to_owned(),
-                line.split('|').skip(1).map(|cell| cell.trim().replace('`', "")).collect(),
+                line.split('|')
+                    .skip(1)
+                    .map(|cell| cell.trim().replace('`', ""))
+                    .collect(),
             ));
         }
     }
@@ -35,8 +41,18 @@ fn rows(page: &str) -> Vec<(String, Vec<String>)> {
 
 /// The anchor that Markdown renderers give a heading.
 fn anchor_of(line: &str) -> Option<String> {
-    let heading = line.strip_prefix('#')?.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
-    Some(heading.chars().filter(|letter| letter.is_alphanumeric() || "-_".contains(*letter)).collect())
+    let heading = line
+        .strip_prefix('#')?
+        .trim_start_matches('#')
+        .trim()
+        .to_lowercase()
+        .replace(' ', "-");
+    Some(
+        heading
+            .chars()
+            .filter(|letter| letter.is_alphanumeric() || "-_".contains(*letter))
+            .collect(),
+    )
 }
 
 fn check(config: &str) -> Value {
@@ -47,9 +63,9 @@ fn check(config: &str) -> Value {
 
 fn flatten(value: &Value, path: &str, keys: &mut Vec<(String, Value)>) {
     match value.as_object() {
-        Some(table) => {
-            table.iter().for_each(|(key, inner)| flatten(inner, format!("{path}.{key}").trim_start_matches('.'), keys))
-        }
+        Some(table) => table.iter().for_each(|(key, inner)| {
+            flatten(inner, format!("{path}.{key}").trim_start_matches('.'), keys)
+        }),
         None => keys.push((path.to_owned(), value.clone())),
     }
 }
@@ -66,15 +82,25 @@ fn the_configuration_reference_has_every_key_and_its_default() {
         .map(|(table, cells)| (format!("{table}.{}", cells[0]), cells[1].clone()))
         .collect();
     assert_eq!(
-        documented.iter().map(|(key, _)| key).collect::<BTreeSet<_>>(),
+        documented
+            .iter()
+            .map(|(key, _)| key)
+            .collect::<BTreeSet<_>>(),
         keys.iter().map(|(key, _)| key).collect()
     );
-    for (key, default) in documented.iter().filter(|(key, _)| !key.ends_with("verify")) {
+    for (key, default) in documented
+        .iter()
+        .filter(|(key, _)| !key.ends_with("verify"))
+    {
         // A default that is put in words is not a literal, and is not compared.
-        if let (Ok(default), Some((_, actual))) =
-            (serde_json::from_str::<Value>(default), keys.iter().find(|(name, _)| name == key))
-        {
-            assert!(*actual == default || actual.is_null(), "{key} is {actual}, and not {default}");
+        if let (Ok(default), Some((_, actual))) = (
+            serde_json::from_str::<Value>(default),
+            keys.iter().find(|(name, _)| name == key),
+        ) {
+            assert!(
+                *actual == default || actual.is_null(),
+                "{key} is {actual}, and not {default}"
+            );
         }
     }
 }
@@ -83,23 +109,40 @@ fn the_configuration_reference_has_every_key_and_its_default() {
 async fn the_metrics_reference_has_every_series_and_its_type() {
     let mock = Mock::pool(1, 0.01, 0.5);
     let controls = "concurrency = 1\nhysteresis = { onset = 1, abatement = 0, throttle = 1 }";
-    let shared = format!("token_bank = {{ rate = 1000, bank = 99, shared = 'redis://127.0.0.1:{}' }}", free_port());
+    let shared = format!(
+        "token_bank = {{ rate = 1000, bank = 99, shared = 'redis://127.0.0.1:{}' }}",
+        free_port()
+    );
     let enforcing = Spillway::start(&app(&mock, &format!("{controls}\n{shared}"))).await;
     let shadow = Spillway::start(&app(&mock, &format!("{controls}\nmode = 'shadow'"))).await;
     let mut exported = BTreeSet::new();
     for daemon in [enforcing, shadow] {
         Load::new(2.5, 85.0).offer(daemon.address).await;
-        exported
-            .extend(daemon.scrape().await.0.lines().filter_map(|line| line.strip_prefix("# TYPE ")).map(str::to_owned));
+        exported.extend(
+            daemon
+                .scrape()
+                .await
+                .0
+                .lines()
+                .filter_map(|line| line.strip_prefix("# TYPE "))
+                .map(str::to_owned),
+        );
     }
     let rows = rows("docs/metrics.md");
-    let figures: Vec<_> = rows.iter().filter(|(heading, _)| heading == "Figures").map(|(_, cells)| &cells[0]).collect();
+    let figures: Vec<_> = rows
+        .iter()
+        .filter(|(heading, _)| heading == "Figures")
+        .map(|(_, cells)| &cells[0])
+        .collect();
     let series = rows
         .iter()
         .filter(|(_, cells)| cells[0].starts_with("spillway_"))
         .map(|(_, cells)| format!("{} {}", cells[0].split('{').next().unwrap(), cells[1]));
-    let documented =
-        series.flat_map(|series| figures.iter().map(move |figure| series.replace("_X ", &format!("_{figure} "))));
+    let documented = series.flat_map(|series| {
+        figures
+            .iter()
+            .map(move |figure| series.replace("_X ", &format!("_{figure} ")))
+    });
     assert_eq!(documented.collect::<BTreeSet<_>>(), exported);
 }
 
@@ -114,10 +157,19 @@ fn every_link_leads_somewhere_and_every_example_works() {
             .filter(|target| !target.starts_with("http"))
         {
             let (file, anchor) = target.split_once('#').unwrap_or((target, ""));
-            let file = if file.is_empty() { path.clone() } else { path.parent().unwrap().join(file) };
-            let has_anchor = |text: String| text.lines().filter_map(anchor_of).any(|heading| heading == anchor);
+            let file = if file.is_empty() {
+                path.clone()
+            } else {
+                path.parent().unwrap().join(file)
+            };
+            let has_anchor = |text: String| {
+                text.lines()
+                    .filter_map(anchor_of)
+                    .any(|heading| heading == anchor)
+            };
             assert!(
-                file.exists() && (anchor.is_empty() || has_anchor(std::fs::read_to_string(&file).unwrap())),
+                file.exists()
+                    && (anchor.is_empty() || has_anchor(std::fs::read_to_string(&file).unwrap())),
                 "{}: {target}",
                 path.display()
             );
@@ -129,11 +181,26 @@ fn every_link_leads_somewhere_and_every_example_works() {
                 .collect::<Vec<_>>()
         };
         for toml in blocks("toml") {
-            check(&if toml.contains("url =") { toml } else { toml.replace("[upstream.app]\n", &app("x", "")) });
+            check(&if toml.contains("url =") {
+                toml
+            } else {
+                toml.replace("[upstream.app]\n", &app("x", ""))
+            });
         }
-        for command in blocks("sh").iter().filter(|block| block.starts_with("spillway predict")) {
-            let words = command.split_whitespace().skip(1).filter(|word| *word != "\\");
-            Ran::of(std::process::Command::new(BINARY).current_dir(&scratch).args(words)).text();
+        for command in blocks("sh")
+            .iter()
+            .filter(|block| block.starts_with("spillway predict"))
+        {
+            let words = command
+                .split_whitespace()
+                .skip(1)
+                .filter(|word| *word != "\\");
+            Ran::of(
+                std::process::Command::new(BINARY)
+                    .current_dir(&scratch)
+                    .args(words),
+            )
+            .text();
         }
     }
 }
@@ -143,7 +210,15 @@ fn the_deployed_configurations_load() {
     check(&std::fs::read_to_string(Path::new("deploy/docker/spillway.toml")).unwrap());
     let manifest = std::fs::read_to_string("deploy/kubernetes/sidecar.yaml").unwrap();
     assert_eq!(
-        check(manifest.split_once("spillway.toml: |").unwrap().1.split("---").next().unwrap())["server"]["drain_delay"],
+        check(
+            manifest
+                .split_once("spillway.toml: |")
+                .unwrap()
+                .1
+                .split("---")
+                .next()
+                .unwrap()
+        )["server"]["drain_delay"],
         "5s"
     );
 }

@@ -10,7 +10,9 @@ struct Folder(tempfile::TempDir);
 impl Folder {
     fn with(files: &[(&str, &str)]) -> Self {
         let folder = Self(tempfile::tempdir().unwrap());
-        files.iter().for_each(|(name, text)| folder.write(name, text));
+        files
+            .iter()
+            .for_each(|(name, text)| folder.write(name, text));
         folder
     }
 
@@ -30,7 +32,11 @@ impl Folder {
 }
 
 fn poisson_table(rate: f64, requests: usize) -> String {
-    let (mut random, mut at, mut table) = (fastrand::Rng::with_seed(4), 0.0, "time,duration_ms\n".to_owned());
+    let (mut random, mut at, mut table) = (
+        fastrand::Rng::with_seed(4),
+        0.0,
+        "time,duration_ms\n".to_owned(),
+    );
     for _ in 0..requests {
         at += exponential(&mut random) / rate;
         writeln!(table, "{at:.6},{:.3}", 10.0 * lognormal(&mut random, 0.8)).unwrap();
@@ -40,7 +46,10 @@ fn poisson_table(rate: f64, requests: usize) -> String {
 
 #[test]
 fn the_token_grid_starts_at_the_first_arrival_and_waits_are_exact() {
-    let config = app("x", "concurrency = 9\ntoken_bank = { rate = 1, bank = 1, buffer = 1 }");
+    let config = app(
+        "x",
+        "concurrency = 9\ntoken_bank = { rate = 1, bank = 1, buffer = 1 }",
+    );
     let folder = Folder::with(&[
         ("c.toml", &config),
         ("a.csv", "time\n100.3\n100.5\nlater\n"),
@@ -50,21 +59,41 @@ fn the_token_grid_starts_at_the_first_arrival_and_waits_are_exact() {
     assert!(ran.err.contains("a.csv:4: \"later\""), "{}", ran.err);
     let result = ran.json();
     assert_eq!(
-        [&result["requests"], &result["skipped_lines"], &result["outcomes"]["served"], &result["outcomes"]["no_token"]],
+        [
+            &result["requests"],
+            &result["skipped_lines"],
+            &result["outcomes"]["served"],
+            &result["outcomes"]["no_token"]
+        ],
         [4, 1, 3, 1]
     );
-    assert_near("the longest wait", result["wait_p99_seconds"].as_f64().unwrap(), 0.9, 1e-9);
+    assert_near(
+        "the longest wait",
+        result["wait_p99_seconds"].as_f64().unwrap(),
+        0.9,
+        1e-9,
+    );
     assert!(result["blocking_ratio"] == 0.25 && result["cycle_seconds"].is_null());
-    let faster = folder.run("replay a.csv b.csv --config c.toml --speed 10 --json").json();
+    let faster = folder
+        .run("replay a.csv b.csv --config c.toml --speed 10 --json")
+        .json();
     assert_eq!(faster["outcomes"]["no_token"], 2);
 }
 
 #[test]
 fn a_replay_reads_standard_input_agrees_with_the_formulas_and_plots() {
-    let config = app("x", "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }");
+    let config = app(
+        "x",
+        "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }",
+    );
     let folder = Folder::with(&[("c.toml", &config), ("log", &poisson_table(480.0, 50_000))]);
     let log = std::fs::File::open(folder.0.path().join("log")).unwrap();
-    let result = Ran::of(folder.command("replay - --config c.toml --json --plot p.svg").stdin(log)).json();
+    let result = Ran::of(
+        folder
+            .command("replay - --config c.toml --json --plot p.svg")
+            .stdin(log),
+    )
+    .json();
     let formulas = &result["upstreams"]["app"]["analytic"];
     assert_near(
         "blocking",
@@ -72,28 +101,51 @@ fn a_replay_reads_standard_input_agrees_with_the_formulas_and_plots() {
         formulas["blocking_ratio"].as_f64().unwrap(),
         0.02,
     );
-    assert!(std::fs::read_to_string(folder.0.path().join("p.svg")).unwrap().contains("backlog (requests)"));
-    assert!(folder.run("replay log --config c.toml").text().contains("throttled"));
-    folder.run("replay c.toml --config c.toml").refused(&["c.toml", "known log format"]);
+    assert!(
+        std::fs::read_to_string(folder.0.path().join("p.svg"))
+            .unwrap()
+            .contains("backlog (requests)")
+    );
+    assert!(
+        folder
+            .run("replay log --config c.toml")
+            .text()
+            .contains("throttled")
+    );
+    folder
+        .run("replay c.toml --config c.toml")
+        .refused(&["c.toml", "known log format"]);
 }
 
 #[test]
 fn a_log_that_spans_decades_replays() {
     let folder = Folder::with(&[
         ("c.toml", &app("x", "concurrency = 1")),
-        ("log", "time,duration\n1990-01-01 00:00:01,1s\n2060-01-01 00:00:01,1s\n"),
+        (
+            "log",
+            "time,duration\n1990-01-01 00:00:01,1s\n2060-01-01 00:00:01,1s\n",
+        ),
     ]);
-    assert_eq!(folder.run("replay log --config c.toml --json").json()["outcomes"]["served"], 2);
-    folder.run("replay log --config c.toml --speed 0.01").refused(&["century"]);
+    assert_eq!(
+        folder.run("replay log --config c.toml --json").json()["outcomes"]["served"],
+        2
+    );
+    folder
+        .run("replay log --config c.toml --speed 0.01")
+        .refused(&["century"]);
 }
 
 #[test]
 fn a_replay_follows_the_routes() {
-    let line = |path| format!("192.0.2.1 - - [16/Nov/2023:18:00:00 +0000] \"GET {path} HTTP/1.1\" 200 1\n");
+    let line = |path| {
+        format!("192.0.2.1 - - [16/Nov/2023:18:00:00 +0000] \"GET {path} HTTP/1.1\" 200 1\n")
+    };
     let routes = "token_bank.rate = 0.001\n[upstream.b]\nurl = 'http://x'\n[route]\na = { prefix = '/a', upstream = 'app' }\n\
                   up = { prefix = '/a/up', upstream = 'app', priority = 'exempt' }\nb = { prefix = '/b', upstream = 'b' }";
-    let folder =
-        Folder::with(&[("c.toml", &app("x", routes)), ("log", &["/a", "/a", "/a/up", "/b", "/c"].map(line).concat())]);
+    let folder = Folder::with(&[
+        ("c.toml", &app("x", routes)),
+        ("log", &["/a", "/a", "/a/up", "/b", "/c"].map(line).concat()),
+    ]);
     let result = folder.run("replay log --config c.toml --json").json();
     assert_eq!(
         [
@@ -109,18 +161,31 @@ fn a_replay_follows_the_routes() {
 #[test]
 fn what_tune_prints_is_a_configuration_that_does_what_it_says() {
     let folder = Folder::with(&[("log", &poisson_table(520.0, 8000))]);
-    let toml = folder.run("tune log --concurrency 4 --max-wait-p99 100ms --min-cycle 400ms").text();
-    assert!(toml.contains("recommended") && !toml.contains("NOT met"), "{toml}");
-    folder.write("c.toml", &toml.replace("[upstream.app]\n", "[upstream.app]\nurl = 'http://x'\n"));
+    let toml = folder
+        .run("tune log --concurrency 4 --max-wait-p99 100ms --min-cycle 400ms")
+        .text();
+    assert!(
+        toml.contains("recommended") && !toml.contains("NOT met"),
+        "{toml}"
+    );
+    folder.write(
+        "c.toml",
+        &toml.replace("[upstream.app]\n", "[upstream.app]\nurl = 'http://x'\n"),
+    );
     let result = folder.run("replay log --config c.toml --json").json();
     assert!(
         result["wait_p99_seconds"].as_f64() <= Some(0.1)
-            && result["cycle_seconds"].as_f64().is_none_or(|cycle| cycle >= 0.4),
+            && result["cycle_seconds"]
+                .as_f64()
+                .is_none_or(|cycle| cycle >= 0.4),
         "{result}"
     );
-    let impossible = folder.run("tune log --config c.toml --max-wait-p99 100ms --max-blocking 1%").text();
+    let impossible = folder
+        .run("tune log --config c.toml --max-wait-p99 100ms --max-blocking 1%")
+        .text();
     assert!(
-        impossible.contains("--max-blocking 1% is NOT met") && impossible.contains("conflicts with capacity"),
+        impossible.contains("--max-blocking 1% is NOT met")
+            && impossible.contains("conflicts with capacity"),
         "{impossible}"
     );
     folder.write("short", &poisson_table(1.0, 5));

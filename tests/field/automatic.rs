@@ -23,15 +23,26 @@ fn every_scenario_meets_its_goals() {
         let run = |seed| {
             let world = scenario(name, seed).0;
             let outcome = world.run(&Settings::automatic());
-            goals.iter().map(|goal| goal.score(&world, &outcome)).collect::<Vec<_>>()
+            goals
+                .iter()
+                .map(|goal| goal.score(&world, &outcome))
+                .collect::<Vec<_>>()
         };
         let runs: Vec<_> = SEEDS.map(run).collect();
         for (index, goal) in goals.iter().enumerate() {
             let share = median(runs.iter().map(|run| run[index].0).collect());
             let latency = median(runs.iter().map(|run| run[index].1).collect());
             println!("{name}: {share:.3} at {latency:.3} s");
-            assert!(share >= goal.share, "{name}: {share} was answered in time, of a goal of {}", goal.share);
-            assert!(latency <= goal.median, "{name}: the median was {latency} s, of a goal of {}", goal.median);
+            assert!(
+                share >= goal.share,
+                "{name}: {share} was answered in time, of a goal of {}",
+                goal.share
+            );
+            assert!(
+                latency <= goal.median,
+                "{name}: the median was {latency} s, of a goal of {}",
+                goal.median
+            );
         }
     }
 }
@@ -48,7 +59,10 @@ fn the_scenarios_of_overload_collapse_without_a_gate() {
 /// `cargo bench --bench family` has all of them.
 #[test]
 fn a_slice_of_the_family_does_about_as_well_as_the_best_fixed_limit() {
-    let quick = (1..120).step_by(2).map(member).filter(|member| member.world.jobs.len() < 30_000);
+    let quick = (1..120)
+        .step_by(2)
+        .map(member)
+        .filter(|member| member.world.jobs.len() < 30_000);
     let score = |member: Member| {
         let score = member.score();
         println!("{score:.3}: {}", member.description);
@@ -62,7 +76,17 @@ fn a_slice_of_the_family_does_about_as_well_as_the_best_fixed_limit() {
 
 fn steady(kind: Kind, size: u32, phases: &[(f64, f64)], mean: f64, patience: f64) -> World {
     let random = &mut fastrand::Rng::with_seed(3);
-    World::new(kind, size, jobs(arrivals(phases, 1, random), mean, Spread::Lognormal(0.8), random), patience)
+    World::new(
+        kind,
+        size,
+        jobs(
+            arrivals(phases, 1, random),
+            mean,
+            Spread::Lognormal(0.8),
+            random,
+        ),
+        patience,
+    )
 }
 
 #[test]
@@ -70,9 +94,17 @@ fn a_burst_that_clears_within_two_seconds_is_served_at_any_size_and_speed() {
     for (size, mean) in [(1, 0.001), (1, 0.2), (8, 0.02), (64, 0.1), (500, 0.5)] {
         let capacity = f64::from(size) / mean;
         let calm = 5.0 + 300.0 / capacity;
-        let phases = [(calm, 0.3 * capacity), (0.01, 180.0 * capacity), (5.0, 0.3 * capacity)];
+        let phases = [
+            (calm, 0.3 * capacity),
+            (0.01, 180.0 * capacity),
+            (5.0, 0.3 * capacity),
+        ];
         let world = steady(Kind::Pool, size, &phases, mean, 30.0);
-        assert_eq!(world.run(&Settings::automatic()).refusals, [0.0; 0], "{size} workers of {mean} s");
+        assert_eq!(
+            world.run(&Settings::automatic()).refusals,
+            [0.0; 0],
+            "{size} workers of {mean} s"
+        );
     }
 }
 
@@ -80,9 +112,14 @@ fn a_burst_that_clears_within_two_seconds_is_served_at_any_size_and_speed() {
 fn in_a_lasting_overload_those_who_are_served_hardly_wait() {
     for load in [1.2, 2.0, 5.0] {
         let world = steady(Kind::Pool, 8, &[(40.0, 400.0 * load)], 0.02, 60.0);
-        let (_, latencies) = world.run(&Settings::automatic()).among(&world, |job| job.at > 20.0);
+        let (_, latencies) = world
+            .run(&Settings::automatic())
+            .among(&world, |job| job.at > 20.0);
         let slowest_in_100 = latencies[latencies.len() * 99 / 100];
-        assert!(slowest_in_100 < 0.3, "at a load of {load}: {slowest_in_100} s");
+        assert!(
+            slowest_in_100 < 0.3,
+            "at a load of {load}: {slowest_in_100} s"
+        );
     }
 }
 
@@ -98,17 +135,31 @@ fn the_reason_for_the_limit_follows_what_the_service_has_shown() {
         world.watch(&Settings::automatic(), |_, gates| {
             agreeing += usize::from(gates[0].gauges().limit_reason == expected)
         });
-        assert!(agreeing * 2 > world.jobs.len(), "{expected:?} for {agreeing} of {}", world.jobs.len());
+        assert!(
+            agreeing * 2 > world.jobs.len(),
+            "{expected:?} for {agreeing} of {}",
+            world.jobs.len()
+        );
     }
 }
 
 #[test]
 fn the_curve_finds_the_capacity_from_an_overload() {
-    for (kind, size) in [(Kind::Pool, 3), (Kind::Pool, 100), (Kind::Cores { thrash: 0.2 }, 16)] {
+    for (kind, size) in [
+        (Kind::Pool, 3),
+        (Kind::Pool, 100),
+        (Kind::Cores { thrash: 0.2 }, 16),
+    ] {
         let capacity = f64::from(size) / 0.05;
         let world = steady(kind, size, &[(60.0, 2.0 * capacity)], 0.05, 2.0);
         let outcome = world.run(&Settings::automatic());
-        let found = outcome.gates[0].curve().quantile(0.5, |fit| fit.capacity()).unwrap();
-        assert!((found / capacity - 1.0).abs() < 0.1, "{kind:?} of {size}: {found} for {capacity}");
+        let found = outcome.gates[0]
+            .curve()
+            .quantile(0.5, |fit| fit.capacity())
+            .unwrap();
+        assert!(
+            (found / capacity - 1.0).abs() < 0.1,
+            "{kind:?} of {size}: {found} for {capacity}"
+        );
     }
 }

@@ -8,15 +8,22 @@ use crate::support::*;
 async fn curl_nghttp_and_h2load_speak_http2_in_the_clear_and_over_tls() {
     let (mock, certificates) = (Mock::start(), Certificates::issue());
     let plain = Spillway::start(&app(&mock, "protocol = 'http2'\nconcurrency = 100")).await;
-    let secure = Spillway::start(&app(&mock, &format!("concurrency = 100\n{}", certificates.table()))).await;
+    let secure = Spillway::start(&app(
+        &mock,
+        &format!("concurrency = 100\n{}", certificates.table()),
+    ))
+    .await;
     let urls = [
         format!("http://{}/bytes/300000", plain.address),
         format!("https://localhost:{}/bytes/300000", secure.address.port()),
     ];
     let ca = certificates.path("ca.pem");
-    for (url, flag, version) in
-        [(0, "--http2-prior-knowledge", "2"), (0, "--http2", "1.1"), (1, "--http2", "2"), (1, "--http1.1", "1.1")]
-    {
+    for (url, flag, version) in [
+        (0, "--http2-prior-knowledge", "2"),
+        (0, "--http2", "1.1"),
+        (1, "--http2", "2"),
+        (1, "--http1.1", "1.1"),
+    ] {
         let flags = [
             "-sSf",
             "-4",
@@ -29,20 +36,38 @@ async fn curl_nghttp_and_h2load_speak_http2_in_the_clear_and_over_tls() {
             flag,
             &urls[url],
         ];
-        assert_eq!(run("curl", &flags).await.text(), format!("{version} 300000"));
+        assert_eq!(
+            run("curl", &flags).await.text(),
+            format!("{version} 300000")
+        );
     }
     for url in &urls {
-        assert_eq!(run("nghttp", &["--no-verify-peer", url]).await.text().len(), 300_000);
+        assert_eq!(
+            run("nghttp", &["--no-verify-peer", url]).await.text().len(),
+            300_000
+        );
         let report = run("h2load", &["-n1000", "-c4", "-m20", url]).await.text();
-        assert!(report.contains("1000 succeeded") && report.contains("1000 2xx"), "{report}");
+        assert!(
+            report.contains("1000 succeeded") && report.contains("1000 2xx"),
+            "{report}"
+        );
     }
 }
 
 async fn through_python(script: &str, keys: &str) -> String {
     let (script, port) = (format!("tests/programs/{script}"), free_port());
-    let _server = Process::serving(Command::new("python3").args([&script, "serve", &port.to_string()]), port).await;
+    let _server = Process::serving(
+        Command::new("python3").args([&script, "serve", &port.to_string()]),
+        port,
+    )
+    .await;
     let proxy = Spillway::start(&app(format!("127.0.0.1:{port}"), keys)).await;
-    let printed = run("python3", &[&script, "call", &proxy.address.port().to_string()]).await.text();
+    let printed = run(
+        "python3",
+        &[&script, "call", &proxy.address.port().to_string()],
+    )
+    .await
+    .text();
     proxy.comes_to_rest().await;
     printed
 }
@@ -56,5 +81,8 @@ async fn a_real_grpc_client_calls_streams_and_is_refused() {
 
 #[tokio::test]
 async fn real_websockets_outnumber_the_slots_and_close_cleanly() {
-    assert_eq!(through_python("websocket_peer.py", "concurrency = 1").await, "chat hello 500000 1000\n".repeat(3));
+    assert_eq!(
+        through_python("websocket_peer.py", "concurrency = 1").await,
+        "chat hello 500000 1000\n".repeat(3)
+    );
 }

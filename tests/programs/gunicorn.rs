@@ -29,7 +29,16 @@ impl Gunicorn {
     }
 
     async fn with_threads(threads: usize) -> Self {
-        Self::start(1, &["--worker-class", "gthread", "--threads", &threads.to_string()]).await
+        Self::start(
+            1,
+            &[
+                "--worker-class",
+                "gthread",
+                "--threads",
+                &threads.to_string(),
+            ],
+        )
+        .await
     }
 
     async fn start(workers: usize, flags: &[&str]) -> Self {
@@ -37,7 +46,12 @@ impl Gunicorn {
         let ready_folder = tempfile::tempdir().unwrap();
         let mut command = Command::new("gunicorn");
         command
-            .args(["--bind", &address.to_string(), "--workers", &workers.to_string()])
+            .args([
+                "--bind",
+                &address.to_string(),
+                "--workers",
+                &workers.to_string(),
+            ])
             .args(["--graceful-timeout", "0", "--no-control-socket"])
             .args(flags)
             .args(["--pythonpath", "tests/programs", "wsgi_app:application"])
@@ -45,7 +59,10 @@ impl Gunicorn {
         let process = Process::serving(&mut command, address.port()).await;
         let gunicorn = Self { process, address };
         // It listens before it has any worker.
-        eventually("every worker is ready", async || ready_folder.path().read_dir().unwrap().count() == workers).await;
+        eventually("every worker is ready", async || {
+            ready_folder.path().read_dir().unwrap().count() == workers
+        })
+        .await;
         gunicorn
     }
 
@@ -61,7 +78,11 @@ impl Gunicorn {
     }
 
     async fn cpu_seconds(&self) -> f64 {
-        get(self.address, "/cpu-seconds").await.text().parse().unwrap()
+        get(self.address, "/cpu-seconds")
+            .await
+            .text()
+            .parse()
+            .unwrap()
     }
 }
 
@@ -78,7 +99,9 @@ async fn unserved(proxy: &Spillway) -> BTreeMap<String, f64> {
     let scrape = proxy.scrape().await;
     scrape
         .samples()
-        .filter(|(series, _)| series.starts_with("spillway_requests_total{") && !series.contains("outcome=\"served\""))
+        .filter(|(series, _)| {
+            series.starts_with("spillway_requests_total{") && !series.contains("outcome=\"served\"")
+        })
         .filter(|&(_, count)| count > 0.0)
         .map(|(series, count)| (series.to_owned(), count))
         .collect()
@@ -91,16 +114,27 @@ fn sent_during(shots: &[Shot], seconds: Range<f64>) -> impl Iterator<Item = &Sho
 /// Requests served a second, of those sent during `seconds`.
 fn goodput(shots: &[Shot], seconds: Range<f64>) -> f64 {
     let duration = seconds.end - seconds.start;
-    sent_during(shots, seconds).filter(|shot| shot.served()).count() as f64 / duration
+    sent_during(shots, seconds)
+        .filter(|shot| shot.served())
+        .count() as f64
+        / duration
 }
 
 #[track_caller]
 fn assert_undisturbed(shots: &[Shot], seconds: Range<f64>) {
     let sent = sent_during(shots, seconds.clone()).count();
-    let refused = sent_during(shots, seconds.clone()).filter(|shot| shot.refused()).count();
+    let refused = sent_during(shots, seconds.clone())
+        .filter(|shot| shot.refused())
+        .count();
     let served_share = share(sent_during(shots, seconds.clone()), Shot::served);
-    assert_eq!(refused, 0, "refused, of the {sent} requests in seconds {seconds:?}");
-    assert!(served_share >= 0.9, "a share of {served_share:.2} was served, of {sent} requests in seconds {seconds:?}");
+    assert_eq!(
+        refused, 0,
+        "refused, of the {sent} requests in seconds {seconds:?}"
+    );
+    assert!(
+        served_share >= 0.9,
+        "a share of {served_share:.2} was served, of {sent} requests in seconds {seconds:?}"
+    );
 }
 
 #[tokio::test]
@@ -134,7 +168,10 @@ async fn bursts_at_light_load_on_sync_workers_are_never_refused() {
     for reply in &replies {
         *answers.entry((reply.status, reply.outcome())).or_insert(0) += 1;
     }
-    assert_eq!(answers, BTreeMap::from([((200, "served"), BURSTS * BURST_SIZE)]));
+    assert_eq!(
+        answers,
+        BTreeMap::from([((200, "served"), BURSTS * BURST_SIZE)])
+    );
 }
 
 #[tokio::test]
@@ -149,11 +186,20 @@ async fn cpu_bound_threads_keep_their_goodput_in_a_surge_and_light_traffic_is_ne
     let light_rate = 0.15 * capacity;
     let surge_phase = (SURGE_SECONDS, 3.0 * capacity);
     // A connection for each client: requests on kept ones would overtake those that gunicorn has yet to accept.
-    let load =
-        |phases| Load { phases, paths: &["/compute"], leave_after: Duration::from_secs(1), keep_alive: false, seed: 1 };
+    let load = |phases| Load {
+        phases,
+        paths: &["/compute"],
+        leave_after: Duration::from_secs(1),
+        keep_alive: false,
+        seed: 1,
+    };
 
     let proxy = Spillway::start(&app(gunicorn.address, "")).await;
-    let phases = vec![(LIGHT_SECONDS, light_rate), surge_phase, (RECOVERY_SECONDS + LIGHT_SECONDS, light_rate)];
+    let phases = vec![
+        (LIGHT_SECONDS, light_rate),
+        surge_phase,
+        (RECOVERY_SECONDS + LIGHT_SECONDS, light_rate),
+    ];
     let shots = load(phases).offer(proxy.address).await;
     proxy.comes_to_rest().await;
     // The bare run comes last, because it leaves gunicorn with a long backlog.
@@ -162,11 +208,19 @@ async fn cpu_bound_threads_keep_their_goodput_in_a_surge_and_light_traffic_is_ne
     let surge_end = LIGHT_SECONDS + SURGE_SECONDS;
     let proxied = goodput(&shots, LIGHT_SECONDS..surge_end);
     let bare = goodput(&bare_shots, 0.0..SURGE_SECONDS);
-    println!("requests a second: capacity {capacity:.1}, goodput {proxied:.1}, bare goodput {bare:.1}");
+    println!(
+        "requests a second: capacity {capacity:.1}, goodput {proxied:.1}, bare goodput {bare:.1}"
+    );
     assert_undisturbed(&shots, 0.0..LIGHT_SECONDS);
-    assert!(proxied > 3.0 * bare, "goodput was {proxied:.1} a second, against {bare:.1} bare");
+    assert!(
+        proxied > 3.0 * bare,
+        "goodput was {proxied:.1} a second, against {bare:.1} bare"
+    );
     // Bare goodput can be so near zero that a multiple of it proves nothing.
-    assert!(proxied > 0.2 * capacity, "goodput was {proxied:.1} a second, of a capacity of {capacity:.1}");
+    assert!(
+        proxied > 0.2 * capacity,
+        "goodput was {proxied:.1} a second, of a capacity of {capacity:.1}"
+    );
     assert_undisturbed(&shots, surge_end + RECOVERY_SECONDS..f64::INFINITY);
 }
 
@@ -200,8 +254,15 @@ async fn chromium_loads_every_image_of_a_page_over_http2_without_a_refusal() {
     }
     let requests = proxy.scrape().await.get("requests_total");
     let expected_requests: usize = PAGES.iter().map(|images| 1 + images).sum();
-    assert_eq!(requests, expected_requests as f64, "each visit asks for the page and every image afresh");
+    assert_eq!(
+        requests, expected_requests as f64,
+        "each visit asks for the page and every image afresh"
+    );
     let loaded: Vec<usize> = visits.iter().map(|visit| visit.images).collect();
-    assert_eq!(unserved(&proxy).await, BTreeMap::new(), "images loaded in each visit: {loaded:?}");
+    assert_eq!(
+        unserved(&proxy).await,
+        BTreeMap::new(),
+        "images loaded in each visit: {loaded:?}"
+    );
     assert_eq!(loaded, PAGES);
 }

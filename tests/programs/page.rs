@@ -10,12 +10,25 @@ async fn the_status_page_shows_a_surge_and_answers_its_sliders() {
          [upstream.search]\nurl = 'http://{mock}'\n[route]\nsite.upstream = 'app'\nsearch = {{ prefix = '/search', upstream = 'search' }}"
     );
     let proxy = Spillway::start(&app(&mock, &keys)).await;
-    let load = Load { phases: vec![(5.0, 120.0), (40.0, 270.0)], ..Load::new(0.0, 0.0) };
+    let load = Load {
+        phases: vec![(5.0, 120.0), (40.0, 270.0)],
+        ..Load::new(0.0, 0.0)
+    };
     let browse = async {
         pause(24_000).await;
-        run("python3", &["tests/programs/status_page.py", &format!("http://{}/", proxy.admin)]).await.text()
+        run(
+            "python3",
+            &[
+                "tests/programs/status_page.py",
+                &format!("http://{}/", proxy.admin),
+            ],
+        )
+        .await
+        .text()
     };
     let (toml, _) = tokio::join!(browse, load.offer(proxy.address));
-    proxy.reload(&toml.replace("[upstream.app]\n", &app(&mock, ""))).await;
+    proxy
+        .reload(&toml.replace("[upstream.app]\n", &app(&mock, "")))
+        .await;
     proxy.reaches("onset_backlog", 10).await;
 }

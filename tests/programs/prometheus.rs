@@ -15,7 +15,10 @@ pub struct Prometheus {
 impl Prometheus {
     pub async fn scraping(daemons: &[&Spillway], rules: &[&str]) -> Self {
         let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
-        let targets: Vec<_> = daemons.iter().map(|daemon| daemon.admin.to_string()).collect();
+        let targets: Vec<_> = daemons
+            .iter()
+            .map(|daemon| daemon.admin.to_string())
+            .collect();
         let config = serde_json::json!({
             "global": { "scrape_interval": "1s", "evaluation_interval": "1s" },
             "rule_files": rules.iter().map(|file| std::fs::canonicalize(file).unwrap()).collect::<Vec<_>>(),
@@ -28,18 +31,34 @@ impl Prometheus {
             "--storage.tsdb.path=data",
             &format!("--web.listen-address=127.0.0.1:{port}"),
         ]);
-        Self { _process: Process::serving(&mut command, port).await, _folder: folder, port }
+        Self {
+            _process: Process::serving(&mut command, port).await,
+            _folder: folder,
+            port,
+        }
     }
 
     pub async fn query(&self, expression: &str) -> Vec<Value> {
-        let encoded = percent_encoding::utf8_percent_encode(expression, percent_encoding::NON_ALPHANUMERIC);
-        let reply = get(([127, 0, 0, 1], self.port).into(), &format!("/api/v1/query?query={encoded}")).await;
+        let encoded =
+            percent_encoding::utf8_percent_encode(expression, percent_encoding::NON_ALPHANUMERIC);
+        let reply = get(
+            ([127, 0, 0, 1], self.port).into(),
+            &format!("/api/v1/query?query={encoded}"),
+        )
+        .await;
         assert_eq!(reply.status, 200, "{expression}: {}", reply.text());
-        serde_json::from_slice::<Value>(&reply.body).unwrap()["data"]["result"].as_array().unwrap().clone()
+        serde_json::from_slice::<Value>(&reply.body).unwrap()["data"]["result"]
+            .as_array()
+            .unwrap()
+            .clone()
     }
 
     pub async fn value(&self, expression: &str) -> f64 {
-        self.query(expression).await[0]["value"][1].as_str().unwrap().parse().unwrap()
+        self.query(expression).await[0]["value"][1]
+            .as_str()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 }
 
@@ -47,49 +66,103 @@ impl Prometheus {
 async fn observed_and_predicted_reach_prometheus_and_promtool_finds_no_fault() {
     let mock = Mock::pool(4, 0.02, 0.5);
     let keys = "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";
-    let (proxy, shadow) =
-        (Spillway::start(&app(&mock, keys)).await, Spillway::start(&app(Mock::start(), "mode = 'shadow'")).await);
+    let (proxy, shadow) = (
+        Spillway::start(&app(&mock, keys)).await,
+        Spillway::start(&app(Mock::start(), "mode = 'shadow'")).await,
+    );
     let prometheus = Prometheus::scraping(&[&proxy], &[]).await;
-    let counted = share(&Load::new(15.0, 300.0).offer(proxy.address).await, Shot::refused);
-    assert_near("observed", prometheus.value("spillway_observed_blocking_ratio").await, counted, 0.02);
+    let counted = share(
+        &Load::new(15.0, 300.0).offer(proxy.address).await,
+        Shot::refused,
+    );
+    assert_near(
+        "observed",
+        prometheus.value("spillway_observed_blocking_ratio").await,
+        counted,
+        0.02,
+    );
     assert_near(
         "predicted",
-        prometheus.value("spillway_predicted_blocking_ratio{model='analytic'}").await,
+        prometheus
+            .value("spillway_predicted_blocking_ratio{model='analytic'}")
+            .await,
         counted,
         0.04,
     );
     for daemon in [proxy, shadow] {
         let file = daemon.folder.path().join("metrics");
         std::fs::write(&file, daemon.scrape().await.0).unwrap();
-        let checked =
-            Ran::of(Command::new("promtool").args(["check", "metrics"]).stdin(std::fs::File::open(file).unwrap()));
-        assert_eq!((checked.code, checked.out + &checked.err), (0, String::new()));
+        let checked = Ran::of(
+            Command::new("promtool")
+                .args(["check", "metrics"])
+                .stdin(std::fs::File::open(file).unwrap()),
+        );
+        assert_eq!(
+            (checked.code, checked.out + &checked.err),
+            (0, String::new())
+        );
     }
 }
 
 #[tokio::test]
 async fn every_dashboard_query_and_recording_rule_has_an_answer() {
-    let (port, mocks) = (free_port(), [Mock::pool(4, 0.02, 0.5), Mock::pool(4, 0.02, 0.5), Mock::start()]);
+    let (port, mocks) = (
+        free_port(),
+        [
+            Mock::pool(4, 0.02, 0.5),
+            Mock::pool(4, 0.02, 0.5),
+            Mock::start(),
+        ],
+    );
     let _store = crate::fleet::redis(port).await;
     let keys = "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";
     let overloaded = Spillway::start(&app(&mocks[0], keys)).await;
-    let calm =
-        Spillway::start(&app(&mocks[1], &format!("{keys}\n{}", crate::fleet::shared_bank(500, "hunter2", port)))).await;
-    let shadow =
-        Spillway::start(&app(&mocks[2], "mode = 'shadow'\ntoken_bank.rate = 5").replace(".app]", ".trial]")).await;
-    let prometheus = Prometheus::scraping(&[&overloaded, &calm, &shadow], &["deploy/prometheus/rules.yml"]).await;
+    let calm = Spillway::start(&app(
+        &mocks[1],
+        &format!(
+            "{keys}\n{}",
+            crate::fleet::shared_bank(500, "hunter2", port)
+        ),
+    ))
+    .await;
+    let shadow = Spillway::start(
+        &app(&mocks[2], "mode = 'shadow'\ntoken_bank.rate = 5").replace(".app]", ".trial]"),
+    )
+    .await;
+    let prometheus = Prometheus::scraping(
+        &[&overloaded, &calm, &shadow],
+        &["deploy/prometheus/rules.yml"],
+    )
+    .await;
     let [heavy, light] = [300.0, 30.0].map(|rate| Load::new(15.0, rate));
-    let bare = Load { paths: &["/"], ..light.clone() };
-    let (first, second, _) =
-        tokio::join!(heavy.offer(overloaded.address), light.offer(calm.address), bare.offer(shadow.address));
+    let bare = Load {
+        paths: &["/"],
+        ..light.clone()
+    };
+    let (first, second, _) = tokio::join!(
+        heavy.offer(overloaded.address),
+        light.offer(calm.address),
+        bare.offer(shadow.address)
+    );
 
-    let dashboard: Value = serde_json::from_str(include_str!("../../deploy/grafana/dashboards/spillway.json")).unwrap();
+    let dashboard: Value = serde_json::from_str(include_str!(
+        "../../deploy/grafana/dashboards/spillway.json"
+    ))
+    .unwrap();
     let filled = |query: &str, upstream| {
-        query.replace("$instance", ".*").replace("$upstream", upstream).replace("$__rate_interval", "10s")
+        query
+            .replace("$instance", ".*")
+            .replace("$upstream", upstream)
+            .replace("$__rate_interval", "10s")
     };
     let panels = dashboard["panels"].as_array().unwrap();
-    let targets = panels.iter().filter_map(|panel| panel["targets"].as_array()).flatten();
-    let mut queries: Vec<String> = targets.map(|target| filled(target["expr"].as_str().unwrap(), ".*")).collect();
+    let targets = panels
+        .iter()
+        .filter_map(|panel| panel["targets"].as_array())
+        .flatten();
+    let mut queries: Vec<String> = targets
+        .map(|target| filled(target["expr"].as_str().unwrap(), ".*"))
+        .collect();
     for variable in &dashboard["templating"]["list"].as_array().unwrap()[1..] {
         let (series, label) = variable["query"]
             .as_str()
@@ -98,7 +171,10 @@ async fn every_dashboard_query_and_recording_rule_has_an_answer() {
             .trim_end_matches(')')
             .rsplit_once(", ")
             .unwrap();
-        queries.push(format!("count by ({label}) ({}) unless on ({label}) vector(1)", filled(series, ".*")));
+        queries.push(format!(
+            "count by ({label}) ({}) unless on ({label}) vector(1)",
+            filled(series, ".*")
+        ));
     }
     queries.extend(
         include_str!("../../deploy/prometheus/rules.yml")
@@ -108,13 +184,26 @@ async fn every_dashboard_query_and_recording_rule_has_an_answer() {
     assert!(queries.len() > 30);
     for query in queries {
         let answer = prometheus.query(&query).await;
-        assert!(answer.iter().any(|series| series["value"][1] != "NaN"), "no answer to {query}");
+        assert!(
+            answer.iter().any(|series| series["value"][1] != "NaN"),
+            "no answer to {query}"
+        );
     }
 
     // One instance has a tenth of the traffic and refuses nothing, so a mean of the two ratios would be far off.
-    let blocking = panels.iter().find(|panel| panel["title"] == "Blocking").unwrap();
+    let blocking = panels
+        .iter()
+        .find(|panel| panel["title"] == "Blocking")
+        .unwrap();
     for target in blocking["targets"].as_array().unwrap() {
-        let shown = prometheus.value(&filled(target["expr"].as_str().unwrap(), "app")).await;
-        assert_near("blocking over instances", shown, share(first.iter().chain(&second), Shot::refused), 0.04);
+        let shown = prometheus
+            .value(&filled(target["expr"].as_str().unwrap(), "app"))
+            .await;
+        assert_near(
+            "blocking over instances",
+            shown,
+            share(first.iter().chain(&second), Shot::refused),
+            0.04,
+        );
     }
 }

@@ -8,13 +8,21 @@ use crate::support::*;
 async fn a_request_arrives_whole_with_forwarding_headers_on_a_kept_connection() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "[server]\nthreads = 1")).await;
-    let mut wire =
-        Wire::asking(proxy.address, "GET /a%2Fb?c=d HTTP/1.1\r\nhost: shop.test\r\nx-forwarded-for: 192.0.2.9\r\n\r\n")
-            .await;
+    let mut wire = Wire::asking(
+        proxy.address,
+        "GET /a%2Fb?c=d HTTP/1.1\r\nhost: shop.test\r\nx-forwarded-for: 192.0.2.9\r\n\r\n",
+    )
+    .await;
     assert_eq!(wire.reply().await.status, 200);
     assert_eq!(mock.seen()[0].path, "/a%2Fb?c=d");
-    let sent = ["host", "x-forwarded-for", "x-forwarded-proto", "x-forwarded-host", "spillway-congestion"]
-        .map(|name| mock.last(name).unwrap());
+    let sent = [
+        "host",
+        "x-forwarded-for",
+        "x-forwarded-proto",
+        "x-forwarded-host",
+        "spillway-congestion",
+    ]
+    .map(|name| mock.last(name).unwrap());
     assert_eq!(sent, ["shop.test", "127.0.0.1", "http", "shop.test", "0"]);
     // The pauses let the connection be taken back from hyper and handed to it again.
     for millis in [0, 0, 250, 0] {
@@ -28,11 +36,15 @@ async fn a_request_arrives_whole_with_forwarding_headers_on_a_kept_connection() 
 #[tokio::test]
 async fn a_trusted_proxy_is_believed_and_the_host_can_be_the_upstreams() {
     let mock = Mock::start();
-    let proxy =
-        Spillway::start(&app(&mock, "preserve_host = false\n[server]\ntrusted_proxies = ['127.0.0.0/8']")).await;
+    let proxy = Spillway::start(&app(
+        &mock,
+        "preserve_host = false\n[server]\ntrusted_proxies = ['127.0.0.0/8']",
+    ))
+    .await;
     ask(proxy.address, "GET / HTTP/1.1\r\nhost: a\r\nx-forwarded-for: 192.0.2.9\r\nx-forwarded-proto: https\r\n\r\n")
         .await;
-    let sent = ["x-forwarded-for", "x-forwarded-proto", "host"].map(|name| mock.last(name).unwrap());
+    let sent =
+        ["x-forwarded-for", "x-forwarded-proto", "host"].map(|name| mock.last(name).unwrap());
     assert_eq!(sent, ["192.0.2.9, 127.0.0.1", "https", &mock.to_string()]);
 }
 
@@ -42,7 +54,10 @@ async fn pipelined_split_and_bodiless_messages_keep_their_framing() {
     let proxy = Spillway::start(&app(&mock, "")).await;
     let requests = "HEAD / HTTP/1.1\r\nhost: a\r\n\r\nGET /status/204 HTTP/1.1\r\nhost: a\r\n\r\nGET /bytes/900000 HT";
     let mut wire = Wire::asking(proxy.address, requests).await;
-    assert_eq!(wire.head().await.unwrap().header("content-length"), Some("1"));
+    assert_eq!(
+        wire.head().await.unwrap().header("content-length"),
+        Some("1")
+    );
     assert_eq!(wire.reply().await.status, 204);
     pause(300).await;
     wire.send(
@@ -51,9 +66,21 @@ async fn pipelined_split_and_bodiless_messages_keep_their_framing() {
     .await;
     assert_eq!(wire.reply().await.body.len(), 900_000);
     assert_eq!(wire.reply().await.text(), "3");
-    assert_eq!(ask(proxy.address, "GET /drip HTTP/1.0\r\n\r\n").await.text(), "drip".repeat(5));
-    ask(proxy.address, "GET http://other.test/x HTTP/1.1\r\nhost: a\r\n\r\n").await;
-    assert_eq!((mock.seen().pop().unwrap().path, mock.last("host").unwrap()), ("/x".into(), "other.test".into()));
+    assert_eq!(
+        ask(proxy.address, "GET /drip HTTP/1.0\r\n\r\n")
+            .await
+            .text(),
+        "drip".repeat(5)
+    );
+    ask(
+        proxy.address,
+        "GET http://other.test/x HTTP/1.1\r\nhost: a\r\n\r\n",
+    )
+    .await;
+    assert_eq!(
+        (mock.seen().pop().unwrap().path, mock.last("host").unwrap()),
+        ("/x".into(), "other.test".into())
+    );
 }
 
 #[tokio::test]
@@ -66,9 +93,15 @@ async fn bodies_stream_in_both_directions() {
     )
     .await;
     assert_eq!(wire.head().await.unwrap().status, 200);
-    assert_eq!([wire.line().await.unwrap(), wire.line().await.unwrap()], ["4", "ping"]);
+    assert_eq!(
+        [wire.line().await.unwrap(), wire.line().await.unwrap()],
+        ["4", "ping"]
+    );
     wire.send("4\r\npong\r\n").await;
-    assert_eq!([wire.line().await.unwrap(), wire.line().await.unwrap()], ["4", "pong"]);
+    assert_eq!(
+        [wire.line().await.unwrap(), wire.line().await.unwrap()],
+        ["4", "pong"]
+    );
 
     let body: Vec<u8> = (0..3_000_000u32).map(|n| (n % 251) as u8).collect();
     let mut wire = Wire::asking(proxy.address, &post("/echo", body.len(), "")).await;
@@ -76,10 +109,20 @@ async fn bodies_stream_in_both_directions() {
     let mut back = Vec::new();
     let read = async {
         while !back.ends_with(&body[body.len() - 300..]) || back.len() < body.len() {
-            assert!(tokio::io::AsyncReadExt::read_buf(&mut reader, &mut back).await.unwrap() > 0);
+            assert!(
+                tokio::io::AsyncReadExt::read_buf(&mut reader, &mut back)
+                    .await
+                    .unwrap()
+                    > 0
+            );
         }
     };
-    tokio::join!(tokio::io::AsyncWriteExt::write_all(&mut writer, &body), read).0.unwrap();
+    tokio::join!(
+        tokio::io::AsyncWriteExt::write_all(&mut writer, &body),
+        read
+    )
+    .0
+    .unwrap();
     assert!(back.ends_with(&body));
 }
 
@@ -87,9 +130,23 @@ async fn bodies_stream_in_both_directions() {
 async fn routes_pick_the_upstream() {
     let (web, api) = (Mock::start(), Mock::start());
     let routes = "[route.web]\nprefix = '/web'\nupstream = 'app'\n[route.api]\nhost = 'api.test'\nupstream = 'api'";
-    let proxy = Spillway::start(&app(&web, &format!("[upstream.api]\nurl = 'http://{api}'\n{routes}"))).await;
-    assert_eq!([proxy.get("/web/x").await.status, proxy.get("/else").await.status], [200, 404]);
-    ask(proxy.address, "GET /web HTTP/1.1\r\nhost: API.test:80\r\n\r\n").await;
+    let proxy = Spillway::start(&app(
+        &web,
+        &format!("[upstream.api]\nurl = 'http://{api}'\n{routes}"),
+    ))
+    .await;
+    assert_eq!(
+        [
+            proxy.get("/web/x").await.status,
+            proxy.get("/else").await.status
+        ],
+        [200, 404]
+    );
+    ask(
+        proxy.address,
+        "GET /web HTTP/1.1\r\nhost: API.test:80\r\n\r\n",
+    )
+    .await;
     assert_eq!((web.count(), api.count()), (1, 1));
     proxy.reaches("requests_total api served", 1).await;
 }
@@ -110,7 +167,10 @@ async fn an_upstream_that_is_down_or_silent_fails_the_request() {
 /// Row 25.
 #[tokio::test]
 async fn a_response_that_breaks_off_is_never_taken_for_a_whole_one() {
-    for start in ["content-length: 10\r\n\r\nhalf", "transfer-encoding: chunked\r\n\r\n4\r\nhalf\r\n"] {
+    for start in [
+        "content-length: 10\r\n\r\nhalf",
+        "transfer-encoding: chunked\r\n\r\n4\r\nhalf\r\n",
+    ] {
         let upstream = scripted(move |mut wire| async move {
             wire.line().await.unwrap();
             wire.fields().await.unwrap();
@@ -119,10 +179,21 @@ async fn a_response_that_breaks_off_is_never_taken_for_a_whole_one() {
         });
         let proxy = Spillway::start(&app(upstream.await, "")).await;
         for version in ["1.1", "1.0"] {
-            let mut wire = Wire::asking(proxy.address, &format!("GET / HTTP/{version}\r\nhost: a\r\n\r\n")).await;
+            let mut wire = Wire::asking(
+                proxy.address,
+                &format!("GET / HTTP/{version}\r\nhost: a\r\n\r\n"),
+            )
+            .await;
             assert!(wire.try_reply().await.is_err(), "{version} {start}");
         }
-        let mut body = Http2::open(proxy.address).await.send("GET", "/", &[]).await.0.await.unwrap().into_body();
+        let mut body = Http2::open(proxy.address)
+            .await
+            .send("GET", "/", &[])
+            .await
+            .0
+            .await
+            .unwrap()
+            .into_body();
         while body.data().await.expect("the stream ended cleanly").is_ok() {}
         proxy.reaches("requests_total failed", 3).await;
     }
@@ -131,12 +202,19 @@ async fn a_response_that_breaks_off_is_never_taken_for_a_whole_one() {
 #[tokio::test]
 async fn the_access_log_has_one_json_line_a_request() {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(&mock, "token_bank = { rate = 0.001 }\n[log]\naccess = 'access.log'")).await;
+    let proxy = Spillway::start(&app(
+        &mock,
+        "token_bank = { rate = 0.001 }\n[log]\naccess = 'access.log'",
+    ))
+    .await;
     proxy.get("/a\"b?secret=1").await;
     proxy.get("/").await;
     let read = || std::fs::read_to_string(proxy.folder.path().join("access.log")).unwrap();
     eventually("both are logged", async || read().lines().count() == 2).await;
-    let lines: Vec<serde_json::Value> = read().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let lines: Vec<serde_json::Value> = read()
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect();
     assert_eq!(
         (&lines[0]["path"], &lines[0]["outcome"], &lines[1]["status"]),
         (&"/a\"b".into(), &"served".into(), &429.into())
@@ -151,9 +229,16 @@ async fn pipelined_responses_arrive_whole_and_in_order_to_a_client_that_reads_la
     let proxy = Spillway::start(&app(&mock, "")).await;
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.set_recv_buffer_size(4096).unwrap();
-    let mut wire = Wire(tokio::io::BufReader::new(socket.connect(proxy.address).await.unwrap()));
+    let mut wire = Wire(tokio::io::BufReader::new(
+        socket.connect(proxy.address).await.unwrap(),
+    ));
     let sizes = || (0..2500).map(|n| 2000 + n % 1000);
-    wire.send(sizes().map(|size| format!("GET /bytes/{size} HTTP/1.1\r\nhost:a\r\n\r\n")).collect::<String>()).await;
+    wire.send(
+        sizes()
+            .map(|size| format!("GET /bytes/{size} HTTP/1.1\r\nhost:a\r\n\r\n"))
+            .collect::<String>(),
+    )
+    .await;
     let mut served = 0;
     eventually("the proxy stops for the client", async || {
         pause(200).await;

@@ -6,7 +6,12 @@ use crate::support::*;
 #[tokio::test]
 async fn a_bank_of_five_passes_five_of_twenty_fresh_and_after_idling() {
     let mock = Mock::start();
-    let config = |rate| app(&mock, &format!("token_bank = {{ rate = {rate}, bank = 5, buffer = 0 }}"));
+    let config = |rate| {
+        app(
+            &mock,
+            &format!("token_bank = {{ rate = {rate}, bank = 5, buffer = 0 }}"),
+        )
+    };
     let proxy = Spillway::start(&config(0.001)).await;
     for round in 1..=2 {
         let mut wires = Vec::new();
@@ -16,7 +21,10 @@ async fn a_bank_of_five_passes_five_of_twenty_fresh_and_after_idling() {
         for mut wire in wires {
             let reply = wire.reply().await;
             assert!(reply.status == 200 || (reply.status, reply.outcome()) == (429, "no_token"));
-            assert!(reply.status == 200 || reply.header("retry-after").unwrap().parse::<u32>().unwrap() > 1);
+            assert!(
+                reply.status == 200
+                    || reply.header("retry-after").unwrap().parse::<u32>().unwrap() > 1
+            );
         }
         assert_eq!(mock.count(), 5 * round);
         // Hundreds of tokens fall while it idles. The rate is then slowed again, so that none falls during the burst.
@@ -29,7 +37,11 @@ async fn a_bank_of_five_passes_five_of_twenty_fresh_and_after_idling() {
 #[tokio::test]
 async fn waiters_go_in_order_and_a_full_queue_refuses() {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(&mock, "concurrency = 1\nqueue = 3\nstatus.queue_full = 529")).await;
+    let proxy = Spillway::start(&app(
+        &mock,
+        "concurrency = 1\nqueue = 3\nstatus.queue_full = 529",
+    ))
+    .await;
     let mut wires = Vec::new();
     for n in 0..4 {
         wires.push(proxy.send(&format!("/hold?{n}")).await);
@@ -41,14 +53,23 @@ async fn waiters_go_in_order_and_a_full_queue_refuses() {
     for wire in &mut wires {
         assert_eq!(wire.reply().await.status, 200);
     }
-    assert_eq!(mock.seen().iter().map(|seen| &seen.path[6..]).collect::<String>(), "0123");
+    assert_eq!(
+        mock.seen()
+            .iter()
+            .map(|seen| &seen.path[6..])
+            .collect::<String>(),
+        "0123"
+    );
 }
 
 #[tokio::test]
 async fn congestion_throttles_is_logged_and_is_told_to_the_upstream() {
     let mock = Mock::start();
-    let proxy =
-        Spillway::start(&app(&mock, "concurrency = 1\nhysteresis = { onset = 2, abatement = 1, throttle = 1 }")).await;
+    let proxy = Spillway::start(&app(
+        &mock,
+        "concurrency = 1\nhysteresis = { onset = 2, abatement = 1, throttle = 1 }",
+    ))
+    .await;
     let mut wires = Vec::new();
     for _ in 0..4 {
         wires.push(proxy.send("/hold").await);
@@ -57,11 +78,22 @@ async fn congestion_throttles_is_logged_and_is_told_to_the_upstream() {
     mock.release(1);
     proxy.reaches("congestion_level", 1).await;
     let refused = proxy.get("/").await;
-    assert_eq!((refused.status, refused.outcome(), refused.header("retry-after").is_some()), (503, "throttled", true));
+    assert_eq!(
+        (
+            refused.status,
+            refused.outcome(),
+            refused.header("retry-after").is_some()
+        ),
+        (503, "throttled", true)
+    );
     mock.release(3);
     proxy.await_line("congestion abatement").await;
     proxy.reaches("requests_total served", 4).await;
     assert_eq!(proxy.logged("congestion onset").len(), 1);
-    let levels: Vec<_> = mock.seen().iter().map(|seen| seen.headers["spillway-congestion"].clone()).collect();
+    let levels: Vec<_> = mock
+        .seen()
+        .iter()
+        .map(|seen| seen.headers["spillway-congestion"].clone())
+        .collect();
     assert_eq!(levels, ["0", "1", "1", "0"]);
 }

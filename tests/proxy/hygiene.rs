@@ -6,13 +6,25 @@ use crate::support::*;
 #[tokio::test]
 async fn a_client_cannot_speak_for_spillway() {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(&mock, "[route.free]\nprefix = '/free'\npriority = 'exempt'")).await;
-    let forged =
-        "Spillway-Congestion: 9\r\nspillway-outcome: x\r\nSpillway_Congestion: 9\r\nconnection: spillway-congestion";
+    let proxy = Spillway::start(&app(
+        &mock,
+        "[route.free]\nprefix = '/free'\npriority = 'exempt'",
+    ))
+    .await;
+    let forged = "Spillway-Congestion: 9\r\nspillway-outcome: x\r\nSpillway_Congestion: 9\r\nconnection: spillway-congestion";
     for path in ["/", "/free"] {
-        ask(proxy.address, &format!("GET {path} HTTP/1.1\r\nhost: a\r\n{forged}\r\n\r\n")).await;
+        ask(
+            proxy.address,
+            &format!("GET {path} HTTP/1.1\r\nhost: a\r\n{forged}\r\n\r\n"),
+        )
+        .await;
         assert_eq!(
-            ["spillway-congestion", "spillway-outcome", "spillway_congestion"].map(|name| mock.last(name)),
+            [
+                "spillway-congestion",
+                "spillway-outcome",
+                "spillway_congestion"
+            ]
+            .map(|name| mock.last(name)),
             [Some("0".into()), None, None]
         );
     }
@@ -23,10 +35,32 @@ async fn a_client_cannot_speak_for_spillway() {
 async fn cookies_are_joined_and_set_cookies_are_not() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "")).await;
-    let headers = [("cookie", "a=1"), ("cookie", "b=2"), ("x-reply-set-cookie", "c=3"), ("x-reply-set-cookie", "d=4")];
-    let reply = Http2::finish(Http2::open(proxy.address).await.send("GET", "/", &headers).await.0).await;
-    assert_eq!([mock.last("cookie").unwrap(), mock.last("host").unwrap()], ["a=1; b=2", "test"]);
-    assert_eq!(reply.fields.iter().filter(|(name, _)| name == "set-cookie").count(), 2);
+    let headers = [
+        ("cookie", "a=1"),
+        ("cookie", "b=2"),
+        ("x-reply-set-cookie", "c=3"),
+        ("x-reply-set-cookie", "d=4"),
+    ];
+    let reply = Http2::finish(
+        Http2::open(proxy.address)
+            .await
+            .send("GET", "/", &headers)
+            .await
+            .0,
+    )
+    .await;
+    assert_eq!(
+        [mock.last("cookie").unwrap(), mock.last("host").unwrap()],
+        ["a=1; b=2", "test"]
+    );
+    assert_eq!(
+        reply
+            .fields
+            .iter()
+            .filter(|(name, _)| name == "set-cookie")
+            .count(),
+        2
+    );
 }
 
 /// Row 23.
@@ -40,7 +74,11 @@ async fn trailers_pass_and_hop_by_hop_headers_do_not() {
                        trailer: x-sum\r\ntransfer-encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\nx-sum: 7\r\n\r\n";
         let reply = ask(proxy.address, request).await;
         assert_eq!(
-            (reply.text().as_str(), reply.header("x-sum"), reply.header("x-inner")),
+            (
+                reply.text().as_str(),
+                reply.header("x-sum"),
+                reply.header("x-inner")
+            ),
             ("hi", Some("7"), None),
             "{protocol}"
         );
@@ -61,7 +99,10 @@ async fn an_ambiguous_request_is_refused_or_made_plain() {
         ("host: a\r\ncontent-length: 1\r\ncontent-length: 2", 400),
         ("host: a\r\ncontent-length: +1", 400),
         ("host: a\r\ntransfer-encoding: gzip, chunked", 400),
-        ("host: a\r\ntransfer-encoding: chunked\r\ntransfer-encoding: chunked", 400),
+        (
+            "host: a\r\ntransfer-encoding: chunked\r\ntransfer-encoding: chunked",
+            400,
+        ),
         ("host: a\r\ntransfer-encoding : chunked", 400),
         ("x: no host", 400),
         ("host: a\r\nhost: b", 400),
@@ -69,24 +110,45 @@ async fn an_ambiguous_request_is_refused_or_made_plain() {
         (&oversized, 431),
     ];
     for (headers, status) in refused {
-        let mut wire = Wire::asking(proxy.address, &format!("POST / HTTP/1.1\r\n{headers}\r\n\r\n0\r\n\r\n")).await;
+        let mut wire = Wire::asking(
+            proxy.address,
+            &format!("POST / HTTP/1.1\r\n{headers}\r\n\r\n0\r\n\r\n"),
+        )
+        .await;
         assert_eq!(wire.reply().await.status, status, "{headers:.60}");
         assert!(wire.closes().await);
     }
-    assert_eq!(ask(proxy.address, "CONNECT a:1 HTTP/1.1\r\nhost: a:1\r\n\r\n").await.status, 400);
+    assert_eq!(
+        ask(proxy.address, "CONNECT a:1 HTTP/1.1\r\nhost: a:1\r\n\r\n")
+            .await
+            .status,
+        400
+    );
     assert_eq!(mock.count(), 0);
     proxy.reaches("limit_hits_total header_size", 1).await;
 
-    let both = ask(proxy.address, &(post("/", 3, "transfer-encoding: chunked\r\n") + "5\r\nhello\r\n0\r\n\r\n")).await;
-    assert_eq!((both.text().as_str(), mock.last("content-length")), ("5", None));
+    let both = ask(
+        proxy.address,
+        &(post("/", 3, "transfer-encoding: chunked\r\n") + "5\r\nhello\r\n0\r\n\r\n"),
+    )
+    .await;
+    assert_eq!(
+        (both.text().as_str(), mock.last("content-length")),
+        ("5", None)
+    );
     let hidden = "GET /smuggled HTTP/1.1\r\nhost: a\r\n\r\n";
     let named = ask(
         proxy.address,
-        &(post("/", hidden.len(), "connection: content-length\r\n").replace("POST", "GET") + hidden),
+        &(post("/", hidden.len(), "connection: content-length\r\n").replace("POST", "GET")
+            + hidden),
     )
     .await;
     assert_eq!(named.text(), hidden.len().to_string());
-    ask(proxy.address, "GET / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: h2c\r\n\r\n").await;
+    ask(
+        proxy.address,
+        "GET / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: h2c\r\n\r\n",
+    )
+    .await;
     assert_eq!((mock.count(), mock.last("upgrade")), (3, None));
 }
 
@@ -100,16 +162,32 @@ async fn garbage_from_either_side_harms_no_other_request() {
             ("/switch", "HTTP/1.1 101 X\r\nupgrade: x\r\n\r\n"),
             ("/", "\0\x01 nonsense\r\n\r\n"),
         ];
-        wire.send(answers.iter().find(|(path, _)| line.contains(path)).unwrap().1).await;
+        wire.send(
+            answers
+                .iter()
+                .find(|(path, _)| line.contains(path))
+                .unwrap()
+                .1,
+        )
+        .await;
     });
     let proxy = Spillway::start(&app(upstream.await, "")).await;
     let mut random = fastrand::Rng::with_seed(1);
     for round in 0..200 {
-        let mut wire =
-            Wire::asking(proxy.address, ["", "GET / HTTP/1.1\r\n", "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"][round % 3])
-                .await;
-        wire.send((0..round).map(|_| random.u8(..)).collect::<Vec<_>>()).await;
+        let mut wire = Wire::asking(
+            proxy.address,
+            ["", "GET / HTTP/1.1\r\n", "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"][round % 3],
+        )
+        .await;
+        wire.send((0..round).map(|_| random.u8(..)).collect::<Vec<_>>())
+            .await;
     }
-    assert_eq!([proxy.get("/switch").await.status, proxy.get("/").await.status], [502, 502]);
+    assert_eq!(
+        [
+            proxy.get("/switch").await.status,
+            proxy.get("/").await.status
+        ],
+        [502, 502]
+    );
     assert_eq!(proxy.get("/fine").await.text(), "ok");
 }

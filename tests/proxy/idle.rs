@@ -14,7 +14,12 @@ async fn pages_are_served_beside(path: &str, routes: &str) {
         for _ in 0..10 {
             open.push(proxy.send(path).await);
         }
-        assert_eq!(proxy.get("/work").await.status, 200, "with {} open", open.len());
+        assert_eq!(
+            proxy.get("/work").await.status,
+            200,
+            "with {} open",
+            open.len()
+        );
     }
     proxy.reaches("idle_requests", 60).await;
     assert_eq!(proxy.scrape().await.get("in_flight"), 60.0);
@@ -43,8 +48,11 @@ async fn readers_that_have_stopped_shut_nothing_out() {
 #[tokio::test]
 async fn a_max_concurrency_that_is_given_counts_idle_requests_too() {
     let mock = Mock::start();
-    let proxy =
-        Spillway::start(&app(&mock, "max_concurrency = 3\n[route.poll]\nprefix = '/hold'\nstreaming = true")).await;
+    let proxy = Spillway::start(&app(
+        &mock,
+        "max_concurrency = 3\n[route.poll]\nprefix = '/hold'\nstreaming = true",
+    ))
+    .await;
     let mut open = Vec::new();
     for _ in 0..5 {
         open.push(proxy.send("/hold").await);

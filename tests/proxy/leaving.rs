@@ -9,10 +9,17 @@ use crate::support::*;
 async fn a_closed_waiter_frees_its_place_at_once() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "concurrency = 1\nqueue = 5")).await;
-    let mut staying = [proxy.send("/hold").await, proxy.send("/hold").await, proxy.send("/hold").await];
+    let mut staying = [
+        proxy.send("/hold").await,
+        proxy.send("/hold").await,
+        proxy.send("/hold").await,
+    ];
     proxy.reaches("waiting", 2).await;
-    let (by_fin, by_reset, mut http2) =
-        (proxy.send("/gone").await, proxy.send("/gone").await, Http2::open(proxy.address).await);
+    let (by_fin, by_reset, mut http2) = (
+        proxy.send("/gone").await,
+        proxy.send("/gone").await,
+        Http2::open(proxy.address).await,
+    );
     let (_response, mut stream) = http2.send("GET", "/gone", &[]).await;
     proxy.reaches("waiting", 5).await;
     drop(by_fin);
@@ -26,21 +33,32 @@ async fn a_closed_waiter_frees_its_place_at_once() {
         assert_eq!(wire.reply().await.status, 200);
     }
     proxy.comes_to_rest().await;
-    assert_eq!((mock.count(), proxy.scrape().await.get("requests_total abandoned")), (3, 3.0));
+    assert_eq!(
+        (
+            mock.count(),
+            proxy.scrape().await.get("requests_total abandoned")
+        ),
+        (3, 3.0)
+    );
 }
 
 /// Row 4, with a body too large to be read ahead as well.
 #[tokio::test]
 async fn a_closed_waiter_of_any_kind_reaches_no_upstream_and_spends_no_token() {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(&mock, "concurrency = 1\ntoken_bank = { rate = 0.0001, bank = 10 }")).await;
+    let proxy = Spillway::start(&app(
+        &mock,
+        "concurrency = 1\ntoken_bank = { rate = 0.0001, bank = 10 }",
+    ))
+    .await;
     let mut holder = proxy.send("/hold").await;
     proxy.reaches("in_flight", 1).await;
     let requests = [
         "GET / HTTP/1.1\r\nhost: a\r\n\r\n".to_owned(),
         post("/", 100, "") + &"x".repeat(100),
         post("/", 32 << 10, "") + &"x".repeat(32 << 10),
-        "POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n".to_owned(),
+        "POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n"
+            .to_owned(),
         post("/", 100, "expect: 100-continue\r\n"),
         post("/", 1 << 20, "") + &"x".repeat(220 << 10),
     ];
@@ -78,15 +96,28 @@ async fn slow_senders_and_readers_of_small_bodies_cannot_starve_the_slots() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "concurrency = 2\nqueue = 0")).await;
     let (mut senders, mut readers) = (Vec::new(), Vec::new());
-    let mut deaf = Http2::over(tokio::net::TcpStream::connect(proxy.address).await.unwrap(), 1).await;
+    let mut deaf = Http2::over(
+        tokio::net::TcpStream::connect(proxy.address).await.unwrap(),
+        1,
+    )
+    .await;
     for n in 1..=4 {
-        readers.push((proxy.send("/bytes/200000").await, deaf.send("GET", "/bytes/200000", &[]).await));
+        readers.push((
+            proxy.send("/bytes/200000").await,
+            deaf.send("GET", "/bytes/200000", &[]).await,
+        ));
         proxy.reaches("requests_total served", 2 * n).await;
     }
     for _ in 0..4 {
-        senders.push((Wire::asking(proxy.address, &(post("/", 10, "") + "x")).await, "x".repeat(9)));
+        senders.push((
+            Wire::asking(proxy.address, &(post("/", 10, "") + "x")).await,
+            "x".repeat(9),
+        ));
         let chunked = "POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n1\r\nx\r\n";
-        senders.push((Wire::asking(proxy.address, chunked).await, "9\r\nxxxxxxxxx\r\n0\r\n\r\n".into()));
+        senders.push((
+            Wire::asking(proxy.address, chunked).await,
+            "9\r\nxxxxxxxxx\r\n0\r\n\r\n".into(),
+        ));
     }
     pause(700).await;
     assert_eq!(proxy.get("/").await.status, 200);

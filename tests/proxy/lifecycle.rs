@@ -12,8 +12,7 @@ use crate::support::*;
 async fn a_reload_keeps_waiters_tokens_and_congestion_and_a_broken_file_changes_nothing() {
     let mock = Mock::start();
     let config = |slots, more| {
-        let controls =
-            "hysteresis = { onset = 2, abatement = 0, throttle = 1 }\ntoken_bank = { rate = 0.0001, bank = 9 }";
+        let controls = "hysteresis = { onset = 2, abatement = 0, throttle = 1 }\ntoken_bank = { rate = 0.0001, bank = 9 }";
         app(&mock, &format!("concurrency = {slots}\n{controls}\n{more}"))
     };
     let proxy = Spillway::start(&config(1, "")).await;
@@ -46,14 +45,23 @@ async fn a_reload_keeps_waiters_tokens_and_congestion_and_a_broken_file_changes_
     );
     proxy.reload(&config(2, "[server]\nthreads = 77")).await;
     assert_eq!(state().await, [2.0, 3.0, 3.0, 1.0, 1.0, 1.0]);
-    assert_eq!(proxy.await_line("needs a restart").await["key"], "server.threads");
+    assert_eq!(
+        proxy.await_line("needs a restart").await["key"],
+        "server.threads"
+    );
     proxy.reaches("config_restart_needed", 1).await;
 
     let other = Mock::start();
-    proxy.reload(&format!("upstream.other.url = 'http://{other}'")).await;
+    proxy
+        .reload(&format!("upstream.other.url = 'http://{other}'"))
+        .await;
     mock.release(5);
     for wire in &mut wires {
-        assert_eq!(wire.reply().await.status, 200, "a removed upstream still serves those who waited for it");
+        assert_eq!(
+            wire.reply().await.status,
+            200,
+            "a removed upstream still serves those who waited for it"
+        );
     }
     assert_eq!((proxy.get("/").await.status, other.count()), (200, 1));
 }
@@ -65,8 +73,15 @@ async fn watch_follows_a_swapped_symlink() {
     let path = |name: &str| proxy.folder.path().join(name);
     for slots in [2, 3] {
         std::fs::create_dir(path(&format!("v{slots}"))).unwrap();
-        std::fs::write(path(&format!("v{slots}/file")), app(&mock, &format!("concurrency = {slots}"))).unwrap();
-        let swaps = [(format!("v{slots}"), "..data"), ("..data/file".into(), "spillway.toml")];
+        std::fs::write(
+            path(&format!("v{slots}/file")),
+            app(&mock, &format!("concurrency = {slots}")),
+        )
+        .unwrap();
+        let swaps = [
+            (format!("v{slots}"), "..data"),
+            ("..data/file".into(), "spillway.toml"),
+        ];
         for (target, link) in &swaps[..if slots == 2 { 2 } else { 1 }] {
             symlink(target, path("new")).unwrap();
             std::fs::rename(path("new"), path(link)).unwrap();
@@ -94,7 +109,13 @@ async fn on_sigterm_every_request_gets_an_answer_and_the_exit_is_clean() {
 
     proxy.process.signal(Signal::TERM);
     proxy.await_line("draining").await;
-    assert_eq!([get(proxy.admin, "/readyz").await.status, get(proxy.admin, "/healthz").await.status], [503, 200]);
+    assert_eq!(
+        [
+            get(proxy.admin, "/readyz").await.status,
+            get(proxy.admin, "/healthz").await.status
+        ],
+        [503, 200]
+    );
     mock.release(2);
     assert!(silent.closes().await);
     assert!(Wire::try_open(proxy.address).await.is_err());
@@ -123,20 +144,33 @@ async fn a_restart_on_an_inherited_listener_refuses_no_connection_and_tells_syst
                 "LISTEN_PID=$$ LISTEN_FDS=1 exec \"$0\" run --upstream http://{mock} --admin-listen 127.0.0.1:0 --log-format json 3<&0"
             );
             let mut command = Command::new("sh");
-            command.args(["-c", &script, BINARY]).env("NOTIFY_SOCKET", folder.path().join("notify"));
+            command
+                .args(["-c", &script, BINARY])
+                .env("NOTIFY_SOCKET", folder.path().join("notify"));
             command.stdin(std::os::fd::OwnedFd::from(listener.try_clone().unwrap()));
             let mut proxy = Spillway::adopt(&mut command, tempfile::tempdir().unwrap()).await;
-            assert_eq!((proxy.address, told().await.trim()), (listener.local_addr().unwrap(), "READY=1"));
+            assert_eq!(
+                (proxy.address, told().await.trim()),
+                (listener.local_addr().unwrap(), "READY=1")
+            );
             if last {
                 return proxy;
             }
             pause(400).await;
             proxy.process.signal(Signal::TERM);
-            assert_eq!((told().await.trim(), proxy.process.exit_code().await), ("STOPPING=1", Some(0)));
+            assert_eq!(
+                (told().await.trim(), proxy.process.exit_code().await),
+                ("STOPPING=1", Some(0))
+            );
         }
         unreachable!()
     };
     let load = Load::new(3.5, 100.0);
     let (_proxy, shots) = tokio::join!(restarts, load.offer(listener.local_addr().unwrap()));
-    assert_eq!(share(&shots, Shot::served), 1.0, "{:?}", shots.iter().find(|shot| !shot.served()));
+    assert_eq!(
+        share(&shots, Shot::served),
+        1.0,
+        "{:?}",
+        shots.iter().find(|shot| !shot.served())
+    );
 }

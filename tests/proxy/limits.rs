@@ -8,27 +8,42 @@ use crate::support::*;
 #[tokio::test]
 async fn running_out_of_files_brings_no_exit_spin_or_flood() {
     let mock = Mock::start();
-    let proxy =
-        Spillway::launch(&app(&mock, "[server]\nthreads = 2"), &["sh", "-c", "ulimit -n 64; exec \"$@\"", "sh"], &[])
-            .await;
+    let proxy = Spillway::launch(
+        &app(&mock, "[server]\nthreads = 2"),
+        &["sh", "-c", "ulimit -n 64; exec \"$@\"", "sh"],
+        &[],
+    )
+    .await;
     // Admin connections take the files that the limit on clients keeps back, so that accepting really fails.
     for crowded in [proxy.address, proxy.admin] {
         let mut crowd = Vec::new();
         for n in 0..200 {
             pause(if n == 100 { 300 } else { 0 }).await;
-            crowd.push(Wire::try_open(if n < 100 { crowded } else { proxy.address }).await.unwrap());
+            crowd.push(
+                Wire::try_open(if n < 100 { crowded } else { proxy.address })
+                    .await
+                    .unwrap(),
+            );
         }
         pause(1200).await;
         drop(crowd);
         eventually("service returns", async || {
-            proxy.send("/").await.try_reply().await.is_ok_and(|reply| reply.status == 200)
+            proxy
+                .send("/")
+                .await
+                .try_reply()
+                .await
+                .is_ok_and(|reply| reply.status == 200)
         })
         .await;
     }
     let scrape = proxy.scrape().await;
-    let [refused, errors] =
-        ["connections", "accept_error"].map(|limit| scrape.get(&format!("limit_hits_total {limit}")));
-    assert!(refused > 100.0 && (1.0..300.0).contains(&errors), "{refused} {errors}");
+    let [refused, errors] = ["connections", "accept_error"]
+        .map(|limit| scrape.get(&format!("limit_hits_total {limit}")));
+    assert!(
+        refused > 100.0 && (1.0..300.0).contains(&errors),
+        "{refused} {errors}"
+    );
     assert!(proxy.log().lines().count() < 20, "{}", proxy.log());
 }
 
@@ -36,14 +51,29 @@ async fn running_out_of_files_brings_no_exit_spin_or_flood() {
 #[tokio::test]
 async fn slow_heads_silence_and_idleness_are_cut_off_and_counted() {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(&mock, "[server]\nheader_timeout = '400ms'\nidle_timeout = '900ms'")).await;
-    let (mut silent, mut idle) = (Wire::try_open(proxy.address).await.unwrap(), proxy.send("/").await);
+    let proxy = Spillway::start(&app(
+        &mock,
+        "[server]\nheader_timeout = '400ms'\nidle_timeout = '900ms'",
+    ))
+    .await;
+    let (mut silent, mut idle) = (
+        Wire::try_open(proxy.address).await.unwrap(),
+        proxy.send("/").await,
+    );
     let _idle_http2 = Http2::open(proxy.address).await;
     let mut second_is_slow = proxy.send("/").await;
     second_is_slow.reply().await;
-    for mut slow in [Wire::try_open(proxy.address).await.unwrap(), second_is_slow].into_iter().rev() {
+    for mut slow in [Wire::try_open(proxy.address).await.unwrap(), second_is_slow]
+        .into_iter()
+        .rev()
+    {
         let mut bytes = b"GET / HTTP/1.1\r\nx: ".iter().chain([b'x'; 200].iter());
-        while slow.0.write_all(&[*bytes.next().expect("it was never cut off")]).await.is_ok() {
+        while slow
+            .0
+            .write_all(&[*bytes.next().expect("it was never cut off")])
+            .await
+            .is_ok()
+        {
             pause(50).await;
         }
     }
@@ -51,7 +81,10 @@ async fn slow_heads_silence_and_idleness_are_cut_off_and_counted() {
     proxy.reaches("connections", 0).await;
     let scrape = proxy.scrape().await;
     assert_eq!(
-        [scrape.get("limit_hits_total header_timeout"), scrape.get("limit_hits_total idle_timeout")],
+        [
+            scrape.get("limit_hits_total header_timeout"),
+            scrape.get("limit_hits_total idle_timeout")
+        ],
         [3.0, 2.0]
     );
 }
@@ -59,8 +92,20 @@ async fn slow_heads_silence_and_idleness_are_cut_off_and_counted() {
 #[tokio::test]
 async fn slow_bodies_and_deaf_readers_are_cut_off_and_counted() {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(&mock, "[server]\nbody_timeout = '300ms'\nsend_timeout = '300ms'")).await;
-    assert_eq!(ask(proxy.address, &(post("/", 1 << 20, "") + &"x".repeat(100_000))).await.status, 408);
+    let proxy = Spillway::start(&app(
+        &mock,
+        "[server]\nbody_timeout = '300ms'\nsend_timeout = '300ms'",
+    ))
+    .await;
+    assert_eq!(
+        ask(
+            proxy.address,
+            &(post("/", 1 << 20, "") + &"x".repeat(100_000))
+        )
+        .await
+        .status,
+        408
+    );
     let mut trickle = Wire::asking(proxy.address, &post("/", 1000, "")).await;
     while trickle.is_silent_for(100).await {
         trickle.send("x").await;
@@ -69,7 +114,10 @@ async fn slow_bodies_and_deaf_readers_are_cut_off_and_counted() {
     proxy.reaches("limit_hits_total slow_body", 2).await;
 
     let _deaf = proxy.send("/bytes/1000000000").await;
-    let _deaf_stream = Http2::open(proxy.address).await.send("GET", "/bytes/1000000000", &[]).await;
+    let _deaf_stream = Http2::open(proxy.address)
+        .await
+        .send("GET", "/bytes/1000000000", &[])
+        .await;
     proxy.reaches("requests_total abandoned", 4).await;
     assert!(proxy.scrape().await.get("limit_hits_total slow_reader") >= 2.0);
     proxy.comes_to_rest().await;

@@ -12,7 +12,13 @@ async fn predictions_are_finite_or_absent() {
     let proxy = Spillway::start(&app(&mock, keys)).await;
     let predicted = async || {
         let scrape = proxy.scrape().await;
-        assert!(scrape.samples().all(|(_, value)| value.is_finite() && value >= 0.0), "{}", scrape.0);
+        assert!(
+            scrape
+                .samples()
+                .all(|(_, value)| value.is_finite() && value >= 0.0),
+            "{}",
+            scrape.0
+        );
         assert_eq!(scrape.get("prediction_valid"), 0.0);
         scrape.find("predicted_blocking_ratio").is_some()
     };
@@ -40,21 +46,38 @@ async fn requests_make_no_series_and_a_removed_route_loses_its_own() {
     let mut wire = proxy.send("/old").await;
     for n in 0..10_000 {
         assert_eq!(wire.reply().await.status, 200);
-        wire.0.write_all(format!("M{n} /p{n} HTTP/1.1\r\nhost: h{n}\r\n\r\n").as_bytes()).await.unwrap();
+        wire.0
+            .write_all(format!("M{n} /p{n} HTTP/1.1\r\nhost: h{n}\r\n\r\n").as_bytes())
+            .await
+            .unwrap();
     }
     wire.reply().await;
     assert_eq!(series().await, before);
     assert_eq!(proxy.scrape().await.get("requests_total Old"), 1.0);
     proxy.reload(&app(&mock, "")).await;
     let after = proxy.scrape().await;
-    assert_eq!((after.find("requests_total Old"), after.get("requests_total default served")), (None, 10_000.0));
+    assert_eq!(
+        (
+            after.find("requests_total Old"),
+            after.get("requests_total default served")
+        ),
+        (None, 10_000.0)
+    );
 }
 
 #[tokio::test]
 async fn the_admin_listener_answers_health_and_changes_nothing() {
     let proxy = Spillway::start(&app(Mock::start(), "")).await;
-    for (path, status) in [("/healthz", 200), ("/readyz", 200), ("/", 200), ("/nothing", 404)] {
+    for (path, status) in [
+        ("/healthz", 200),
+        ("/readyz", 200),
+        ("/", 200),
+        ("/nothing", 404),
+    ] {
         assert_eq!(get(proxy.admin, path).await.status, status, "{path}");
     }
-    assert_eq!(ask(proxy.admin, &post("/api/what-if", 0, "")).await.status, 405);
+    assert_eq!(
+        ask(proxy.admin, &post("/api/what-if", 0, "")).await.status,
+        405
+    );
 }

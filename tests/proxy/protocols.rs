@@ -12,7 +12,12 @@ async fn held_streams_take_no_slot_hold_back_no_event_and_move_no_estimate() {
     let mock = Mock::start();
     let sockets = scripted(|mut wire| async move {
         wire.line().await.unwrap();
-        assert!(wire.fields().await.unwrap().contains(&("upgrade".into(), "websocket".into())));
+        assert!(
+            wire.fields()
+                .await
+                .unwrap()
+                .contains(&("upgrade".into(), "websocket".into()))
+        );
         wire.send("HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\nwelcome\n")
             .await;
         while let Ok(line) = wire.line().await {
@@ -34,19 +39,36 @@ async fn held_streams_take_no_slot_hold_back_no_event_and_move_no_estimate() {
     )
     .await;
     assert_eq!(socket.reply().await.status, 101);
-    assert_eq!([socket.line().await.unwrap(), socket.line().await.unwrap()], ["welcome", "early"]);
-    let (response, mut call) = Http2::open(proxy.address).await.send("POST", "/echo", &GRPC).await;
+    assert_eq!(
+        [socket.line().await.unwrap(), socket.line().await.unwrap()],
+        ["welcome", "early"]
+    );
+    let (response, mut call) = Http2::open(proxy.address)
+        .await
+        .send("POST", "/echo", &GRPC)
+        .await;
     let mut messages = response.await.unwrap().into_body();
 
     pause(600).await;
     assert_eq!(proxy.get("/").await.status, 200);
-    assert_eq!([events.line().await.unwrap(), events.line().await.unwrap()], ["C", "data: tick"]);
+    assert_eq!(
+        [events.line().await.unwrap(), events.line().await.unwrap()],
+        ["C", "data: tick"]
+    );
     socket.send("late\n").await;
     assert_eq!(socket.line().await.unwrap(), "late");
     call.send_data(Bytes::from("message"), false).unwrap();
     assert_eq!(messages.data().await.unwrap().unwrap(), "message");
-    call.send_trailers([("grpc-status".parse().unwrap(), "0".parse().unwrap())].into_iter().collect()).unwrap();
-    assert!(messages.data().await.is_none() && messages.trailers().await.unwrap().unwrap()["grpc-status"] == "0");
+    call.send_trailers(
+        [("grpc-status".parse().unwrap(), "0".parse().unwrap())]
+            .into_iter()
+            .collect(),
+    )
+    .unwrap();
+    assert!(
+        messages.data().await.is_none()
+            && messages.trailers().await.unwrap().unwrap()["grpc-status"] == "0"
+    );
     drop((events, socket));
     proxy.reaches("requests_total", 4).await;
     assert_eq!(proxy.scrape().await.get("service_seconds_count"), 1.0);
@@ -60,8 +82,11 @@ async fn held_streams_take_no_slot_hold_back_no_event_and_move_no_estimate() {
 #[tokio::test]
 async fn a_queued_upload_does_not_stall_another_on_its_connection() {
     let mock = Mock::start();
-    let proxy =
-        Spillway::start(&app(&mock, "concurrency = 1\n[route.free]\nprefix = '/free'\npriority = 'exempt'")).await;
+    let proxy = Spillway::start(&app(
+        &mock,
+        "concurrency = 1\n[route.free]\nprefix = '/free'\npriority = 'exempt'",
+    ))
+    .await;
     let _holder = proxy.send("/hold").await;
     proxy.reaches("in_flight", 1).await;
     let (mut http2, mut responses) = (Http2::open(proxy.address).await, Vec::new());
@@ -69,9 +94,14 @@ async fn a_queued_upload_does_not_stall_another_on_its_connection() {
         let (response, mut body) = http2.send("POST", path, &[]).await;
         body.send_data(vec![0; 2 << 20].into(), true).unwrap();
         responses.push(response);
-        proxy.reaches("waiting", responses.len().min(3) as u32).await;
+        proxy
+            .reaches("waiting", responses.len().min(3) as u32)
+            .await;
     }
-    assert_eq!(Http2::finish(responses.pop().unwrap()).await.text(), "2097152");
+    assert_eq!(
+        Http2::finish(responses.pop().unwrap()).await.text(),
+        "2097152"
+    );
     mock.release(1);
     for response in responses {
         assert_eq!(Http2::finish(response).await.text(), "2097152");
@@ -84,17 +114,31 @@ async fn a_grpc_call_is_refused_in_grpcs_own_form() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "token_bank.rate = 0.01")).await;
     proxy.get("/").await;
-    let (mut http2, mut pushbacks) = (Http2::open(proxy.address).await, std::collections::BTreeSet::new());
+    let (mut http2, mut pushbacks) = (
+        Http2::open(proxy.address).await,
+        std::collections::BTreeSet::new(),
+    );
     for _ in 0..10 {
         let (response, mut call) = http2.send("POST", "/a.B/C", &GRPC).await;
         call.send_data(Bytes::from_static(&[0; 5]), true).unwrap();
         let response = response.await.unwrap();
         assert!(
-            response.status() == 200 && response.body().is_end_stream() && response.headers()["grpc-status"] == "14"
+            response.status() == 200
+                && response.body().is_end_stream()
+                && response.headers()["grpc-status"] == "14"
         );
-        pushbacks.insert(response.headers()["grpc-retry-pushback-ms"].to_str().unwrap().parse::<u32>().unwrap());
+        pushbacks.insert(
+            response.headers()["grpc-retry-pushback-ms"]
+                .to_str()
+                .unwrap()
+                .parse::<u32>()
+                .unwrap(),
+        );
     }
-    assert!(pushbacks.len() > 5 && pushbacks.last().unwrap() - pushbacks.first().unwrap() > 5000, "{pushbacks:?}");
+    assert!(
+        pushbacks.len() > 5 && pushbacks.last().unwrap() - pushbacks.first().unwrap() > 5000,
+        "{pushbacks:?}"
+    );
 }
 
 #[tokio::test]
@@ -102,25 +146,56 @@ async fn an_upstreams_certificate_is_verified_and_alpn_picks_the_protocol() {
     let (ours, theirs) = (Certificates::issue(), Certificates::issue());
     let trusting = |certificates: &Certificates| format!("ca = {:?}", certificates.path("ca.pem"));
     let cases = [
-        ("localhost", "h2", trusting(&ours), Some(http::Version::HTTP_2)),
-        ("127.0.0.1", "http/1.1", trusting(&ours) + ", server_name = 'localhost'", Some(http::Version::HTTP_11)),
-        ("127.0.0.1", "h2", "verify = false".into(), Some(http::Version::HTTP_2)),
+        (
+            "localhost",
+            "h2",
+            trusting(&ours),
+            Some(http::Version::HTTP_2),
+        ),
+        (
+            "127.0.0.1",
+            "http/1.1",
+            trusting(&ours) + ", server_name = 'localhost'",
+            Some(http::Version::HTTP_11),
+        ),
+        (
+            "127.0.0.1",
+            "h2",
+            "verify = false".into(),
+            Some(http::Version::HTTP_2),
+        ),
         ("127.0.0.1", "h2", trusting(&ours), None),
         ("localhost", "h2", trusting(&theirs), None),
     ];
     for (host, protocol, keys, version) in cases {
-        let mock = Mock::at("127.0.0.1:0".parse().unwrap(), Some(ours.acceptor(protocol)));
+        let mock = Mock::at(
+            "127.0.0.1:0".parse().unwrap(),
+            Some(ours.acceptor(protocol)),
+        );
         let config = format!(
             "[upstream.app]\nurl = 'https://{host}:{}'\ntls = {{ {keys} }}\n[server]\nthreads = 1",
             mock.address.port()
         );
         let proxy = Spillway::start(&config).await;
         for _ in 0..3 {
-            let reply = ask(proxy.address, &(post("/", 300_000, "") + &"x".repeat(300_000))).await;
-            assert_eq!(reply.status, if version.is_some() { 200 } else { 502 }, "{host} {keys}");
+            let reply = ask(
+                proxy.address,
+                &(post("/", 300_000, "") + &"x".repeat(300_000)),
+            )
+            .await;
+            assert_eq!(
+                reply.status,
+                if version.is_some() { 200 } else { 502 },
+                "{host} {keys}"
+            );
         }
         assert_eq!(mock.seen().last().map(|seen| seen.version), version);
-        assert_eq!(mock.state.connections.load(std::sync::atomic::Ordering::Relaxed), usize::from(version.is_some()));
+        assert_eq!(
+            mock.state
+                .connections
+                .load(std::sync::atomic::Ordering::Relaxed),
+            usize::from(version.is_some())
+        );
     }
 }
 
@@ -131,9 +206,20 @@ async fn a_renewed_certificate_is_served_while_old_connections_go_on() {
     let mut before = Http2::over(old.connect(proxy.address).await.unwrap(), 65_535).await;
     std::fs::copy(new.path("cert.pem"), old.path("cert.pem")).unwrap();
     proxy.reaches("config_last_reload_successful", 0).await;
-    assert!(old.connect(proxy.address).await.is_ok(), "a certificate without its key changes nothing");
+    assert!(
+        old.connect(proxy.address).await.is_ok(),
+        "a certificate without its key changes nothing"
+    );
     std::fs::copy(new.path("key.pem"), old.path("key.pem")).unwrap();
-    eventually("the new certificate is served", async || new.connect(proxy.address).await.is_ok()).await;
-    assert_eq!(Http2::finish(before.send("GET", "/", &[]).await.0).await.status, 200);
+    eventually("the new certificate is served", async || {
+        new.connect(proxy.address).await.is_ok()
+    })
+    .await;
+    assert_eq!(
+        Http2::finish(before.send("GET", "/", &[]).await.0)
+            .await
+            .status,
+        200
+    );
     assert_eq!(mock.last("x-forwarded-proto").unwrap(), "https");
 }

@@ -20,14 +20,21 @@ async fn only_a_harmless_request_is_sent_again_when_a_kept_connection_closes() {
                 wire.fields().await.unwrap();
                 posts.fetch_add(line.starts_with("POST").into(), Relaxed);
                 if first {
-                    wire.send("HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await;
+                    wire.send("HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n")
+                        .await;
                 }
             }
         }
     });
-    let proxy =
-        Spillway::start(&app(upstream.await, "token_bank = { rate = 0.001, bank = 10 }\n[server]\nthreads = 1")).await;
-    assert_eq!([proxy.get("/").await.status, proxy.get("/").await.status], [200, 200]);
+    let proxy = Spillway::start(&app(
+        upstream.await,
+        "token_bank = { rate = 0.001, bank = 10 }\n[server]\nthreads = 1",
+    ))
+    .await;
+    assert_eq!(
+        [proxy.get("/").await.status, proxy.get("/").await.status],
+        [200, 200]
+    );
     proxy.reaches("tokens", 8).await;
     assert_eq!(ask(proxy.address, &post("/", 0, "")).await.status, 502);
     assert_eq!(posts.load(Relaxed), 1);
@@ -36,16 +43,44 @@ async fn only_a_harmless_request_is_sent_again_when_a_kept_connection_closes() {
 /// A plain response goes round hyper's client and any other through it, so the two take turns on one connection.
 #[tokio::test]
 async fn plain_and_unusual_responses_share_a_connection_and_each_request_is_sent_once() {
-    let long = format!("200 OK\r\ncontent-length: 40000\r\n\r\n{}", "x".repeat(40_000)).leak();
-    let crowded = format!("200 OK\r\n{}content-length: 2\r\n\r\nok", "x-a: b\r\n".repeat(60)).leak();
+    let long = format!(
+        "200 OK\r\ncontent-length: 40000\r\n\r\n{}",
+        "x".repeat(40_000)
+    )
+    .leak();
+    let crowded = format!(
+        "200 OK\r\n{}content-length: 2\r\n\r\nok",
+        "x-a: b\r\n".repeat(60)
+    )
+    .leak();
     // Each is written in pieces, split at `|`, and has this status and length.
     let answers: [(&str, u16, usize); 12] = [
         ("200 OK\r\ncontent-length: 2\r\n\r\nok", 200, 2),
-        ("200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n", 200, 2),
-        ("200 OK\r\ntransfer-encoding: chunked\r\n\r\n2;a=b\r\nok\r\n0\r\nx-a: b\r\n\r\n", 200, 2),
-        ("200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n|0\r\n\r\n", 200, 2),
-        ("200 OK\r\ncontent-length: 12\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n", 200, 2),
-        ("103 Early Hints\r\n\r\n|HTTP/1.1 201 Created\r\ncontent-length: 2\r\n\r\nok", 201, 2),
+        (
+            "200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n",
+            200,
+            2,
+        ),
+        (
+            "200 OK\r\ntransfer-encoding: chunked\r\n\r\n2;a=b\r\nok\r\n0\r\nx-a: b\r\n\r\n",
+            200,
+            2,
+        ),
+        (
+            "200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n|0\r\n\r\n",
+            200,
+            2,
+        ),
+        (
+            "200 OK\r\ncontent-length: 12\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n",
+            200,
+            2,
+        ),
+        (
+            "103 Early Hints\r\n\r\n|HTTP/1.1 201 Created\r\ncontent-length: 2\r\n\r\nok",
+            201,
+            2,
+        ),
         ("200 OK\r\ncontent-le|ngth: 2\r\n\r\nok", 200, 2),
         ("200 OK\r\ncontent-length: 4\r\n\r\nok|ok", 200, 4),
         ("204 No Content\r\n\r\n", 204, 0),
@@ -71,10 +106,16 @@ async fn plain_and_unusual_responses_share_a_connection_and_each_request_is_sent
         }
     });
     let proxy = Spillway::start(&app(upstream.await, "[server]\nthreads = 1")).await;
-    let order: Vec<usize> = (0..answers.len()).flat_map(|index| [index, index, 0]).collect();
+    let order: Vec<usize> = (0..answers.len())
+        .flat_map(|index| [index, index, 0])
+        .collect();
     for &index in &order {
         let reply = proxy.get(&format!("/{index}")).await;
-        assert_eq!((reply.status, reply.body.len()), (answers[index].1, answers[index].2), "answer {index}");
+        assert_eq!(
+            (reply.status, reply.body.len()),
+            (answers[index].1, answers[index].2),
+            "answer {index}"
+        );
     }
     assert_eq!(*heard.lock().unwrap(), (1..).zip(order).collect::<Vec<_>>());
 }
@@ -86,7 +127,8 @@ async fn bytes_that_nobody_asked_for_answer_no_request() {
             while wire.line().await.is_ok() && wire.fields().await.is_ok() {
                 let answer = |body| format!("HTTP/1.1 200 OK\r\ncontent-length: 5\r\n\r\n{body}");
                 let both = answer("right") + &answer("wrong");
-                let (now, later) = both.split_at(if gap == 0 { both.len() } else { both.len() / 2 });
+                let (now, later) =
+                    both.split_at(if gap == 0 { both.len() } else { both.len() / 2 });
                 wire.send(now).await;
                 pause(gap).await;
                 wire.send(later).await;
@@ -106,13 +148,24 @@ async fn a_post_gets_past_any_number_of_connections_that_have_closed() {
         wire.line().await.unwrap();
         wire.fields().await.unwrap();
         pause(200).await;
-        wire.send("HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await;
+        wire.send("HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n")
+            .await;
         pause(50).await;
     });
-    let proxy = Spillway::start(&app(upstream.await, "concurrency = 200\n[server]\nthreads = 1")).await;
+    let proxy = Spillway::start(&app(
+        upstream.await,
+        "concurrency = 200\n[server]\nthreads = 1",
+    ))
+    .await;
     for _ in 0..3 {
         let crowd: tokio::task::JoinSet<_> = (0..150).map(|_| get(proxy.address, "/")).collect();
-        assert!(crowd.join_all().await.iter().all(|reply| reply.status == 200));
+        assert!(
+            crowd
+                .join_all()
+                .await
+                .iter()
+                .all(|reply| reply.status == 200)
+        );
         pause(300).await;
         assert_eq!(ask(proxy.address, &post("/", 0, "")).await.status, 200);
         pause(100).await;
@@ -129,11 +182,21 @@ async fn no_request_is_written_into_the_body_of_one_that_was_answered_early() {
         async move {
             while let (Ok(_), Ok(fields)) = (wire.line().await, wire.fields().await) {
                 let length = fields.iter().find(|(name, _)| name == "content-length");
-                let (length, mut body) = (length.map_or(0, |(_, length)| length.parse().unwrap()), Vec::new());
+                let (length, mut body) = (
+                    length.map_or(0, |(_, length)| length.parse().unwrap()),
+                    Vec::new(),
+                );
                 pause(length.min(30)).await;
                 // The kernel's buffers grow with use, so each size gets a new connection.
-                let close = if length == 0 { "connection: close\r\n" } else { "" };
-                wire.send(format!("HTTP/1.1 200 OK\r\n{close}content-length: 0\r\n\r\n")).await;
+                let close = if length == 0 {
+                    "connection: close\r\n"
+                } else {
+                    ""
+                };
+                wire.send(format!(
+                    "HTTP/1.1 200 OK\r\n{close}content-length: 0\r\n\r\n"
+                ))
+                .await;
                 pause(length.min(30)).await;
                 let _ = (&mut wire.0).take(length).read_to_end(&mut body).await;
                 strays.fetch_add(body.iter().filter(|&&byte| byte != b'x').count(), Relaxed);
@@ -142,12 +205,19 @@ async fn no_request_is_written_into_the_body_of_one_that_was_answered_early() {
     });
     let upstream = upstream.await;
     // Early discard keeps the kernel's buffer small.
-    let config = app(upstream, "early_discard = { threshold = '4MiB', buffer = '4MiB' }\n[server]\nthreads = 1");
+    let config = app(
+        upstream,
+        "early_discard = { threshold = '4MiB', buffer = '4MiB' }\n[server]\nthreads = 1",
+    );
     let proxy = Spillway::start(&config).await;
     for length in (1..=40).map(|step| step << 14) {
         let mut wire = Wire::asking(proxy.address, &post("/", length, "")).await;
         wire.0.write_all(&vec![b'x'; length]).await.unwrap();
-        assert_eq!([wire.reply().await.status, proxy.get("/").await.status], [200, 200], "{length} bytes");
+        assert_eq!(
+            [wire.reply().await.status, proxy.get("/").await.status],
+            [200, 200],
+            "{length} bytes"
+        );
     }
     assert_eq!(strays.load(Relaxed), 0);
 }

@@ -13,15 +13,29 @@ async fn a_refused_uploader_reads_its_status_and_the_drain_is_bounded() {
     let proxy = Spillway::start(&app(&mock, NO_TOKENS)).await;
     proxy.get("/").await;
     for _ in 0..5 {
-        let reply = ask(proxy.address, &(post("/", 5_000_000, "") + &"x".repeat(5_000_000))).await;
-        assert_eq!((reply.status, reply.header("connection")), (429, Some("close")));
+        let reply = ask(
+            proxy.address,
+            &(post("/", 5_000_000, "") + &"x".repeat(5_000_000)),
+        )
+        .await;
+        assert_eq!(
+            (reply.status, reply.header("connection")),
+            (429, Some("close"))
+        );
     }
-    let (mut endless, mut sent) = (Wire::asking(proxy.address, &post("/", 1 << 40, "")).await, 0);
+    let (mut endless, mut sent) = (
+        Wire::asking(proxy.address, &post("/", 1 << 40, "")).await,
+        0,
+    );
     while endless.0.write_all(&[0; 1 << 20]).await.is_ok() {
         sent += 1;
         assert!(sent < 100, "it still reads after 100 MiB");
     }
-    let _silent = Wire::asking(proxy.address, &(post("/", 5_000_000, "") + &"x".repeat(100_000))).await;
+    let _silent = Wire::asking(
+        proxy.address,
+        &(post("/", 5_000_000, "") + &"x".repeat(100_000)),
+    )
+    .await;
     proxy.reaches("requests_total no_token", 7).await;
     proxy.reaches("connections", 0).await;
 }
@@ -38,7 +52,10 @@ async fn a_refused_small_body_leaves_the_connection_usable() {
         pause(150).await;
         wire.send("GET /inner HTTP/1.0\r\n\r\nx").await;
     }
-    assert!(wire.is_silent_for(200).await, "a body was taken for a request");
+    assert!(
+        wire.is_silent_for(200).await,
+        "a body was taken for a request"
+    );
 }
 
 /// Row 21.
@@ -60,7 +77,11 @@ async fn continue_comes_on_admission_and_never_before_a_refusal() {
 }
 
 async fn behind_a_held_slot(mock: &Mock, sizes: &str) -> (Spillway, Wire) {
-    let proxy = Spillway::start(&app(mock, &format!("concurrency = 1\nearly_discard = {{ {sizes} }}"))).await;
+    let proxy = Spillway::start(&app(
+        mock,
+        &format!("concurrency = 1\nearly_discard = {{ {sizes} }}"),
+    ))
+    .await;
     let holder = proxy.send("/hold").await;
     proxy.reaches("in_flight", 1).await;
     (proxy, holder)
@@ -94,8 +115,15 @@ async fn an_upload_is_refused_whole_at_the_threshold_and_one_past_the_buffer_wai
 #[tokio::test]
 async fn with_abort_an_upload_that_fills_the_buffer_is_cut_off() {
     let mock = Mock::start();
-    let (proxy, _holder) = behind_a_held_slot(&mock, "threshold = '1MiB', buffer = '2MiB', on_full = 'abort'").await;
-    assert_eq!(upload(&proxy, 3 << 20).await.unwrap().outcome(), "discarded");
+    let (proxy, _holder) = behind_a_held_slot(
+        &mock,
+        "threshold = '1MiB', buffer = '2MiB', on_full = 'abort'",
+    )
+    .await;
+    assert_eq!(
+        upload(&proxy, 3 << 20).await.unwrap().outcome(),
+        "discarded"
+    );
     proxy.reaches("buffered_bytes", 0).await;
     mock.release(1);
     assert_eq!(upload(&proxy, 1 << 20).await.unwrap().status, 200);
@@ -106,11 +134,18 @@ async fn with_abort_an_upload_that_fills_the_buffer_is_cut_off() {
 async fn uploads_that_fill_the_buffer_while_they_wait_do_not_block_the_one_that_runs() {
     let mock = Mock::start();
     let (proxy, _holder) = behind_a_held_slot(&mock, "threshold = '1MiB', buffer = '1MiB'").await;
-    let mut early = Wire::asking(proxy.address, &(post("/", 8 << 20, "") + &"x".repeat(100_000))).await;
+    let mut early = Wire::asking(
+        proxy.address,
+        &(post("/", 8 << 20, "") + &"x".repeat(100_000)),
+    )
+    .await;
     proxy.reaches("waiting", 1).await;
     let late = upload(&proxy, 8 << 20);
     proxy.reaches("buffered_bytes", 1 << 20).await;
     mock.release(1);
     early.send("x".repeat((8 << 20) - 100_000)).await;
-    assert_eq!([early.reply().await.status, late.await.unwrap().status], [200, 200]);
+    assert_eq!(
+        [early.reply().await.status, late.await.unwrap().status],
+        [200, 200]
+    );
 }

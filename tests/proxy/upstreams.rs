@@ -6,20 +6,40 @@ use crate::support::*;
 async fn a_unix_socket_is_an_upstream() {
     let (mut mock, folder) = (Mock::start(), tempfile::tempdir().unwrap());
     mock.also_at(&folder.path().join("app.sock"));
-    let proxy = Spillway::start(&format!("upstream.app.url = 'unix:{}/app.sock'", folder.path().display())).await;
-    assert_eq!(ask(proxy.address, &(post("/", 2, "") + "hi")).await.text(), "2");
+    let proxy = Spillway::start(&format!(
+        "upstream.app.url = 'unix:{}/app.sock'",
+        folder.path().display()
+    ))
+    .await;
+    assert_eq!(
+        ask(proxy.address, &(post("/", 2, "") + "hi")).await.text(),
+        "2"
+    );
 }
 
 #[tokio::test]
 async fn the_least_busy_address_is_chosen_and_a_failing_one_is_set_aside_and_tried_again() {
     let mocks = [Mock::start(), Mock::start()];
-    let proxy = Spillway::start(&format!("upstream.app.url = ['http://{}', 'http://{}']", mocks[0], mocks[1])).await;
+    let proxy = Spillway::start(&format!(
+        "upstream.app.url = ['http://{}', 'http://{}']",
+        mocks[0], mocks[1]
+    ))
+    .await;
     let mut holder = proxy.send("/hold").await;
-    eventually("it is held", async || mocks[0].count() + mocks[1].count() == 1).await;
+    eventually("it is held", async || {
+        mocks[0].count() + mocks[1].count() == 1
+    })
+    .await;
     let [busy, free] = if mocks[0].count() == 1 {
         mocks
     } else {
-        mocks.into_iter().rev().collect::<Vec<_>>().try_into().ok().unwrap()
+        mocks
+            .into_iter()
+            .rev()
+            .collect::<Vec<_>>()
+            .try_into()
+            .ok()
+            .unwrap()
     };
     let send_some = async || {
         for _ in 0..10 {
@@ -35,9 +55,15 @@ async fn the_least_busy_address_is_chosen_and_a_failing_one_is_set_aside_and_tri
     drop(free);
     pause(50).await;
     send_some().await;
-    assert_eq!(ask(proxy.address, &(post("/", 2, "") + "hi")).await.status, 200);
+    assert_eq!(
+        ask(proxy.address, &(post("/", 2, "") + "hi")).await.status,
+        200
+    );
     proxy.reaches("upstream_addresses_failing", 1).await;
     let restarted = Mock::at(address, None);
-    eventually("it gets traffic again", async || proxy.get("/").await.status == 200 && restarted.count() > 2).await;
+    eventually("it gets traffic again", async || {
+        proxy.get("/").await.status == 200 && restarted.count() > 2
+    })
+    .await;
     proxy.reaches("upstream_addresses_failing", 0).await;
 }

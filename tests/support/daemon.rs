@@ -16,14 +16,23 @@ pub struct Process(pub Child);
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
-        Self(command.spawn().unwrap_or_else(|error| panic!("cannot start {:?}: {error}", command.get_program())))
+        Self(
+            command.spawn().unwrap_or_else(|error| {
+                panic!("cannot start {:?}: {error}", command.get_program())
+            }),
+        )
     }
 
     /// Starts a server with its output thrown away, and waits for it to listen.
     pub async fn serving(command: &mut Command, port: u16) -> Self {
         let process = Self::start(command.stdout(Stdio::null()).stderr(Stdio::null()));
         let what = format!("{:?} listens", command.get_program());
-        eventually(&what, async || tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok()).await;
+        eventually(&what, async || {
+            tokio::net::TcpStream::connect(("127.0.0.1", port))
+                .await
+                .is_ok()
+        })
+        .await;
         process
     }
 
@@ -39,18 +48,31 @@ impl Process {
     /// `None` once the process has ended.
     pub fn try_kibibytes(&self, field: &str) -> Option<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).ok()?;
-        status.lines().find(|line| line.starts_with(field))?.split_whitespace().nth(1)?.parse().ok()
+        status
+            .lines()
+            .find(|line| line.starts_with(field))?
+            .split_whitespace()
+            .nth(1)?
+            .parse()
+            .ok()
     }
 
     /// Of all its threads.
     pub fn cpu_seconds(&self) -> f64 {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
-        let stats = threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
-        stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+        let stats = threads.filter_map(|thread| {
+            std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok()
+        });
+        stats
+            .map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9)
+            .sum()
     }
 
     pub async fn exit_code(&mut self) -> Option<i32> {
-        eventually("the process exits", async || self.0.try_wait().unwrap().is_some()).await;
+        eventually("the process exits", async || {
+            self.0.try_wait().unwrap().is_some()
+        })
+        .await;
         self.0.wait().unwrap().code()
     }
 }
@@ -103,13 +125,24 @@ impl Spillway {
     /// `command` must log in JSON.
     pub async fn adopt(command: &mut Command, folder: tempfile::TempDir) -> Self {
         let mut process = Process::start(command.stderr(Stdio::piped()));
-        let (log, lines) = (BufReader::new(process.0.stderr.take().unwrap()), Arc::new(Mutex::new(Vec::new())));
+        let (log, lines) = (
+            BufReader::new(process.0.stderr.take().unwrap()),
+            Arc::new(Mutex::new(Vec::new())),
+        );
         let written = lines.clone();
         std::thread::spawn(move || {
-            log.lines().map_while(Result::ok).for_each(|line| written.lock().unwrap().push(line))
+            log.lines()
+                .map_while(Result::ok)
+                .for_each(|line| written.lock().unwrap().push(line))
         });
         let unknown = SocketAddr::from(([127, 0, 0, 1], 0));
-        let mut daemon = Self { process, address: unknown, admin: unknown, folder, lines };
+        let mut daemon = Self {
+            process,
+            address: unknown,
+            admin: unknown,
+            folder,
+            lines,
+        };
         let listening = daemon.await_line("listening").await;
         [daemon.address, daemon.admin] =
             ["listen", "admin"].map(|key| listening[key].as_str().unwrap().parse().unwrap());
@@ -127,12 +160,23 @@ impl Spillway {
     /// The log's lines whose message holds `words`.
     pub fn logged(&self, words: &str) -> Vec<Value> {
         let lines = self.lines.lock().unwrap();
-        let parsed = lines.iter().filter_map(|line| serde_json::from_str::<Value>(line).ok());
-        parsed.filter(|line| line["message"].as_str().is_some_and(|message| message.contains(words))).collect()
+        let parsed = lines
+            .iter()
+            .filter_map(|line| serde_json::from_str::<Value>(line).ok());
+        parsed
+            .filter(|line| {
+                line["message"]
+                    .as_str()
+                    .is_some_and(|message| message.contains(words))
+            })
+            .collect()
     }
 
     pub async fn await_line(&self, words: &str) -> Value {
-        eventually(&format!("the log says {words:?}"), async || !self.logged(words).is_empty()).await;
+        eventually(&format!("the log says {words:?}"), async || {
+            !self.logged(words).is_empty()
+        })
+        .await;
         self.logged(words).remove(0)
     }
 
@@ -142,7 +186,11 @@ impl Spillway {
 
     /// Sends a GET, and leaves its response to be read.
     pub async fn send(&self, path: &str) -> Wire {
-        Wire::asking(self.address, &format!("GET {path} HTTP/1.1\r\nhost: test\r\n\r\n")).await
+        Wire::asking(
+            self.address,
+            &format!("GET {path} HTTP/1.1\r\nhost: test\r\n\r\n"),
+        )
+        .await
     }
 
     pub async fn api(&self, path: &str) -> Value {
@@ -156,7 +204,10 @@ impl Spillway {
     /// Waits for a series, as [`Scrape::find`] takes it, to have this value.
     pub async fn reaches(&self, series: &str, value: impl Into<f64>) {
         let value = value.into();
-        eventually(&format!("{series} is {value}"), async || self.scrape().await.find(series) == Some(value)).await;
+        eventually(&format!("{series} is {value}"), async || {
+            self.scrape().await.find(series) == Some(value)
+        })
+        .await;
     }
 
     pub async fn comes_to_rest(&self) {
@@ -177,7 +228,10 @@ impl Spillway {
 impl Drop for Spillway {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("{}", self.log().lines().take(12).collect::<Vec<_>>().join("\n"));
+            eprintln!(
+                "{}",
+                self.log().lines().take(12).collect::<Vec<_>>().join("\n")
+            );
         } else {
             assert!(!self.log().contains("panicked"), "{}", self.log());
         }
@@ -189,7 +243,9 @@ pub struct Scrape(pub String);
 impl Scrape {
     pub fn samples(&self) -> impl Iterator<Item = (&str, f64)> {
         let lines = self.0.lines().filter(|line| !line.starts_with('#'));
-        lines.map(|line| line.rsplit_once(' ').unwrap()).map(|(series, value)| (series, value.parse().unwrap()))
+        lines
+            .map(|line| line.rsplit_once(' ').unwrap())
+            .map(|(series, value)| (series, value.parse().unwrap()))
     }
 
     /// The sum of the series that `query` picks: a name without its prefix, then label values, as in `requests_total served`.
@@ -198,13 +254,19 @@ impl Scrape {
         let name = format!("spillway_{}", words.next().unwrap());
         let picked = |series: &str| {
             series.split('{').next() == Some(&name)
-                && words.clone().all(|value| series.contains(&format!("=\"{value}\"")))
+                && words
+                    .clone()
+                    .all(|value| series.contains(&format!("=\"{value}\"")))
         };
-        self.samples().filter(|(series, _)| picked(series)).map(|(_, value)| value).reduce(|a, b| a + b)
+        self.samples()
+            .filter(|(series, _)| picked(series))
+            .map(|(_, value)| value)
+            .reduce(|a, b| a + b)
     }
 
     #[track_caller]
     pub fn get(&self, query: &str) -> f64 {
-        self.find(query).unwrap_or_else(|| panic!("no series {query}"))
+        self.find(query)
+            .unwrap_or_else(|| panic!("no series {query}"))
     }
 }

@@ -63,8 +63,9 @@ impl Shot {
 }
 
 pub fn share<'a>(shots: impl IntoIterator<Item = &'a Shot>, counts: impl Fn(&Shot) -> bool) -> f64 {
-    let (all, counted) =
-        shots.into_iter().fold((0.0, 0.0), |(all, counted), shot| (all + 1.0, counted + f64::from(counts(shot))));
+    let (all, counted) = shots.into_iter().fold((0.0, 0.0), |(all, counted), shot| {
+        (all + 1.0, counted + f64::from(counts(shot)))
+    });
     counted / all
 }
 
@@ -81,7 +82,8 @@ impl Load {
 
     pub async fn offer(&self, address: SocketAddr) -> Vec<Shot> {
         let (start, mut random) = (Instant::now(), fastrand::Rng::with_seed(self.seed));
-        let (idle, mut clients, mut shots) = (Arc::new(Mutex::new(Vec::new())), JoinSet::new(), Vec::new());
+        let (idle, mut clients, mut shots) =
+            (Arc::new(Mutex::new(Vec::new())), JoinSet::new(), Vec::new());
         let (mut at, mut end) = (0.0, 0.0);
         for &(seconds, rate) in &self.phases {
             end += seconds;
@@ -89,20 +91,36 @@ impl Load {
                 let due = start + Duration::from_secs_f64(at);
                 tokio::time::sleep_until(due).await;
                 // After a stall, starting clients faster than answers are read would open a connection for each.
-                if due.elapsed() > Duration::from_millis(3) && (clients.len() + shots.len()).is_multiple_of(4) {
+                if due.elapsed() > Duration::from_millis(3)
+                    && (clients.len() + shots.len()).is_multiple_of(4)
+                {
                     tokio::task::yield_now().await;
                 }
-                let idle = if self.keep_alive { idle.clone() } else { Arc::default() };
+                let idle = if self.keep_alive {
+                    idle.clone()
+                } else {
+                    Arc::default()
+                };
                 let path = self.paths[random.usize(..self.paths.len())];
                 let leave = due + self.leave_after;
                 clients.spawn(async move {
                     let mut sent = false;
-                    let fate = match tokio::time::timeout_at(leave, request(address, path, &idle, &mut sent)).await {
+                    let fate = match tokio::time::timeout_at(
+                        leave,
+                        request(address, path, &idle, &mut sent),
+                    )
+                    .await
+                    {
                         Ok(answer) => answer.map_or(Fate::Broken, Fate::Answered),
                         Err(_) if sent => Fate::Left,
                         Err(_) => Fate::Unsent,
                     };
-                    Shot { at, path, fate, latency: due.elapsed().as_secs_f64() }
+                    Shot {
+                        at,
+                        path,
+                        fate,
+                        latency: due.elapsed().as_secs_f64(),
+                    }
                 });
                 shots.extend(std::iter::from_fn(|| clients.try_join_next()).map(Result::unwrap));
                 at += exponential(&mut random) / rate;
@@ -113,16 +131,26 @@ impl Load {
     }
 }
 
-async fn request(address: SocketAddr, path: &str, idle: &Mutex<Vec<Wire>>, sent: &mut bool) -> std::io::Result<u16> {
+async fn request(
+    address: SocketAddr,
+    path: &str,
+    idle: &Mutex<Vec<Wire>>,
+    sent: &mut bool,
+) -> std::io::Result<u16> {
     let is_open = |wire: &Wire| {
-        wire.0.get_ref().try_read(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
+        wire.0
+            .get_ref()
+            .try_read(&mut [0])
+            .is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
     };
     let kept = std::iter::from_fn(|| idle.lock().unwrap().pop()).find(is_open);
     let mut wire = match kept {
         Some(wire) => wire,
         None => Wire::try_open(address).await?,
     };
-    wire.0.write_all(format!("GET {path} HTTP/1.1\r\nhost: test\r\n\r\n").as_bytes()).await?;
+    wire.0
+        .write_all(format!("GET {path} HTTP/1.1\r\nhost: test\r\n\r\n").as_bytes())
+        .await?;
     *sent = true;
     let reply = wire.try_reply().await?;
     if reply.header("connection") != Some("close") {

@@ -98,7 +98,11 @@ impl Mock {
             holds: Semaphore::new(0),
             drain: Instant::now().into(),
         });
-        let mut mock = Self { address: listener.local_addr().unwrap(), state: state.clone(), tasks: JoinSet::new() };
+        let mut mock = Self {
+            address: listener.local_addr().unwrap(),
+            state: state.clone(),
+            tasks: JoinSet::new(),
+        };
         mock.tasks.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
@@ -106,7 +110,9 @@ impl Mock {
                 let (state, tls) = (state.clone(), tls.clone());
                 while connections.try_join_next().is_some() {}
                 connections.spawn(async move {
-                    let Some(tls) = tls else { return serve(stream, state).await };
+                    let Some(tls) = tls else {
+                        return serve(stream, state).await;
+                    };
                     if let Ok(stream) = tls.accept(stream).await {
                         serve(stream, state).await;
                     }
@@ -117,7 +123,10 @@ impl Mock {
     }
 
     pub fn also_at(&mut self, path: &std::path::Path) {
-        let (listener, state) = (tokio::net::UnixListener::bind(path).unwrap(), self.state.clone());
+        let (listener, state) = (
+            tokio::net::UnixListener::bind(path).unwrap(),
+            self.state.clone(),
+        );
         self.tasks.spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 tokio::spawn(serve(stream, state.clone()));
@@ -140,8 +149,14 @@ impl Mock {
     /// A header of the last request.
     pub fn last(&self, name: &str) -> Option<String> {
         let seen = self.state.seen.lock().unwrap();
-        let values: Vec<_> =
-            seen.last().unwrap().headers.get_all(name).iter().map(|value| value.to_str().unwrap()).collect();
+        let values: Vec<_> = seen
+            .last()
+            .unwrap()
+            .headers
+            .get_all(name)
+            .iter()
+            .map(|value| value.to_str().unwrap())
+            .collect();
         (!values.is_empty()).then(|| values.join("\n"))
     }
 }
@@ -163,15 +178,21 @@ pub async fn scripted<F: Future<Output = ()> + Send + 'static>(
 async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, state: Arc<State>) {
     state.connections.fetch_add(1, Relaxed);
     let mut stream = BufReader::new(stream);
-    let http2 = stream.fill_buf().await.is_ok_and(|first| first.starts_with(b"PRI"));
+    let http2 = stream
+        .fill_buf()
+        .await
+        .is_ok_and(|first| first.starts_with(b"PRI"));
     // In a task of its own, the work goes on when its connection closes.
-    let service = hyper::service::service_fn(|request| tokio::spawn(answer(request, state.clone())));
+    let service =
+        hyper::service::service_fn(|request| tokio::spawn(answer(request, state.clone())));
     let _ = if http2 {
         hyper::server::conn::http2::Builder::new(TokioExecutor::new())
             .serve_connection(TokioIo::new(stream), service)
             .await
     } else {
-        hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service).await
+        hyper::server::conn::http1::Builder::new()
+            .serve_connection(TokioIo::new(stream), service)
+            .await
     };
 }
 
@@ -189,8 +210,13 @@ impl hyper::body::Body for Chunks {
     type Data = Bytes;
     type Error = hyper::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        self.0.poll_recv(cx).map(|chunk| chunk.map(|chunk| Ok(Frame::data(chunk))))
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        self.0
+            .poll_recv(cx)
+            .map(|chunk| chunk.map(|chunk| Ok(Frame::data(chunk))))
     }
 }
 
@@ -212,13 +238,21 @@ fn chunks(open: Open, pieces: impl Iterator<Item = Bytes> + Send + 'static, mill
 
 async fn answer(request: Request<Incoming>, state: Arc<State>) -> Response<Body> {
     static FILLER: [u8; 65_536] = [b'x'; 65_536];
-    state.most_open.fetch_max(state.open.fetch_add(1, Relaxed) + 1, Relaxed);
+    state
+        .most_open
+        .fetch_max(state.open.fetch_add(1, Relaxed) + 1, Relaxed);
     let (open, (head, mut body)) = (Open(state.clone()), request.into_parts());
-    let path = head.uri.path_and_query().map_or("", |path| path.as_str()).to_owned();
+    let path = head
+        .uri
+        .path_and_query()
+        .map_or("", |path| path.as_str())
+        .to_owned();
     let mut response = Response::builder();
     // `x-reply-NAME: VALUE` asks for that header in the response.
-    for (name, value) in
-        head.headers.iter().filter_map(|(name, value)| Some((name.as_str().strip_prefix("x-reply-")?, value)))
+    for (name, value) in head
+        .headers
+        .iter()
+        .filter_map(|(name, value)| Some((name.as_str().strip_prefix("x-reply-")?, value)))
     {
         response = response.header(name, value);
     }
@@ -235,12 +269,25 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Response<Body>
         });
     }
     let mut segments = head.uri.path().split('/').skip(1);
-    let (verb, number) =
-        (segments.next().unwrap_or_default(), segments.next().and_then(|n| n.parse().ok()).unwrap_or(0usize));
+    let (verb, number) = (
+        segments.next().unwrap_or_default(),
+        segments
+            .next()
+            .and_then(|n| n.parse().ok())
+            .unwrap_or(0usize),
+    );
     let streamed = match verb {
         "echo" => return response.body(body.boxed()).unwrap(),
-        "drip" => Ok(chunks(open, std::iter::repeat_n(Bytes::from("drip"), 5), 100)),
-        "events" => Ok(chunks(open, std::iter::repeat(Bytes::from("data: tick\n\n")), 50)),
+        "drip" => Ok(chunks(
+            open,
+            std::iter::repeat_n(Bytes::from("drip"), 5),
+            100,
+        )),
+        "events" => Ok(chunks(
+            open,
+            std::iter::repeat(Bytes::from("data: tick\n\n")),
+            50,
+        )),
         "bytes" => Ok(chunks(
             open,
             (0..number)
@@ -262,7 +309,10 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Response<Body>
             let (mean, sigma) = *state.service.lock().unwrap();
             let seconds = mean * lognormal(&mut state.random.lock().unwrap(), sigma);
             // A thread sleeps to the microsecond, and tokio's timer only to the millisecond.
-            let _ = tokio::task::spawn_blocking(move || std::thread::sleep(Duration::from_secs_f64(seconds))).await;
+            let _ = tokio::task::spawn_blocking(move || {
+                std::thread::sleep(Duration::from_secs_f64(seconds))
+            })
+            .await;
         }
         _ => {}
     }
@@ -282,5 +332,11 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Response<Body>
             }
         }
     }
-    response.body(Full::from(length.to_string()).map_err(|never: Infallible| match never {}).boxed()).unwrap()
+    response
+        .body(
+            Full::from(length.to_string())
+                .map_err(|never: Infallible| match never {})
+                .boxed(),
+        )
+        .unwrap()
 }

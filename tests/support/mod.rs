@@ -32,13 +32,20 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 
 /// A port that was free a moment ago, for a program that cannot pick its own.
 pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    std::net::TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
 }
 
 #[track_caller]
 pub fn assert_near(what: &str, found: f64, expected: f64, tolerance: f64) {
     println!("{what}: {found:.4} against {expected:.4}");
-    assert!((found - expected).abs() <= tolerance, "{what}: {found} is not within {tolerance} of {expected}");
+    assert!(
+        (found - expected).abs() <= tolerance,
+        "{what}: {found} is not within {tolerance} of {expected}"
+    );
 }
 
 /// What a run of the binary printed.
@@ -50,9 +57,15 @@ pub struct Ran {
 
 impl Ran {
     pub fn of(command: &mut std::process::Command) -> Self {
-        let output = command.output().unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
+        let output = command
+            .output()
+            .unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        Self { code: output.status.code().unwrap_or(-1), out: text(&output.stdout), err: text(&output.stderr) }
+        Self {
+            code: output.status.code().unwrap_or(-1),
+            out: text(&output.stdout),
+            err: text(&output.stderr),
+        }
     }
 
     #[track_caller]
@@ -87,5 +100,7 @@ pub fn spillway(arguments: &str) -> Ran {
 pub async fn run(program: &str, arguments: &[&str]) -> Ran {
     let mut command = std::process::Command::new(program);
     command.args(arguments);
-    tokio::task::spawn_blocking(move || Ran::of(&mut command)).await.unwrap()
+    tokio::task::spawn_blocking(move || Ran::of(&mut command))
+        .await
+        .unwrap()
 }

@@ -18,15 +18,26 @@ pub fn unless_stalled(test: impl AsyncFn()) {
         let over = AtomicBool::new(false);
         let (outcome, stalled) = std::thread::scope(|scope| {
             let watching = scope.spawn(|| stalled_share(&over));
-            let run = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(test());
+            let run = || {
+                tokio::runtime::Builder::new_current_thread()
+                    .enable_all()
+                    .build()
+                    .unwrap()
+                    .block_on(test())
+            };
             let outcome = catch_unwind(AssertUnwindSafe(run));
             over.store(true, Relaxed);
             (outcome, watching.join().unwrap())
         });
-        println!("the machine stalled for {:.1}% of this run", 100.0 * stalled);
+        println!(
+            "the machine stalled for {:.1}% of this run",
+            100.0 * stalled
+        );
         match outcome {
             Ok(()) => return,
-            Err(failure) if stalled <= MOST_STALLED || began.elapsed() > LAST_START => resume_unwind(failure),
+            Err(failure) if stalled <= MOST_STALLED || began.elapsed() > LAST_START => {
+                resume_unwind(failure)
+            }
             Err(_) => {}
         }
     }
@@ -37,7 +48,9 @@ fn stalled_share(over: &AtomicBool) -> f64 {
     while !over.load(Relaxed) {
         let nap = Instant::now();
         std::thread::sleep(Duration::from_millis(1));
-        stalled += Some(nap.elapsed()).filter(|&took| took > STALL).unwrap_or_default();
+        stalled += Some(nap.elapsed())
+            .filter(|&took| took > STALL)
+            .unwrap_or_default();
     }
     stalled.div_duration_f64(began.elapsed())
 }

@@ -22,7 +22,10 @@ pub struct Reply {
 
 impl Reply {
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.fields.iter().find(|(given, _)| given == name).map(|(_, value)| value.as_str())
+        self.fields
+            .iter()
+            .find(|(given, _)| given == name)
+            .map(|(_, value)| value.as_str())
     }
 
     pub fn outcome(&self) -> &str {
@@ -35,7 +38,11 @@ impl Reply {
 }
 
 pub async fn get(address: SocketAddr, path: &str) -> Reply {
-    ask(address, &format!("GET {path} HTTP/1.1\r\nhost: test\r\n\r\n")).await
+    ask(
+        address,
+        &format!("GET {path} HTTP/1.1\r\nhost: test\r\n\r\n"),
+    )
+    .await
 }
 
 pub async fn ask(address: SocketAddr, request: &str) -> Reply {
@@ -88,22 +95,33 @@ impl Wire {
             .nth(1)
             .and_then(|status| status.parse().ok())
             .ok_or(io::ErrorKind::InvalidData)?;
-        Ok(Reply { status, fields: self.fields().await?, body: Vec::new() })
+        Ok(Reply {
+            status,
+            fields: self.fields().await?,
+            body: Vec::new(),
+        })
     }
 
     async fn more(&mut self, body: &mut Vec<u8>, length: usize) -> io::Result<()> {
         let start = body.len();
         body.resize(start + length, 0);
-        tokio::time::timeout(LONGEST_WAIT, self.0.read_exact(&mut body[start..])).await?.map(drop)
+        tokio::time::timeout(LONGEST_WAIT, self.0.read_exact(&mut body[start..]))
+            .await?
+            .map(drop)
     }
 
     /// An error unless the response is whole.
     pub async fn try_reply(&mut self) -> io::Result<Reply> {
         let mut reply = self.head().await?;
-        if let Some(length) = reply.header("content-length").map(|length| length.parse().unwrap()) {
+        if let Some(length) = reply
+            .header("content-length")
+            .map(|length| length.parse().unwrap())
+        {
             self.more(&mut reply.body, length).await?;
         } else if reply.header("transfer-encoding").is_some() {
-            while let length @ 1.. = usize::from_str_radix(&self.line().await?, 16).map_err(io::Error::other)? {
+            while let length @ 1.. =
+                usize::from_str_radix(&self.line().await?, 16).map_err(io::Error::other)?
+            {
                 self.more(&mut reply.body, length).await?;
                 self.line().await?;
             }
@@ -119,16 +137,25 @@ impl Wire {
     }
 
     pub async fn is_silent_for(&mut self, millis: u64) -> bool {
-        tokio::time::timeout(Duration::from_millis(millis), self.0.fill_buf()).await.is_err()
+        tokio::time::timeout(Duration::from_millis(millis), self.0.fill_buf())
+            .await
+            .is_err()
     }
 
     /// Reads to the end, or to a reset.
     pub async fn closes(&mut self) -> bool {
-        tokio::time::timeout(LONGEST_WAIT, tokio::io::copy(&mut self.0, &mut tokio::io::sink())).await.is_ok()
+        tokio::time::timeout(
+            LONGEST_WAIT,
+            tokio::io::copy(&mut self.0, &mut tokio::io::sink()),
+        )
+        .await
+        .is_ok()
     }
 
     pub fn reset(self) {
-        socket2::SockRef::from(self.0.get_ref()).set_linger(Some(Duration::ZERO)).unwrap();
+        socket2::SockRef::from(self.0.get_ref())
+            .set_linger(Some(Duration::ZERO))
+            .unwrap();
     }
 }
 
@@ -143,8 +170,11 @@ impl Http2 {
         stream: impl tokio::io::AsyncRead + tokio::io::AsyncWrite + Unpin + Send + 'static,
         window: u32,
     ) -> Self {
-        let (sender, connection) =
-            h2::client::Builder::new().initial_window_size(window).handshake(stream).await.unwrap();
+        let (sender, connection) = h2::client::Builder::new()
+            .initial_window_size(window)
+            .handshake(stream)
+            .await
+            .unwrap();
         tokio::spawn(connection);
         Self(sender)
     }
@@ -156,14 +186,26 @@ impl Http2 {
         path: &str,
         headers: &[(&str, &str)],
     ) -> (h2::client::ResponseFuture, h2::SendStream<Bytes>) {
-        let request = http::Request::builder().method(method).uri(format!("http://test{path}"));
-        let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
-        std::future::poll_fn(|cx| self.0.poll_ready(cx)).await.unwrap();
-        self.0.send_request(request.body(()).unwrap(), method == "GET").unwrap()
+        let request = http::Request::builder()
+            .method(method)
+            .uri(format!("http://test{path}"));
+        let request = headers.iter().fold(request, |request, &(name, value)| {
+            request.header(name, value)
+        });
+        std::future::poll_fn(|cx| self.0.poll_ready(cx))
+            .await
+            .unwrap();
+        self.0
+            .send_request(request.body(()).unwrap(), method == "GET")
+            .unwrap()
     }
 
     pub async fn finish(response: h2::client::ResponseFuture) -> Reply {
-        let (head, mut stream) = tokio::time::timeout(LONGEST_WAIT, response).await.unwrap().unwrap().into_parts();
+        let (head, mut stream) = tokio::time::timeout(LONGEST_WAIT, response)
+            .await
+            .unwrap()
+            .unwrap()
+            .into_parts();
         let mut body = Vec::new();
         while let Some(bytes) = stream.data().await.transpose().unwrap() {
             stream.flow_control().release_capacity(bytes.len()).unwrap();
@@ -175,6 +217,10 @@ impl Http2 {
             .iter()
             .chain(&trailers)
             .map(|(name, value)| (name.to_string(), value.to_str().unwrap().to_owned()));
-        Reply { status: head.status.as_u16(), fields: fields.collect(), body }
+        Reply {
+            status: head.status.as_u16(),
+            fields: fields.collect(),
+            body,
+        }
     }
 }

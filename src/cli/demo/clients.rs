@@ -44,18 +44,28 @@ pub async fn offer(proxy: SocketAddr, phases: Vec<(f64, f64)>, counted: Arc<Coun
     }
 }
 
-async fn request(proxy: SocketAddr, idle: &Idle) -> Result<u16, Box<dyn std::error::Error + Send + Sync>> {
+async fn request(
+    proxy: SocketAddr,
+    idle: &Idle,
+) -> Result<u16, Box<dyn std::error::Error + Send + Sync>> {
     let kept = std::iter::from_fn(|| idle.lock().pop()).find(|sender| !sender.is_closed());
     let mut sender = match kept {
         Some(sender) => sender,
         None => {
-            let (sender, connection) = handshake(TokioIo::new(tokio::net::TcpStream::connect(proxy).await?)).await?;
+            let (sender, connection) =
+                handshake(TokioIo::new(tokio::net::TcpStream::connect(proxy).await?)).await?;
             tokio::spawn(connection);
             sender
         }
     };
     sender.ready().await?;
-    let response = sender.send_request(hyper::Request::get("/").header("host", "demo").body(String::new())?).await?;
+    let response = sender
+        .send_request(
+            hyper::Request::get("/")
+                .header("host", "demo")
+                .body(String::new())?,
+        )
+        .await?;
     let status = response.status().as_u16();
     response.into_body().collect().await?;
     idle.lock().push(sender);

@@ -54,7 +54,11 @@ pub fn main(arguments: Arguments) -> Done {
             Listeners::open(&config).map(|listeners| (config, listeners))
         };
         let (config, listeners) = open(9180).or_else(|_| open(0))?;
-        let daemon = Daemon::start(daemon::prepare(config, None, system_resolver)?, listeners, system_resolver)?;
+        let daemon = Daemon::start(
+            daemon::prepare(config, None, system_resolver)?,
+            listeners,
+            system_resolver,
+        )?;
         watch(&daemon, &arguments).await
     })
 }
@@ -71,8 +75,10 @@ async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done
     ));
     let (start, counted) = (Instant::now(), Arc::new(Counted::default()));
     let capacity = service::WORKERS as f64 / service::MEAN_SECONDS;
-    let phases =
-        vec![(f64::from(calm_seconds), CALM * capacity), (f64::from(seconds - calm_seconds), SURGE * capacity)];
+    let phases = vec![
+        (f64::from(calm_seconds), CALM * capacity),
+        (f64::from(seconds - calm_seconds), SURGE * capacity),
+    ];
     tokio::spawn(clients::offer(daemon.listen, phases, counted.clone()));
 
     let show = |text: &str| if *json { Ok(()) } else { super::print(text) };
@@ -85,7 +91,10 @@ async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done
     for second in 1..=*seconds {
         sleep_until(start + Duration::from_secs(second.into())).await;
         let (reading, _) = daemon.board.shared.plan().upstreams[0].station.read();
-        last = (reading.observed, daemon.board.notes("app", |notes| notes.forecast.clone()));
+        last = (
+            reading.observed,
+            daemon.board.notes("app", |notes| notes.forecast.clone()),
+        );
         let sides = [&last.0, &last.1.analytic.figures];
         let cells = [
             sides.map(|side| table::share(side.blocking_ratio)),
@@ -93,8 +102,15 @@ async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done
             sides.map(|side| table::time(side.wait_seconds)),
         ];
         let rate = reading.totals.offered - std::mem::replace(&mut offered, reading.totals.offered);
-        let figures: String = cells.as_flattened().iter().map(|cell| format!("{cell:>11}")).collect();
-        show(&format!("{second:>3}s{rate:>7}/s{:>9}{figures}\n", reading.gauges.backlog))?;
+        let figures: String = cells
+            .as_flattened()
+            .iter()
+            .map(|cell| format!("{cell:>11}"))
+            .collect();
+        show(&format!(
+            "{second:>3}s{rate:>7}/s{:>9}{figures}\n",
+            reading.gauges.backlog
+        ))?;
     }
 
     let (observed, predicted) = last;
@@ -107,7 +123,11 @@ async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done
         );
     }
     let mut rows = vec![table::row(["", "observed", "analytic", "simulation"])];
-    rows.extend(table::figures(&[&observed, &predicted.analytic.figures, &predicted.simulation.figures]));
+    rows.extend(table::figures(&[
+        &observed,
+        &predicted.analytic.figures,
+        &predicted.simulation.figures,
+    ]));
     show(&format!(
         "\n{}\nThe clients counted {served} answers, {refused} refusals and {failed} failures.\n\
          Next, put it before a service of your own: spillway run --upstream http://127.0.0.1:3000\n",

@@ -22,7 +22,10 @@ pub async fn start() -> std::io::Result<SocketAddr> {
         while let Ok((stream, _)) = listener.accept().await {
             let workers = workers.clone();
             let service = hyper::service::service_fn(move |_| work(workers.clone()));
-            tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+            tokio::spawn(
+                hyper::server::conn::http1::Builder::new()
+                    .serve_connection(TokioIo::new(stream), service),
+            );
         }
     });
     Ok(address)

@@ -18,7 +18,9 @@ fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
 
 /// A spreadsheet's `#N/A` is not a comment.
 fn without_comment(line: &str) -> &str {
-    line.split_once('#').filter(|(_, rest)| !rest.starts_with(char::is_uppercase)).map_or(line, |(before, _)| before)
+    line.split_once('#')
+        .filter(|(_, rest)| !rest.starts_with(char::is_uppercase))
+        .map_or(line, |(before, _)| before)
 }
 
 /// A spoilt first value must not pass for one more line of the title.
@@ -35,7 +37,10 @@ fn unquoted(cell: &str) -> &str {
 }
 
 fn starts_as_number(line: &str) -> bool {
-    let first = unquoted(line).split([' ', '\t', ';', '"']).next().unwrap_or_default();
+    let first = unquoted(line)
+        .split([' ', '\t', ';', '"'])
+        .next()
+        .unwrap_or_default();
     let rest = first.trim_start_matches(['-', '+', '\u{2212}']);
     rest.starts_with(|c: char| c.is_ascii_digit() || c == '.')
         && !rest.contains([':', '/'])
@@ -47,12 +52,19 @@ pub fn samples(path: &Path) -> Result<Vec<f64>, String> {
     let (text, name) = (text::read(path, LARGEST_FILE)?, path.display());
     let is_title = |(_, line): &(usize, &str)| !starts_as_number(line) && !is_spoilt_value(line);
     let header = lines(&text).take_while(is_title).last();
-    let cells = || lines(&text).skip_while(is_title).map(|(number, line)| (number, unquoted(line)));
+    let cells = || {
+        lines(&text)
+            .skip_while(is_title)
+            .map(|(number, line)| (number, unquoted(line)))
+    };
     let has_columns = |(_, line): (usize, &str)| line.contains([',', ';', '\t']);
     if header.is_some_and(has_columns) && cells().all(has_columns) {
-        return Err(format!("{name} has several columns; keep only the one with the times"));
+        return Err(format!(
+            "{name} has several columns; keep only the one with the times"
+        ));
     }
-    let decimal = Decimal::detect(cells().map(|(_, cell)| cell), false).map_err(|why| format!("{name}: {why}"))?;
+    let decimal = Decimal::detect(cells().map(|(_, cell)| cell), false)
+        .map_err(|why| format!("{name}: {why}"))?;
     let sample = |(number, cell): (usize, &str)| {
         // Whole numbers with spaces between them could be one grouped number, or several.
         let seconds = units::duration_or_seconds(&decimal.plain(cell))
@@ -63,7 +75,13 @@ pub fn samples(path: &Path) -> Result<Vec<f64>, String> {
         })
     };
     let samples = cells().map(sample).collect::<Result<Vec<_>, _>>()?;
-    if samples.is_empty() { Err(format!("{name} holds no numbers; give one time on each line")) } else { Ok(samples) }
+    if samples.is_empty() {
+        Err(format!(
+            "{name} holds no numbers; give one time on each line"
+        ))
+    } else {
+        Ok(samples)
+    }
 }
 
 fn is_group_or_unit(word: &str) -> bool {
@@ -76,23 +94,38 @@ pub fn matrix_rows(path: &Path) -> Result<Vec<Vec<f64>>, String> {
     if text.trim_start().starts_with(['[', '{']) {
         let mut rows = Vec::new();
         json_rows(
-            serde_json::from_str(&text).map_err(|error| format!("{name} is not valid JSON: {error}"))?,
+            serde_json::from_str(&text)
+                .map_err(|error| format!("{name} is not valid JSON: {error}"))?,
             &mut rows,
         );
         return Ok(rows);
     }
-    let numeric: Vec<_> = lines(&text).filter(|(_, line)| starts_as_number(line)).collect();
-    let separator = [';', '\t', '|'].into_iter().find(|&mark| numeric.iter().any(|(_, line)| line.contains(mark)));
+    let numeric: Vec<_> = lines(&text)
+        .filter(|(_, line)| starts_as_number(line))
+        .collect();
+    let separator = [';', '\t', '|']
+        .into_iter()
+        .find(|&mark| numeric.iter().any(|(_, line)| line.contains(mark)));
     let cells = |line| -> Vec<&str> {
-        let pieces = str::split(line, |c: char| separator.map_or(c == ',' || c == ' ', |mark| c == mark));
-        pieces.map(unquoted).filter(|cell| !cell.is_empty()).collect()
+        let pieces = str::split(line, |c: char| {
+            separator.map_or(c == ',' || c == ' ', |mark| c == mark)
+        });
+        pieces
+            .map(unquoted)
+            .filter(|cell| !cell.is_empty())
+            .collect()
     };
     let decimal = Decimal::detect(numeric.iter().flat_map(|&(_, line)| cells(line)), false)
         .map_err(|why| format!("{name}: {why}"))?;
     let row = |&(number, line): &(usize, _)| {
         cells(line)
             .into_iter()
-            .map(|cell| decimal.plain(cell).parse().map_err(|_| format!("{name}:{number}: {cell:?} is not a number")))
+            .map(|cell| {
+                decimal
+                    .plain(cell)
+                    .parse()
+                    .map_err(|_| format!("{name}:{number}: {cell:?} is not a number"))
+            })
             .collect()
     };
     numeric.iter().map(row).collect()
@@ -102,11 +135,15 @@ pub fn matrix_rows(path: &Path) -> Result<Vec<Vec<f64>>, String> {
 fn json_rows(mut value: serde_json::Value, rows: &mut Vec<Vec<f64>>) {
     value.sort_all_objects();
     match value {
-        serde_json::Value::Object(fields) => fields.into_values().for_each(|inner| json_rows(inner, rows)),
-        serde_json::Value::Array(items) => match items.iter().map(serde_json::Value::as_f64).collect() {
-            Some(row) => rows.push(row),
-            None => items.into_iter().for_each(|inner| json_rows(inner, rows)),
-        },
+        serde_json::Value::Object(fields) => fields
+            .into_values()
+            .for_each(|inner| json_rows(inner, rows)),
+        serde_json::Value::Array(items) => {
+            match items.iter().map(serde_json::Value::as_f64).collect() {
+                Some(row) => rows.push(row),
+                None => items.into_iter().for_each(|inner| json_rows(inner, rows)),
+            }
+        }
         _ => {}
     }
 }

@@ -16,11 +16,19 @@ pub struct Flag {
 
 impl Flag {
     pub const fn new(name: &'static str, kind: Kind, help: &'static str) -> Self {
-        Self { name, kind, help, default: None }
+        Self {
+            name,
+            kind,
+            help,
+            default: None,
+        }
     }
 
     pub const fn or(self, default: &'static str) -> Self {
-        Self { default: Some(default), ..self }
+        Self {
+            default: Some(default),
+            ..self
+        }
     }
 }
 
@@ -89,12 +97,23 @@ pub struct Inputs(BTreeMap<&'static str, (Kind, Option<String>)>);
 
 impl Inputs {
     pub fn new(flags: &[Flag], matches: &clap::ArgMatches) -> Self {
-        let given = |name| matches.get_many::<String>(name).map(|values| values.cloned().collect::<Vec<_>>().join(","));
-        Self(flags.iter().map(|flag| (flag.name, (flag.kind, given(flag.name)))).collect())
+        let given = |name| {
+            matches
+                .get_many::<String>(name)
+                .map(|values| values.cloned().collect::<Vec<_>>().join(","))
+        };
+        Self(
+            flags
+                .iter()
+                .map(|flag| (flag.name, (flag.kind, given(flag.name))))
+                .collect(),
+        )
     }
 
     pub fn set(&mut self, name: &'static str, value: &str) {
-        self.0.entry(name).and_modify(|(_, given)| *given = Some(value.to_owned()));
+        self.0
+            .entry(name)
+            .and_modify(|(_, given)| *given = Some(value.to_owned()));
     }
 
     /// `none` leaves a flag out, which lets a sweep compare with and without it.
@@ -107,8 +126,15 @@ impl Inputs {
     }
 
     /// Reads a flag with `parse`, and blames any fault on the flag.
-    pub fn read<T>(&self, name: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<Option<T>, String> {
-        self.text(name).map(parse).transpose().map_err(|why| format!("--{name}: {why}"))
+    pub fn read<T>(
+        &self,
+        name: &str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, String> {
+        self.text(name)
+            .map(parse)
+            .transpose()
+            .map_err(|why| format!("--{name}: {why}"))
     }
 
     pub fn optional(&self, name: &str) -> Result<Option<f64>, String> {
@@ -125,8 +151,15 @@ impl Inputs {
 
     /// A shape with its mean, which is the flag `mean` or else that of a file's samples.
     pub fn service(&self, shape: &str, mean: &str) -> Result<(Shape, f64), String> {
-        let (shape, own_mean) = self.read(shape, parse_shape)?.ok_or_else(|| missing(shape))?;
-        Ok((shape, self.optional(mean)?.or(own_mean).ok_or_else(|| missing(mean))?))
+        let (shape, own_mean) = self
+            .read(shape, parse_shape)?
+            .ok_or_else(|| missing(shape))?;
+        Ok((
+            shape,
+            self.optional(mean)?
+                .or(own_mean)
+                .ok_or_else(|| missing(mean))?,
+        ))
     }
 }
 
@@ -135,18 +168,26 @@ pub fn missing(name: &str) -> String {
 }
 
 pub fn parse_shape(text: &str) -> Result<(Shape, Option<f64>), String> {
-    let number = |text: &str| text.parse::<f64>().map_err(|_| format!("{text:?} is not a number"));
+    let number = |text: &str| {
+        text.parse::<f64>()
+            .map_err(|_| format!("{text:?} is not a number"))
+    };
     let shape = match text.split_once(':').unwrap_or((text, "")) {
         ("exp", "") => Shape::EXPONENTIAL,
         ("det", "") => Shape::Deterministic,
-        ("erlang", stages) => {
-            Shape::Erlang(stages.parse().map_err(|_| "erlang takes a whole number of stages, as in erlang:3")?)
-        }
+        ("erlang", stages) => Shape::Erlang(
+            stages
+                .parse()
+                .map_err(|_| "erlang takes a whole number of stages, as in erlang:3")?,
+        ),
         ("hyperexp", scv) if !scv.is_empty() => Shape::Hyperexponential(number(scv)?),
         ("lognormal", scv) if !scv.is_empty() => Shape::Lognormal(number(scv)?),
         ("pareto", shape) if !shape.is_empty() => Shape::Pareto(number(shape)?),
         ("samples", file) if !file.is_empty() => {
-            let samples = files::samples(Path::new(file))?.into_iter().map(|sample| (sample, 1.0)).collect();
+            let samples = files::samples(Path::new(file))?
+                .into_iter()
+                .map(|sample| (sample, 1.0))
+                .collect();
             return Shape::from_samples(samples)
                 .map(|(shape, mean)| (shape, Some(mean)))
                 .map_err(|why| format!("{file}: {why}"));

@@ -18,7 +18,12 @@ pub use inputs::parse_shape;
 use inputs::{Flag, Inputs, Kind};
 use sweep::Sweep;
 
-const MODELS: [&Model; 4] = [&hysteresis::MODEL, &token_bank::MODEL, &early_discard::MODEL, &ramp::MODEL];
+const MODELS: [&Model; 4] = [
+    &hysteresis::MODEL,
+    &token_bank::MODEL,
+    &early_discard::MODEL,
+    &ramp::MODEL,
+];
 
 struct Model {
     name: &'static str,
@@ -57,7 +62,11 @@ struct Figure {
 
 impl Answer {
     fn add(&mut self, key: &'static str, label: &'static str, value: impl Into<Option<f64>>) {
-        self.figures.push(Figure { key, label, value: value.into().filter(|value| value.is_finite()) });
+        self.figures.push(Figure {
+            key,
+            label,
+            value: value.into().filter(|value| value.is_finite()),
+        });
     }
 }
 
@@ -97,15 +106,32 @@ pub struct Arguments {
 impl clap::Args for Arguments {
     fn augment_args(predict: Command) -> Command {
         let argument = |flag: &Flag| {
-            let action = if flag.kind == Kind::Levels { ArgAction::Append } else { ArgAction::Set };
-            let argument = Arg::new(flag.name).long(flag.name).help(flag.help).value_name(flag.kind.placeholder());
-            argument.action(action).allow_negative_numbers(true).default_value(flag.default)
+            let action = if flag.kind == Kind::Levels {
+                ArgAction::Append
+            } else {
+                ArgAction::Set
+            };
+            let argument = Arg::new(flag.name)
+                .long(flag.name)
+                .help(flag.help)
+                .value_name(flag.kind.placeholder());
+            argument
+                .action(action)
+                .allow_negative_numbers(true)
+                .default_value(flag.default)
         };
         let command = |model: &Model| {
-            let command = Command::new(model.name).args(model.flags.iter().map(argument)).args_override_self(true);
-            Options::augment_args(command).about(model.about).after_help(model.notes)
+            let command = Command::new(model.name)
+                .args(model.flags.iter().map(argument))
+                .args_override_self(true);
+            Options::augment_args(command)
+                .about(model.about)
+                .after_help(model.notes)
         };
-        predict.subcommands(MODELS.map(command)).subcommand_required(true).arg_required_else_help(true)
+        predict
+            .subcommands(MODELS.map(command))
+            .subcommand_required(true)
+            .arg_required_else_help(true)
     }
 
     fn augment_args_for_update(predict: Command) -> Command {
@@ -115,9 +141,16 @@ impl clap::Args for Arguments {
 
 impl FromArgMatches for Arguments {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let chosen = MODELS.into_iter().find_map(|model| Some((model, matches.subcommand_matches(model.name)?)));
-        let (model, matches) = chosen.ok_or_else(|| clap::Error::new(clap::error::ErrorKind::MissingSubcommand))?;
-        Ok(Self { model, inputs: Inputs::new(model.flags, matches), options: Options::from_arg_matches(matches)? })
+        let chosen = MODELS
+            .into_iter()
+            .find_map(|model| Some((model, matches.subcommand_matches(model.name)?)));
+        let (model, matches) =
+            chosen.ok_or_else(|| clap::Error::new(clap::error::ErrorKind::MissingSubcommand))?;
+        Ok(Self {
+            model,
+            inputs: Inputs::new(model.flags, matches),
+            options: Options::from_arg_matches(matches)?,
+        })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
@@ -125,8 +158,18 @@ impl FromArgMatches for Arguments {
     }
 }
 
-pub fn main(Arguments { model, inputs, options }: Arguments) -> Done {
-    let sweeps = options.sweep.iter().map(|text| Sweep::parse(text, model.flags)).collect::<Result<Vec<_>, _>>()?;
+pub fn main(
+    Arguments {
+        model,
+        inputs,
+        options,
+    }: Arguments,
+) -> Done {
+    let sweeps = options
+        .sweep
+        .iter()
+        .map(|text| Sweep::parse(text, model.flags))
+        .collect::<Result<Vec<_>, _>>()?;
     let keep_distributions = options.distribution || sweeps.is_empty();
     let rows = sweep::run(model, &inputs, &sweeps, keep_distributions)?;
     output::Results::new(model, &sweeps, &rows, &options)?.present()

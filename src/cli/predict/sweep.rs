@@ -22,12 +22,16 @@ pub struct Row {
 
 impl Sweep {
     pub fn parse(text: &str, flags: &'static [Flag]) -> Result<Self, String> {
-        let (name, range) =
-            text.split_once('=').ok_or("--sweep takes FLAG=FROM:TO[:STEP] or FLAG=A,B,C, as in rate=100:200:10")?;
+        let (name, range) = text
+            .split_once('=')
+            .ok_or("--sweep takes FLAG=FROM:TO[:STEP] or FLAG=A,B,C, as in rate=100:200:10")?;
         let name = name.trim_start_matches('-').replace('_', "-");
         let Some(flag) = flags.iter().find(|flag| flag.name == name) else {
             let names: Vec<_> = flags.iter().map(|flag| flag.name).collect();
-            return Err(format!("--sweep: this model has no flag {name:?}; choose one of {}", names.join(", ")));
+            return Err(format!(
+                "--sweep: this model has no flag {name:?}; choose one of {}",
+                names.join(", ")
+            ));
         };
         let numeric = flag.kind.number("1").is_ok();
         let values = if numeric && range.contains(':') {
@@ -42,7 +46,10 @@ impl Sweep {
                 .try_for_each(|value| flag.kind.number(value).map(drop))?;
             Ok(values)
         });
-        Ok(Self { flag, values: values.map_err(|why| format!("--sweep {name}: {why}"))? })
+        Ok(Self {
+            flag,
+            values: values.map_err(|why| format!("--sweep {name}: {why}"))?,
+        })
     }
 
     pub fn number(&self, value: &str) -> Option<f64> {
@@ -51,48 +58,92 @@ impl Sweep {
 }
 
 fn steps(kind: Kind, range: &str) -> Result<Vec<String>, String> {
-    let (from, to, step) = match range.split(':').map(|part| kind.number(part)).collect::<Result<Vec<_>, _>>()?[..] {
-        [from, to] if kind == Kind::Count => (from, to, ((to - from).abs() / 100.0).ceil().max(1.0)),
-        [from, to] => (from, to, ((to - from).abs() / DEFAULT_STEPS).max(f64::MIN_POSITIVE)),
+    let (from, to, step) = match range
+        .split(':')
+        .map(|part| kind.number(part))
+        .collect::<Result<Vec<_>, _>>()?[..]
+    {
+        [from, to] if kind == Kind::Count => {
+            (from, to, ((to - from).abs() / 100.0).ceil().max(1.0))
+        }
+        [from, to] => (
+            from,
+            to,
+            ((to - from).abs() / DEFAULT_STEPS).max(f64::MIN_POSITIVE),
+        ),
         [from, to, step] if step > 0.0 => (from, to, step),
         _ => return Err("write FROM:TO or FROM:TO:STEP, with a step above 0".into()),
     };
     let count = ((to - from).abs() / step + 1e-9).floor() + 1.0;
     if count > MOST_POINTS as f64 {
-        return Err(format!("that is more than the limit of {MOST_POINTS} points; use a larger step"));
+        return Err(format!(
+            "that is more than the limit of {MOST_POINTS} points; use a larger step"
+        ));
     }
     // Twelve digits, so that 0.1 + 0.2 is 0.3.
     let value = |index: usize| {
-        format!("{:.11e}", (from + step.copysign(to - from) * index as f64).max(0.0)).parse::<f64>().unwrap_or(from)
+        format!(
+            "{:.11e}",
+            (from + step.copysign(to - from) * index as f64).max(0.0)
+        )
+        .parse::<f64>()
+        .unwrap_or(from)
     };
-    Ok((0..count as usize).map(|index| value(index).to_string()).collect())
+    Ok((0..count as usize)
+        .map(|index| value(index).to_string())
+        .collect())
 }
 
 /// A point with no answer is a row that says why, unless no point has one.
-pub fn run(model: &Model, inputs: &Inputs, sweeps: &[Sweep], keep_distributions: bool) -> Result<Vec<Row>, String> {
+pub fn run(
+    model: &Model,
+    inputs: &Inputs,
+    sweeps: &[Sweep],
+    keep_distributions: bool,
+) -> Result<Vec<Row>, String> {
     let points: Vec<Vec<String>> = match sweeps {
         [] => vec![Vec::new()],
-        [only] => only.values.iter().map(|value| vec![value.clone()]).collect(),
+        [only] => only
+            .values
+            .iter()
+            .map(|value| vec![value.clone()])
+            .collect(),
         [first, second]
-            if first.flag.name != second.flag.name && first.values.len() * second.values.len() <= MOST_POINTS =>
+            if first.flag.name != second.flag.name
+                && first.values.len() * second.values.len() <= MOST_POINTS =>
         {
             second
                 .values
                 .iter()
-                .flat_map(|outer| first.values.iter().map(|inner| vec![inner.clone(), outer.clone()]))
+                .flat_map(|outer| {
+                    first
+                        .values
+                        .iter()
+                        .map(|inner| vec![inner.clone(), outer.clone()])
+                })
                 .collect()
         }
-        _ => return Err(format!("--sweep takes at most two different flags, and {MOST_POINTS} points in all")),
+        _ => {
+            return Err(format!(
+                "--sweep takes at most two different flags, and {MOST_POINTS} points in all"
+            ));
+        }
     };
     let (began, total, mut kept) = (Instant::now(), points.len(), 0);
     let mut rows = Vec::with_capacity(total);
     for values in points {
         let mut inputs = inputs.clone();
-        sweeps.iter().zip(&values).for_each(|(sweep, value)| inputs.set(sweep.flag.name, value));
+        sweeps
+            .iter()
+            .zip(&values)
+            .for_each(|(sweep, value)| inputs.set(sweep.flag.name, value));
         let mut answer = (model.solve)(&inputs);
         if let Ok(answer) = &mut answer {
-            answer.distribution =
-                if keep_distributions { std::mem::take(&mut answer.distribution) } else { Vec::new() };
+            answer.distribution = if keep_distributions {
+                std::mem::take(&mut answer.distribution)
+            } else {
+                Vec::new()
+            };
             kept += answer.distribution.len();
         }
         rows.push(Row { values, answer });
@@ -105,7 +156,9 @@ pub fn run(model: &Model, inputs: &Inputs, sweeps: &[Sweep], keep_distributions:
             ));
         }
         if kept > MOST_KEPT {
-            return Err(format!("these distributions have more than {MOST_KEPT} points in all; sweep fewer values"));
+            return Err(format!(
+                "these distributions have more than {MOST_KEPT} points in all; sweep fewer values"
+            ));
         }
     }
     match &rows[0].answer {

@@ -35,21 +35,29 @@ pub const MODEL: Model = Model {
 
 /// A file's process has a rate of its own, which `rate` may replace.
 fn arrivals(text: &str, rate: Option<f64>) -> Result<Arrivals, String> {
-    let number = |text: &str| text.parse::<f64>().map_err(|_| format!("{text:?} is not a number"));
+    let number = |text: &str| {
+        text.parse::<f64>()
+            .map_err(|_| format!("{text:?} is not a number"))
+    };
     let (kind, rest) = text.split_once(':').unwrap_or((text, ""));
     if kind == "map" {
-        let process =
-            Arrivals::from_rows(&files::matrix_rows(Path::new(rest))?).map_err(|why| format!("{rest}: {why}"))?;
+        let process = Arrivals::from_rows(&files::matrix_rows(Path::new(rest))?)
+            .map_err(|why| format!("{rest}: {why}"))?;
         return Ok(rate.map_or(process.clone(), |rate| process.at_rate(rate)));
     }
     let rate = rate.ok_or_else(|| missing("rate"))?;
     match (kind, &rest.split(',').collect::<Vec<_>>()[..]) {
         ("poisson", [""]) => Ok(Arrivals::poisson(rate)),
         ("hyperexp", [scv]) => Ok(Arrivals::hyperexponential(rate, number(scv)?)?),
-        ("mmpp", [ratio, high, low]) => {
-            Ok(Arrivals::modulated(rate, number(ratio)?, Kind::Time.number(high)?, Kind::Time.number(low)?)?)
-        }
-        _ => Err(format!("{text:?} is not poisson, hyperexp:SCV, mmpp:RATIO,HIGH_STAY,LOW_STAY or map:FILE")),
+        ("mmpp", [ratio, high, low]) => Ok(Arrivals::modulated(
+            rate,
+            number(ratio)?,
+            Kind::Time.number(high)?,
+            Kind::Time.number(low)?,
+        )?),
+        _ => Err(format!(
+            "{text:?} is not poisson, hyperexp:SCV, mmpp:RATIO,HIGH_STAY,LOW_STAY or map:FILE"
+        )),
     }
 }
 
@@ -59,9 +67,14 @@ fn solve(inputs: &Inputs) -> Result<Answer, String> {
         return Err("--rate must be above 0".into());
     }
     let system = System {
-        arrivals: inputs.read("arrivals", |text| arrivals(text, rate))?.ok_or_else(|| missing("arrivals"))?,
+        arrivals: inputs
+            .read("arrivals", |text| arrivals(text, rate))?
+            .ok_or_else(|| missing("arrivals"))?,
         token_rate: inputs.number("token-rate")?,
-        token_gaps: inputs.read("tokens", parse_shape)?.ok_or_else(|| missing("tokens"))?.0,
+        token_gaps: inputs
+            .read("tokens", parse_shape)?
+            .ok_or_else(|| missing("tokens"))?
+            .0,
         bank: inputs.count("bank")?,
         buffer: inputs.count("buffer")?,
     };
@@ -71,8 +84,19 @@ fn solve(inputs: &Inputs) -> Result<Answer, String> {
     answer.add("token_loss_ratio", "tokens lost", solution.token_loss);
     answer.add("throughput_per_second", "throughput", solution.throughput);
     answer.add("wait_seconds", "mean wait", solution.wait);
-    answer.add("mean_tokens", "mean tokens in the bank", solution.mean_tokens);
-    answer.add("mean_buffered_jobs", "mean requests in the buffer", solution.mean_jobs);
-    answer.distribution = (-(system.buffer as i32)..).map(f64::from).zip(solution.levels).collect();
+    answer.add(
+        "mean_tokens",
+        "mean tokens in the bank",
+        solution.mean_tokens,
+    );
+    answer.add(
+        "mean_buffered_jobs",
+        "mean requests in the buffer",
+        solution.mean_jobs,
+    );
+    answer.distribution = (-(system.buffer as i32)..)
+        .map(f64::from)
+        .zip(solution.levels)
+        .collect();
     Ok(answer)
 }

@@ -77,14 +77,33 @@ struct Summary<'a> {
 
 pub fn main(arguments: Arguments) -> Done {
     let config = Source::new(Some(arguments.config.clone()), arguments.set.clone()).load()?;
-    let mut logs = arguments.logs.read(&arguments.files, &config, arguments.upstream.as_deref())?;
-    let chosen = config.upstream.iter().filter(|(name, _)| logs.chosen.as_ref().is_none_or(|chosen| chosen == *name));
-    let replayed: BTreeMap<&str, Replayed> =
-        chosen.filter_map(|(name, upstream)| Some((&name[..], replay(&logs, name, upstream, &arguments)?))).collect();
-    let Some(busiest) = replayed.iter().max_by_key(|(_, one)| one.report.outcomes.total()) else {
-        return Err("no request matches a route; --upstream NAME sends them all to one".to_owned().into());
+    let mut logs = arguments
+        .logs
+        .read(&arguments.files, &config, arguments.upstream.as_deref())?;
+    let chosen = config
+        .upstream
+        .iter()
+        .filter(|(name, _)| logs.chosen.as_ref().is_none_or(|chosen| chosen == *name));
+    let replayed: BTreeMap<&str, Replayed> = chosen
+        .filter_map(|(name, upstream)| {
+            Some((&name[..], replay(&logs, name, upstream, &arguments)?))
+        })
+        .collect();
+    let Some(busiest) = replayed
+        .iter()
+        .max_by_key(|(_, one)| one.report.outcomes.total())
+    else {
+        return Err(
+            "no request matches a route; --upstream NAME sends them all to one"
+                .to_owned()
+                .into(),
+        );
     };
-    for (name, upstream) in config.upstream.iter().filter(|(name, _)| replayed.contains_key(&name[..])) {
+    for (name, upstream) in config
+        .upstream
+        .iter()
+        .filter(|(name, _)| replayed.contains_key(&name[..]))
+    {
         let cautions = [
             (
                 upstream.concurrency == Concurrency::Auto && arguments.workers.is_none(),
@@ -95,16 +114,26 @@ pub fn main(arguments: Arguments) -> Done {
                 "has early discard, which is not replayed: a log does not show how bodies arrived",
             ),
             (
-                upstream.quota.as_ref().is_some_and(|quota| quota.key != Default::default()),
+                upstream
+                    .quota
+                    .as_ref()
+                    .is_some_and(|quota| quota.key != Default::default()),
                 "has a quota by header, which is replayed by address",
             ),
         ];
         logs.trace.notes.extend(
-            cautions.iter().filter(|caution| caution.0).map(|(_, caution)| format!("Upstream {name} {caution}.")),
+            cautions
+                .iter()
+                .filter(|caution| caution.0)
+                .map(|(_, caution)| format!("Upstream {name} {caution}.")),
         );
     }
     if let Some(path) = &arguments.plot {
-        busiest.1.timeline.plot(busiest.0, &config.upstream[*busiest.0]).save(path)?;
+        busiest
+            .1
+            .timeline
+            .plot(busiest.0, &config.upstream[*busiest.0])
+            .save(path)?;
     }
     let report = Report::of_all(replayed.values().map(|one| &one.report));
     let trace = &logs.trace;
@@ -119,7 +148,11 @@ pub fn main(arguments: Arguments) -> Done {
         upstreams: &replayed,
     };
     logs.explain();
-    if arguments.json { super::print_json(&summary) } else { super::print(&summary.text()) }
+    if arguments.json {
+        super::print_json(&summary)
+    } else {
+        super::print(&summary.text())
+    }
 }
 
 /// `None` if the upstream gets no request.
@@ -134,8 +167,9 @@ fn replay(logs: &Logs, name: &str, upstream: &Upstream, arguments: &Arguments) -
         SEED,
     );
     simulation.leave_after = arguments.leave_after.map(|after| nanos(after.min(1e9)));
-    let mut tape =
-        (logs.trace.records.len() <= MOST_FOR_FORMULAS && upstream.concurrency != Concurrency::Auto).then(Vec::new);
+    let mut tape = (logs.trace.records.len() <= MOST_FOR_FORMULAS
+        && upstream.concurrency != Concurrency::Auto)
+        .then(Vec::new);
     for (job, exempt) in jobs {
         if exempt {
             simulation.observer.exempt(&job);
@@ -149,8 +183,17 @@ fn replay(logs: &Logs, name: &str, upstream: &Upstream, arguments: &Arguments) -
             .for_each(|tape| tape.push((Arrival::of(job.at, &job.request), job.work)));
     }
     simulation.drain();
-    let forecast = tape.map(|tape| Forecast::new(&upstream.gate(), &Traffic::from_requests(&tape, 1.0).unpaired()));
-    Some(Replayed { report: simulation.report(start), forecast, timeline: simulation.observer })
+    let forecast = tape.map(|tape| {
+        Forecast::new(
+            &upstream.gate(),
+            &Traffic::from_requests(&tape, 1.0).unpaired(),
+        )
+    });
+    Some(Replayed {
+        report: simulation.report(start),
+        forecast,
+        timeline: simulation.observer,
+    })
 }
 
 impl Summary<'_> {
@@ -166,7 +209,13 @@ impl Summary<'_> {
         } else {
             "\n".into()
         };
-        for (name, Replayed { report, forecast, .. }) in self.upstreams {
+        for (
+            name,
+            Replayed {
+                report, forecast, ..
+            },
+        ) in self.upstreams
+        {
             let outcome = |(outcome, count): (Outcome, u64)| {
                 vec![
                     outcome.name().to_owned(),
@@ -174,11 +223,19 @@ impl Summary<'_> {
                     table::share(Some(report.outcomes.share(&[outcome]))),
                 ]
             };
-            let outcomes: Vec<_> =
-                Outcome::ALL.into_iter().zip(report.outcomes.0).filter(|&(_, count)| count > 0).map(outcome).collect();
-            let analytic = forecast.as_ref().map(|forecast| &forecast.analytic).filter(|analytic| analytic.valid);
-            let columns: Vec<&Figures> =
-                std::iter::once(&report.figures).chain(analytic.map(|analytic| &analytic.figures)).collect();
+            let outcomes: Vec<_> = Outcome::ALL
+                .into_iter()
+                .zip(report.outcomes.0)
+                .filter(|&(_, count)| count > 0)
+                .map(outcome)
+                .collect();
+            let analytic = forecast
+                .as_ref()
+                .map(|forecast| &forecast.analytic)
+                .filter(|analytic| analytic.valid);
+            let columns: Vec<&Figures> = std::iter::once(&report.figures)
+                .chain(analytic.map(|analytic| &analytic.figures))
+                .collect();
             let mut figures = vec![table::row(["", "replayed", "formulas"])];
             figures.extend(table::figures(&columns));
             figures.push(vec![
@@ -186,8 +243,14 @@ impl Summary<'_> {
                 table::time(report.wait_p99_seconds),
                 table::time(analytic.and_then(|analytic| analytic.wait_p99_seconds)),
             ]);
-            figures.iter_mut().for_each(|row| row.truncate(1 + columns.len()));
-            text += &format!("\nUpstream {name}\n{}\n{}", table::render(&outcomes, 1), table::render(&figures, 1));
+            figures
+                .iter_mut()
+                .for_each(|row| row.truncate(1 + columns.len()));
+            text += &format!(
+                "\nUpstream {name}\n{}\n{}",
+                table::render(&outcomes, 1),
+                table::render(&figures, 1)
+            );
         }
         text
     }

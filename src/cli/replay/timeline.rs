@@ -21,7 +21,11 @@ pub struct Timeline {
 impl Timeline {
     pub fn new(span: Nanos, requests: usize) -> Self {
         let bins = (requests / 40).clamp(10, 240);
-        Self { tally: Tally::default(), width: span / bins as Nanos + 1, bins: vec![Bin::default(); bins] }
+        Self {
+            tally: Tally::default(),
+            width: span / bins as Nanos + 1,
+            bins: vec![Bin::default(); bins],
+        }
     }
 
     fn bin(&mut self, at: Nanos) -> &mut Bin {
@@ -54,11 +58,26 @@ impl Timeline {
             curve("served", &|bin| bin.served / width),
         ];
         let mut backlogs = vec![curve("highest backlog", &|bin| bin.highest_backlog)];
-        if let Some(level) = upstream.hysteresis.iter().flat_map(Hysteresis::levels).next() {
-            backlogs.extend([curve("onset", &|_| level.onset.into()), curve("abatement", &|_| level.abatement.into())]);
+        if let Some(level) = upstream
+            .hysteresis
+            .iter()
+            .flat_map(Hysteresis::levels)
+            .next()
+        {
+            backlogs.extend([
+                curve("onset", &|_| level.onset.into()),
+                curve("abatement", &|_| level.abatement.into()),
+            ]);
         }
-        let panel = |y_label: &str, curves| Panel { y_label: y_label.into(), logarithmic: false, curves };
-        let panels = vec![panel("requests (per second)", rates), panel("backlog (requests)", backlogs)];
+        let panel = |y_label: &str, curves| Panel {
+            y_label: y_label.into(),
+            logarithmic: false,
+            curves,
+        };
+        let panels = vec![
+            panel("requests (per second)", rates),
+            panel("backlog (requests)", backlogs),
+        ];
         Plot {
             title: format!("Replay through upstream {name}"),
             x_label: "time from the first arrival (seconds)".into(),

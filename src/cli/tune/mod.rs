@@ -50,7 +50,9 @@ pub struct Arguments {
 }
 
 fn limit(text: &str) -> Result<f64, String> {
-    Some(units::duration(text)?).filter(|&seconds| seconds > 0.0).ok_or_else(|| "it must be above 0".into())
+    Some(units::duration(text)?)
+        .filter(|&seconds| seconds > 0.0)
+        .ok_or_else(|| "it must be above 0".into())
 }
 
 pub fn main(arguments: Arguments) -> Done {
@@ -60,12 +62,23 @@ pub fn main(arguments: Arguments) -> Done {
     };
     let service = input.traffic.service_seconds();
     // With a goal for blocking alone, the wait is whatever that takes.
-    let usual_wait = Some(10.0 * service).filter(|_| arguments.max_blocking.is_none() && arguments.min_cycle.is_none());
+    let usual_wait = Some(10.0 * service)
+        .filter(|_| arguments.max_blocking.is_none() && arguments.min_cycle.is_none());
     if arguments.max_wait_p99.is_none() && usual_wait.is_some() {
         super::note("With no goal given, --max-wait-p99 is taken as ten service times.");
     }
-    let Arguments { min_cycle, max_blocking, surge, .. } = arguments;
-    let goals = Goals { max_wait_p99: arguments.max_wait_p99.or(usual_wait), min_cycle, max_blocking, surge };
+    let Arguments {
+        min_cycle,
+        max_blocking,
+        surge,
+        ..
+    } = arguments;
+    let goals = Goals {
+        max_wait_p99: arguments.max_wait_p99.or(usual_wait),
+        min_cycle,
+        max_blocking,
+        surge,
+    };
     let traffic = format!(
         "{} requests at {} a second, taking {} each; {} slots can serve {} a second.",
         input.traffic.offered(),
@@ -75,7 +88,10 @@ pub fn main(arguments: Arguments) -> Done {
         units::figure(f64::from(input.concurrency) / service, 3),
     );
     let advice = tune::recommend(&input.present, input.concurrency, input.traffic, &goals)?;
-    let (toml, verdict) = (advice.settings.gate_toml(&input.name), verdict(&advice, input.concurrency));
+    let (toml, verdict) = (
+        advice.settings.gate_toml(&input.name),
+        verdict(&advice, input.concurrency),
+    );
     if arguments.json {
         return super::print_json(&serde_json::json!({
             "upstream": input.name,
@@ -89,17 +105,27 @@ pub fn main(arguments: Arguments) -> Done {
             "recommended": advice.recommended,
         }));
     }
-    let comment = format!("{traffic}\n\n{}\n{}", comparison(&advice, surge), verdict.join("\n"));
+    let comment = format!(
+        "{traffic}\n\n{}\n{}",
+        comparison(&advice, surge),
+        verdict.join("\n")
+    );
     super::print(&format!(
         "{}\n{toml}",
-        comment.lines().map(|line| format!("# {line}").trim_end().to_owned() + "\n").collect::<String>()
+        comment
+            .lines()
+            .map(|line| format!("# {line}").trim_end().to_owned() + "\n")
+            .collect::<String>()
     ))
 }
 
 fn comparison(advice: &Advice, surge: f64) -> String {
     let trials = [&advice.present, &advice.recommended];
-    let reports: Vec<&Report> =
-        trials.iter().map(|trial| &trial.usual).chain(trials.iter().filter_map(|trial| trial.surge.as_ref())).collect();
+    let reports: Vec<&Report> = trials
+        .iter()
+        .map(|trial| &trial.usual)
+        .chain(trials.iter().filter_map(|trial| trial.surge.as_ref()))
+        .collect();
     let header = [
         "simulated".to_owned(),
         "present".into(),
@@ -108,10 +134,19 @@ fn comparison(advice: &Advice, surge: f64) -> String {
         format!("recommended x{surge}"),
     ];
     let mut rows = vec![header[..=reports.len()].to_vec()];
-    rows.extend(table::figures(&reports.iter().map(|report| &report.figures).collect::<Vec<_>>()));
+    rows.extend(table::figures(
+        &reports
+            .iter()
+            .map(|report| &report.figures)
+            .collect::<Vec<_>>(),
+    ));
     rows.push(
         std::iter::once("99% wait".into())
-            .chain(reports.iter().map(|report| table::time(report.wait_p99_seconds)))
+            .chain(
+                reports
+                    .iter()
+                    .map(|report| table::time(report.wait_p99_seconds)),
+            )
             .collect(),
     );
     table::render(&rows, 1)
@@ -129,7 +164,11 @@ fn verdict(advice: &Advice, concurrency: u32) -> Vec<String> {
         (_, None) => "no repeated onset".into(),
     };
     let goal = |goal: &tune::Goal| {
-        let outcome = if goal.met { "is met, with" } else { "is NOT met; the nearest found is" };
+        let outcome = if goal.met {
+            "is met, with"
+        } else {
+            "is NOT met; the nearest found is"
+        };
         format!(
             "{} {} {outcome} {}.",
             flag(goal.kind),
@@ -139,12 +178,26 @@ fn verdict(advice: &Advice, concurrency: u32) -> Vec<String> {
     };
     let mut lines: Vec<String> = advice.goals.iter().map(goal).collect();
     if advice.present_suffices {
-        let hint = if advice.present.surge.is_none() { " --surge 3 would plan for an overload." } else { "" };
+        let hint = if advice.present.surge.is_none() {
+            " --surge 3 would plan for an overload."
+        } else {
+            ""
+        };
         lines.push(format!("The present settings meet these goals too.{hint}"));
     }
-    let involved =
-        |goal: &&tune::Goal| !goal.met || advice.conflicts.iter().any(|conflict| conflict.without == goal.kind);
-    let involved: Vec<_> = advice.goals.iter().filter(involved).map(|goal| flag(goal.kind)).collect();
+    let involved = |goal: &&tune::Goal| {
+        !goal.met
+            || advice
+                .conflicts
+                .iter()
+                .any(|conflict| conflict.without == goal.kind)
+    };
+    let involved: Vec<_> = advice
+        .goals
+        .iter()
+        .filter(involved)
+        .map(|goal| flag(goal.kind))
+        .collect();
     if involved.len() > 1 {
         lines.push(format!("These conflict: {}.", involved.join(" and ")));
     }
@@ -156,11 +209,9 @@ fn verdict(advice: &Advice, concurrency: u32) -> Vec<String> {
         )
     };
     lines.extend(advice.conflicts.iter().map(way_out));
-    if advice
-        .goals
-        .iter()
-        .any(|goal| goal.kind == Kind::MaxBlocking && !goal.met && goal.target < advice.blocking_floor)
-    {
+    if advice.goals.iter().any(|goal| {
+        goal.kind == Kind::MaxBlocking && !goal.met && goal.target < advice.blocking_floor
+    }) {
         lines.push(format!(
             "--max-blocking conflicts with capacity: {} of this traffic is more than {concurrency} slots can serve. It needs about {}.",
             units::percent(advice.blocking_floor),

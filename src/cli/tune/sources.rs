@@ -25,7 +25,13 @@ pub struct Input {
 }
 
 fn fixed(arguments: &Arguments, present: &Upstream) -> Option<u32> {
-    arguments.concurrency.or(if let Concurrency::Fixed(limit) = present.concurrency { Some(limit) } else { None })
+    arguments
+        .concurrency
+        .or(if let Concurrency::Fixed(limit) = present.concurrency {
+            Some(limit)
+        } else {
+            None
+        })
 }
 
 /// The most requests that were ever in service together.
@@ -38,7 +44,11 @@ fn most_at_once(requests: impl Iterator<Item = (Nanos, Nanos)>) -> u32 {
         ends.push(Reverse(at.saturating_add(took)));
         ends.len() as u32
     };
-    let most = requests.map(at_once).max().unwrap_or(1).min(crate::config::MOST_CONCURRENCY);
+    let most = requests
+        .map(at_once)
+        .max()
+        .unwrap_or(1)
+        .min(crate::config::MOST_CONCURRENCY);
     note(format_args!(
         "The service is taken to have {most} slots, the most that were in use at once; --concurrency changes that."
     ));
@@ -49,14 +59,22 @@ pub fn logs(arguments: &Arguments) -> Result<Input, Failure> {
     let config = match &arguments.config {
         Some(file) => Source::new(Some(file.clone()), Vec::new()).load()?,
         None => {
-            let upstream = Config::from_toml("upstream.app.url = 'http://127.0.0.1'")?.upstream.into_values();
+            let upstream = Config::from_toml("upstream.app.url = 'http://127.0.0.1'")?
+                .upstream
+                .into_values();
             Config {
-                upstream: std::iter::once(arguments.upstream.clone().unwrap_or("app".into())).zip(upstream).collect(),
+                upstream: std::iter::once(arguments.upstream.clone().unwrap_or("app".into()))
+                    .zip(upstream)
+                    .collect(),
                 ..Config::default()
             }
         }
     };
-    let only = config.upstream.keys().next().filter(|_| config.upstream.len() == 1);
+    let only = config
+        .upstream
+        .keys()
+        .next()
+        .filter(|_| config.upstream.len() == 1);
     let name = arguments
         .upstream
         .as_ref()
@@ -64,20 +82,30 @@ pub fn logs(arguments: &Arguments) -> Result<Input, Failure> {
         .ok_or_else(|| "there are several upstreams; choose one with --upstream".to_owned())?;
     let logs = arguments.logs.read(&arguments.files, &config, Some(name))?;
     logs.explain();
-    let gated = logs.jobs(name).filter(|(job, exempt)| !exempt && !job.request.streaming);
-    let all: Vec<(Arrival, Nanos)> = gated.map(|(job, _)| (Arrival::of(job.at, &job.request), job.work)).collect();
-    let requests =
-        all.windows(MOST_REQUESTS).min_by_key(|run| run[MOST_REQUESTS - 1].0.at - run[0].0.at).unwrap_or(&all);
+    let gated = logs
+        .jobs(name)
+        .filter(|(job, exempt)| !exempt && !job.request.streaming);
+    let all: Vec<(Arrival, Nanos)> = gated
+        .map(|(job, _)| (Arrival::of(job.at, &job.request), job.work))
+        .collect();
+    let requests = all
+        .windows(MOST_REQUESTS)
+        .min_by_key(|run| run[MOST_REQUESTS - 1].0.at - run[0].0.at)
+        .unwrap_or(&all);
     if requests.len() < all.len() {
-        note(format_args!("Tuning from the busiest {MOST_REQUESTS} requests of {}.", all.len()));
+        note(format_args!(
+            "Tuning from the busiest {MOST_REQUESTS} requests of {}.",
+            all.len()
+        ));
     }
     let mut present = config.upstream[name].clone();
     // The log's own pace shows what the service has done; --speed only imagines more.
-    let as_logged = || {
-        most_at_once(
-            requests.iter().map(|(arrival, took)| ((arrival.at as f64 * arguments.logs.speed) as Nanos, *took)),
-        )
-    };
+    let as_logged =
+        || {
+            most_at_once(requests.iter().map(|(arrival, took)| {
+                ((arrival.at as f64 * arguments.logs.speed) as Nanos, *took)
+            }))
+        };
     let concurrency = fixed(arguments, &present).unwrap_or_else(as_logged);
     if arguments.config.is_none() {
         note("With no --config, the present settings are taken as a queue of 1000 and no control.");
@@ -98,25 +126,42 @@ pub fn daemon(url: &str, arguments: &Arguments) -> Result<Input, Failure> {
         settings: Upstream,
         traffic: Traffic,
     }
-    let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
-    let Endpoint { tls: false, host: Host::Network(host, port) } =
-        Endpoint::parse(&url).map_err(|why| format!("--from: {why}"))?
-    else {
-        return Err("--from takes the admin listener's http:// URL".to_owned().into());
+    let url = if url.contains("://") {
+        url.to_owned()
+    } else {
+        format!("http://{url}")
     };
-    let name = arguments
-        .upstream
-        .as_deref()
-        .map(|name| percent_encoding::utf8_percent_encode(name, percent_encoding::NON_ALPHANUMERIC));
-    let path = name.map_or("/api/traffic".into(), |name| format!("/api/traffic?upstream={name}"));
-    let fetched =
-        crate::cli::runtime()?.block_on(async { tokio::time::timeout(LONGEST_WAIT, fetch(&host, port, &path)).await? });
+    let Endpoint {
+        tls: false,
+        host: Host::Network(host, port),
+    } = Endpoint::parse(&url).map_err(|why| format!("--from: {why}"))?
+    else {
+        return Err("--from takes the admin listener's http:// URL"
+            .to_owned()
+            .into());
+    };
+    let name = arguments.upstream.as_deref().map(|name| {
+        percent_encoding::utf8_percent_encode(name, percent_encoding::NON_ALPHANUMERIC)
+    });
+    let path = name.map_or("/api/traffic".into(), |name| {
+        format!("/api/traffic?upstream={name}")
+    });
+    let fetched = crate::cli::runtime()?
+        .block_on(async { tokio::time::timeout(LONGEST_WAIT, fetch(&host, port, &path)).await? });
     let body = fetched.map_err(|error| Failure::Running(format!("cannot reach {url}: {error}")))?;
-    let Recording { upstream, settings, mut traffic } = serde_json::from_slice(&body).map_err(|_| {
+    let Recording {
+        upstream,
+        settings,
+        mut traffic,
+    } = serde_json::from_slice(&body).map_err(|_| {
         let complaint = serde_json::from_slice::<serde_json::Value>(&body)
             .ok()
             .and_then(|answer| Some(answer.get("error")?.as_str()?.to_owned()));
-        format!("{url}: {}", complaint.unwrap_or("this is not the admin listener of a Spillway of this version".into()))
+        format!(
+            "{url}: {}",
+            complaint
+                .unwrap_or("this is not the admin listener of a Spillway of this version".into())
+        )
     })?;
     let present = settings.with(&[])?;
     if !traffic.stretches.iter().all(Stretch::is_sound) || traffic.stretches.len() > 100 {
@@ -134,16 +179,36 @@ pub fn daemon(url: &str, arguments: &Arguments) -> Result<Input, Failure> {
             services.sort_unstable();
             most_at_once(services.into_iter())
         } else {
-            (traffic.by_arrivals(|stretch| stretch.limit).round() as u32).clamp(1, present.max_concurrency())
+            (traffic.by_arrivals(|stretch| stretch.limit).round() as u32)
+                .clamp(1, present.max_concurrency())
         }
     });
-    Ok(Input { name: upstream, present, concurrency, traffic })
+    Ok(Input {
+        name: upstream,
+        present,
+        concurrency,
+        traffic,
+    })
 }
 
-async fn fetch(host: &str, port: u16, path: &str) -> Result<bytes::Bytes, Box<dyn std::error::Error + Send + Sync>> {
+async fn fetch(
+    host: &str,
+    port: u16,
+    path: &str,
+) -> Result<bytes::Bytes, Box<dyn std::error::Error + Send + Sync>> {
     let stream = tokio::net::TcpStream::connect((host, port)).await?;
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(hyper_util::rt::TokioIo::new(stream)).await?;
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(hyper_util::rt::TokioIo::new(stream)).await?;
     tokio::spawn(connection);
-    let response = sender.send_request(hyper::Request::get(path).header("host", host).body(String::new())?).await?;
-    Ok(Limited::new(response.into_body(), LARGEST_ANSWER).collect().await?.to_bytes())
+    let response = sender
+        .send_request(
+            hyper::Request::get(path)
+                .header("host", host)
+                .body(String::new())?,
+        )
+        .await?;
+    Ok(Limited::new(response.into_body(), LARGEST_ANSWER)
+        .collect()
+        .await?
+        .to_bytes())
 }

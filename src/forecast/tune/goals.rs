@@ -66,8 +66,13 @@ impl Standing {
     }
 
     pub fn of(trial: &Trial) -> Self {
-        let one = |report: &Report| Self::of_one(report.wait_p99_seconds.unwrap_or(0.0), &report.figures);
-        trial.surge.iter().map(one).fold(one(&trial.usual), Self::with_surge)
+        let one =
+            |report: &Report| Self::of_one(report.wait_p99_seconds.unwrap_or(0.0), &report.figures);
+        trial
+            .surge
+            .iter()
+            .map(one)
+            .fold(one(&trial.usual), Self::with_surge)
     }
 }
 
@@ -86,7 +91,9 @@ impl Kind {
 
     /// The logarithm of the factor by which the goal is missed; negative if it is met.
     fn miss(self, target: f64, standing: &Standing) -> f64 {
-        let Some(reached) = self.in_standing(standing) else { return f64::MIN };
+        let Some(reached) = self.in_standing(standing) else {
+            return f64::MIN;
+        };
         let over = ((reached + 1e-9) / (target + 1e-9)).ln();
         if self == Kind::MinCycle { -over } else { over }
     }
@@ -99,14 +106,22 @@ impl Goals {
             (Kind::MinCycle, self.min_cycle),
             (Kind::MaxBlocking, self.max_blocking),
         ];
-        all.into_iter().filter_map(|(kind, target)| Some((kind, target?)))
+        all.into_iter()
+            .filter_map(|(kind, target)| Some((kind, target?)))
     }
 
     pub(super) fn without(&self, kind: Kind) -> Self {
         let keep = |goal: Option<f64>, own| goal.filter(|_| own != kind);
-        let (max_wait_p99, min_cycle) =
-            (keep(self.max_wait_p99, Kind::MaxWaitP99), keep(self.min_cycle, Kind::MinCycle));
-        Self { max_wait_p99, min_cycle, max_blocking: keep(self.max_blocking, Kind::MaxBlocking), surge: self.surge }
+        let (max_wait_p99, min_cycle) = (
+            keep(self.max_wait_p99, Kind::MaxWaitP99),
+            keep(self.min_cycle, Kind::MinCycle),
+        );
+        Self {
+            max_wait_p99,
+            min_cycle,
+            max_blocking: keep(self.max_blocking, Kind::MaxBlocking),
+            surge: self.surge,
+        }
     }
 
     pub(super) fn judge(&self, trial: &Trial) -> Vec<Goal> {
@@ -127,8 +142,16 @@ impl Goals {
         let penalty = |(kind, target): (Kind, f64)| {
             let miss = kind.miss(target, standing);
             let weight = if kind == Kind::MaxWaitP99 { 100.0 } else { 1.0 };
-            let near = if kind == Kind::MaxBlocking { 0.0 } else { (miss + MARGIN).clamp(0.0, MARGIN) };
-            near + if miss > 0.0 { weight * (1.0 + miss) } else { 0.0 }
+            let near = if kind == Kind::MaxBlocking {
+                0.0
+            } else {
+                (miss + MARGIN).clamp(0.0, MARGIN)
+            };
+            near + if miss > 0.0 {
+                weight * (1.0 + miss)
+            } else {
+                0.0
+            }
         };
         self.given().map(penalty).sum::<f64>()
             + standing.blocking

@@ -57,35 +57,73 @@ impl Loads {
             let mut report = simulated::run(&settings.gate(), traffic, simulated::LIVE_ARRIVALS)?;
             // A short record is played several times over, with other draws. Its goals must hold for it just as it is, too.
             if 2 * traffic.offered() <= simulated::LIVE_ARRIVALS as u64 {
-                let (once, figures) = (simulated::run(&settings.gate(), traffic, 1)?, &mut report.figures);
-                let worse = |a: Option<f64>, b, pick: fn(f64, f64) -> f64| a.into_iter().chain(b).reduce(pick);
-                figures.cycle_seconds = worse(figures.cycle_seconds, once.figures.cycle_seconds, f64::min);
-                figures.blocking_ratio = worse(figures.blocking_ratio, once.figures.blocking_ratio, f64::max);
-                report.wait_p99_seconds = worse(report.wait_p99_seconds, once.wait_p99_seconds, f64::max);
+                let (once, figures) = (
+                    simulated::run(&settings.gate(), traffic, 1)?,
+                    &mut report.figures,
+                );
+                let worse = |a: Option<f64>, b, pick: fn(f64, f64) -> f64| {
+                    a.into_iter().chain(b).reduce(pick)
+                };
+                figures.cycle_seconds =
+                    worse(figures.cycle_seconds, once.figures.cycle_seconds, f64::min);
+                figures.blocking_ratio = worse(
+                    figures.blocking_ratio,
+                    once.figures.blocking_ratio,
+                    f64::max,
+                );
+                report.wait_p99_seconds =
+                    worse(report.wait_p99_seconds, once.wait_p99_seconds, f64::max);
             }
             Some(report)
         };
-        Some(Trial { usual: run(&self.usual)?, surge: self.surge.as_ref().and_then(run) })
+        Some(Trial {
+            usual: run(&self.usual)?,
+            surge: self.surge.as_ref().and_then(run),
+        })
     }
 }
 
 /// The concurrency is the upstream's own, and is not searched for.
-pub fn recommend(present: &Upstream, concurrency: u32, traffic: Traffic, goals: &Goals) -> Result<Advice, String> {
-    let too_little =
-        || "there are too few requests to tune from; 100 is the least, and thousands are better".to_owned();
+pub fn recommend(
+    present: &Upstream,
+    concurrency: u32,
+    traffic: Traffic,
+    goals: &Goals,
+) -> Result<Advice, String> {
+    let too_little = || {
+        "there are too few requests to tune from; 100 is the least, and thousands are better"
+            .to_owned()
+    };
     if traffic.offered() < super::FEWEST_ARRIVALS {
         return Err(too_little());
     }
     if traffic.service_seconds() <= 0.0 {
-        return Err("no request took any time, so there is no capacity to tune for; give --service-time".into());
+        return Err(
+            "no request took any time, so there is no capacity to tune for; give --service-time"
+                .into(),
+        );
     }
-    let work =
-        |stretch: &crate::measure::Stretch| stretch.rate() * stretch.service.as_ref().map_or(0.0, |(_, mean)| *mean);
-    let blocking_floor = traffic.by_arrivals(|stretch| (1.0 - f64::from(concurrency) / work(stretch)).max(0.0));
+    let work = |stretch: &crate::measure::Stretch| {
+        stretch.rate() * stretch.service.as_ref().map_or(0.0, |(_, mean)| *mean)
+    };
+    let blocking_floor =
+        traffic.by_arrivals(|stretch| (1.0 - f64::from(concurrency) / work(stretch)).max(0.0));
     let busiest = search::busiest(&traffic, work);
-    let loads = Loads { surge: (goals.surge != 1.0).then(|| traffic.scaled(goals.surge)), usual: traffic };
-    let base = Upstream { concurrency: Concurrency::Fixed(concurrency), ..present.clone() };
-    let mut search = Search::new(&base, &loads, goals, concurrency, busiest * goals.surge.max(1.0));
+    let loads = Loads {
+        surge: (goals.surge != 1.0).then(|| traffic.scaled(goals.surge)),
+        usual: traffic,
+    };
+    let base = Upstream {
+        concurrency: Concurrency::Fixed(concurrency),
+        ..present.clone()
+    };
+    let mut search = Search::new(
+        &base,
+        &loads,
+        goals,
+        concurrency,
+        busiest * goals.surge.max(1.0),
+    );
 
     let (settings, recommended) = search.best(goals, search::EFFORT).ok_or_else(too_little)?;
     let verdicts = goals.judge(&recommended);
@@ -94,14 +132,21 @@ pub fn recommend(present: &Upstream, concurrency: u32, traffic: Traffic, goals: 
         let (_, trial) = search
             .best(&others, search::EFFORT / 4)
             .filter(|(_, trial)| others.judge(trial).iter().all(|goal| goal.met))?;
-        Some(Conflict { without: goal.kind, reaches: goal.kind.reached(&trial) })
+        Some(Conflict {
+            without: goal.kind,
+            reaches: goal.kind.reached(&trial),
+        })
     };
     let conflicting = verdicts.len() > 1 && verdicts.iter().any(|goal| !goal.met);
     let present = loads.simulate(present).ok_or_else(too_little)?;
     Ok(Advice {
         present_suffices: goals.judge(&present).iter().all(|goal| goal.met),
         present,
-        conflicts: verdicts.iter().filter(|_| conflicting).filter_map(conflict).collect(),
+        conflicts: verdicts
+            .iter()
+            .filter(|_| conflicting)
+            .filter_map(conflict)
+            .collect(),
         goals: verdicts,
         settings,
         recommended,

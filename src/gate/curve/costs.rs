@@ -35,7 +35,11 @@ pub struct Costs {
 
 impl Default for Costs {
     fn default() -> Self {
-        Self { entries: [Entry::default(); ENTRIES], latency: 0.0, cost: 1.0 }
+        Self {
+            entries: [Entry::default(); ENTRIES],
+            latency: 0.0,
+            cost: 1.0,
+        }
     }
 }
 
@@ -66,15 +70,23 @@ impl Costs {
     /// The share of the round's work that came from endpoints which are new beside older ones.
     pub fn novelty(&self) -> f64 {
         let work = |is_new: bool| {
-            let entries = self.entries.iter().filter(|entry| (entry.samples < KNOWN) == is_new);
+            let entries = self
+                .entries
+                .iter()
+                .filter(|entry| (entry.samples < KNOWN) == is_new);
             entries.map(|entry| entry.answers * entry.cost).sum::<f64>()
         };
         let any_known = self.entries.iter().any(|entry| entry.samples >= KNOWN);
-        if any_known { work(true) / (work(true) + work(false)) } else { 0.0 }
+        if any_known {
+            work(true) / (work(true) + work(false))
+        } else {
+            0.0
+        }
     }
 
     pub fn end_round(&mut self) {
-        let total = |entries: &[Entry], term: fn(&Entry) -> f64| entries.iter().map(term).sum::<f64>();
+        let total =
+            |entries: &[Entry], term: fn(&Entry) -> f64| entries.iter().map(term).sum::<f64>();
         let answers = total(&self.entries, |entry| entry.answers);
         let latency = total(&self.entries, |entry| entry.latency);
         let work = total(&self.entries, |entry| entry.answers * entry.cost);
@@ -88,7 +100,12 @@ impl Costs {
         }
         let correction = work / total(&self.entries, |entry| entry.answers * entry.cost);
         for entry in self.entries.iter_mut().filter(|entry| entry.answers > 0.0) {
-            *entry = Entry { cost: entry.cost * correction, samples: entry.samples, answers: 0.0, latency: 0.0 };
+            *entry = Entry {
+                cost: entry.cost * correction,
+                samples: entry.samples,
+                answers: 0.0,
+                latency: 0.0,
+            };
         }
         let weight = answers / (answers + 30.0);
         self.cost += weight * (work / answers - self.cost);

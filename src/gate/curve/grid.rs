@@ -53,8 +53,12 @@ pub struct Candidate {
 pub static CANDIDATES: LazyLock<Vec<Candidate>> = LazyLock::new(|| {
     let candidate = |node: usize, (batching, thrashing, shape_prior): (f64, f64, f64)| {
         let knee = in_flight_at(node);
-        let shape = Shape { batching, thrashing };
-        let throughput = std::array::from_fn(|node| shape.throughput(knee, in_flight_at(node)) as f32);
+        let shape = Shape {
+            batching,
+            thrashing,
+        };
+        let throughput =
+            std::array::from_fn(|node| shape.throughput(knee, in_flight_at(node)) as f32);
         Candidate {
             knee,
             shape,
@@ -64,11 +68,17 @@ pub static CANDIDATES: LazyLock<Vec<Candidate>> = LazyLock::new(|| {
             log_throughput: throughput.map(|value: f32| value.max(1e-9).ln()),
         }
     };
-    (1..=KNEES).flat_map(|node| SHAPES.map(|shape| candidate(node, shape))).collect()
+    (1..=KNEES)
+        .flat_map(|node| SHAPES.map(|shape| candidate(node, shape)))
+        .collect()
 });
 
 pub fn in_flight_at(node: usize) -> f64 {
-    if node < 16 { node as f64 } else { ((8 + node % 8) << (node / 8 - 1)) as f64 }
+    if node < 16 {
+        node as f64
+    } else {
+        ((8 + node % 8) << (node / 8 - 1)) as f64
+    }
 }
 
 /// The node at or below `in_flight`, and how far it is from there to the next.
@@ -80,7 +90,10 @@ pub fn locate(in_flight: u32) -> (usize, f32) {
     let in_flight = in_flight.min(MAX_IN_FLIGHT);
     let shift = in_flight.ilog2() - 3;
     let step = 1u32 << shift;
-    ((8 * shift + (in_flight >> shift)) as usize, (in_flight & (step - 1)) as f32 / step as f32)
+    (
+        (8 * shift + (in_flight >> shift)) as usize,
+        (in_flight & (step - 1)) as f32 / step as f32,
+    )
 }
 
 /// An amount for each number in flight. One that falls between two nodes is shared between them.

@@ -27,12 +27,25 @@ pub struct Learner {
 
 impl Learner {
     pub fn new(now: Nanos) -> Self {
-        Self { curve: Curve::default(), round: Round::new(now, 0), variability: 1.0, last_latency: 0.0, answers: 0.0 }
+        Self {
+            curve: Curve::default(),
+            round: Round::new(now, 0),
+            variability: 1.0,
+            last_latency: 0.0,
+            answers: 0.0,
+        }
     }
 
     /// Both numbers in flight include this request. Returns its cost.
     #[inline]
-    pub fn answered(&mut self, now: Nanos, endpoint: u32, latency: Nanos, at_start: u32, in_flight: u32) -> f64 {
+    pub fn answered(
+        &mut self,
+        now: Nanos,
+        endpoint: u32,
+        latency: Nanos,
+        at_start: u32,
+        in_flight: u32,
+    ) -> f64 {
         let cost = self.curve.costs.answered(endpoint, latency.max(1) as f64);
         self.round.answered(now, latency, cost, at_start, in_flight);
         cost

@@ -82,7 +82,11 @@ pub struct Curve {
 
 /// The logarithm of the service time at which `candidate` would have given the round's answers.
 fn implied_log_service(candidate: &Candidate, evidence: &Evidence) -> f64 {
-    let work: f32 = evidence.visits.iter().map(|visit| visit.exposure * candidate.throughput[visit.node]).sum();
+    let work: f32 = evidence
+        .visits
+        .iter()
+        .map(|visit| visit.exposure * candidate.throughput[visit.node])
+        .sum();
     f64::from((work / evidence.work as f32).max(1e-12).ln())
 }
 
@@ -106,7 +110,11 @@ impl Belief {
         let spread = self.variance + noise;
         let error = observed - self.log_service;
         let exponent = -0.5 * error * error / spread;
-        let density = if exponent < -30.0 { 0.0 } else { exponent.exp() / (std::f64::consts::TAU * spread).sqrt() };
+        let density = if exponent < -30.0 {
+            0.0
+        } else {
+            exponent.exp() / (std::f64::consts::TAU * spread).sqrt()
+        };
         Self {
             probability: self.probability * density,
             log_service: self.log_service + error * self.variance / spread,
@@ -118,11 +126,19 @@ impl Belief {
     fn merged(parts: [Self; 3]) -> Self {
         let probability: f64 = parts.iter().map(|part| part.probability).sum();
         let mean = |value: &dyn Fn(&Self) -> f64| {
-            parts.iter().map(|part| part.probability * value(part)).sum::<f64>() / probability
+            parts
+                .iter()
+                .map(|part| part.probability * value(part))
+                .sum::<f64>()
+                / probability
         };
         let log_service = mean(&|part| part.log_service);
         let variance = mean(&|part| part.variance + (part.log_service - log_service).powi(2));
-        Self { probability, log_service, variance }
+        Self {
+            probability,
+            log_service,
+            variance,
+        }
     }
 }
 
@@ -139,19 +155,27 @@ impl Curve {
     fn learn(&mut self, mut evidence: Evidence) {
         self.costs.end_round();
         // A new endpoint's cost is a guess, which may shift the scale of service times.
-        self.beliefs.iter_mut().for_each(|belief| belief.variance += evidence.novelty * evidence.novelty);
+        self.beliefs
+            .iter_mut()
+            .for_each(|belief| belief.variance += evidence.novelty * evidence.novelty);
         if let Some(best) = self.likeliest() {
             let belief = self.beliefs[best];
             let error = implied_log_service(&CANDIDATES[best], &evidence) - belief.log_service;
-            let scatter = (error * error / (belief.variance + evidence.variance)).min(4.0 * (1.0 + self.scatter));
+            let scatter = (error * error / (belief.variance + evidence.variance))
+                .min(4.0 * (1.0 + self.scatter));
             evidence.variance *= 1.0 + self.scatter.max(0.0);
             self.scatter += (scatter - 1.0 - self.scatter) / SCATTER_MEMORY;
         }
         let surprise = self.surprise(&evidence);
         match self.held_back.take() {
-            Some((earlier, slower)) if surprise.abs() > SURPRISE / 2.0 && slower == (surprise > 0.0) => {
+            Some((earlier, slower))
+                if surprise.abs() > SURPRISE / 2.0 && slower == (surprise > 0.0) =>
+            {
                 // The change may have come in the middle of the earlier round.
-                self.update(&Evidence { variance: 4.0 * earlier.variance, ..earlier });
+                self.update(&Evidence {
+                    variance: 4.0 * earlier.variance,
+                    ..earlier
+                });
                 self.update(&evidence);
             }
             _ if surprise.abs() > SURPRISE => self.held_back = Some((evidence, surprise > 0.0)),
@@ -161,35 +185,50 @@ impl Curve {
 
     /// In standard deviations, how much slower the round was than the nearest likely curve foresaw.
     fn surprise(&self, evidence: &Evidence) -> f64 {
-        let likely = CANDIDATES.iter().zip(&self.beliefs).filter(|(_, belief)| belief.probability > 1e-3);
+        let likely = CANDIDATES
+            .iter()
+            .zip(&self.beliefs)
+            .filter(|(_, belief)| belief.probability > 1e-3);
         let errors = likely.map(|(candidate, belief)| {
             (implied_log_service(candidate, evidence) - belief.log_service)
                 / (belief.variance + evidence.variance).sqrt()
         });
-        errors.min_by(|a, b| a.abs().total_cmp(&b.abs())).unwrap_or(0.0)
+        errors
+            .min_by(|a, b| a.abs().total_cmp(&b.abs()))
+            .unwrap_or(0.0)
     }
 
     fn update(&mut self, evidence: &Evidence) {
-        let slopes: Vec<f64> = CANDIDATES.iter().map(|candidate| slope_likelihood(candidate, evidence)).collect();
+        let slopes: Vec<f64> = CANDIDATES
+            .iter()
+            .map(|candidate| slope_likelihood(candidate, evidence))
+            .collect();
         let steepest = slopes.iter().copied().fold(f64::MIN, f64::max);
         let best = self.likeliest();
-        let updated = CANDIDATES.iter().zip(slopes).enumerate().map(|(index, (candidate, slope))| {
-            let observed = implied_log_service(candidate, evidence);
-            let mut belief = match best {
-                Some(best) => self.stepped(index, best, observed, evidence.variance),
-                None => Belief {
-                    probability: candidate.knee_width * candidate.shape_prior,
-                    log_service: observed,
-                    variance: evidence.variance,
-                },
-            };
-            belief.probability *= (slope - steepest).max(-20.0).exp();
-            belief
-        });
+        let updated =
+            CANDIDATES
+                .iter()
+                .zip(slopes)
+                .enumerate()
+                .map(|(index, (candidate, slope))| {
+                    let observed = implied_log_service(candidate, evidence);
+                    let mut belief = match best {
+                        Some(best) => self.stepped(index, best, observed, evidence.variance),
+                        None => Belief {
+                            probability: candidate.knee_width * candidate.shape_prior,
+                            log_service: observed,
+                            variance: evidence.variance,
+                        },
+                    };
+                    belief.probability *= (slope - steepest).max(-20.0).exp();
+                    belief
+                });
         let mut beliefs: Vec<Belief> = updated.collect();
         let total: f64 = beliefs.iter().map(|belief| belief.probability).sum();
         if total.is_normal() {
-            beliefs.iter_mut().for_each(|belief| belief.probability /= total);
+            beliefs
+                .iter_mut()
+                .for_each(|belief| belief.probability /= total);
             self.beliefs = beliefs;
         }
     }
@@ -200,51 +239,97 @@ impl Curve {
         let candidate = &CANDIDATES[index];
         let before = self.beliefs[index];
         let source = &CANDIDATES[best];
-        let nearness = (candidate.knee / source.knee).min(source.knee / candidate.knee).powf(SIZE_STEEPNESS);
+        let nearness = (candidate.knee / source.knee)
+            .min(source.knee / candidate.knee)
+            .powf(SIZE_STEEPNESS);
         let same_shape = f64::from(u8::from(candidate.shape == source.shape));
         let shape = SHAPE_STAYS * same_shape + (1.0 - SHAPE_STAYS) * candidate.shape_prior;
         let arriving = candidate.knee_width * SIZE_STEEPNESS / 2.0 * nearness * shape;
-        let unchanged = Belief { variance: before.variance + DRIFT, ..before };
-        let resized = Belief { probability: SIZE_CHANGES * arriving, ..self.beliefs[best] };
+        let unchanged = Belief {
+            variance: before.variance + DRIFT,
+            ..before
+        };
+        let resized = Belief {
+            probability: SIZE_CHANGES * arriving,
+            ..self.beliefs[best]
+        };
         let new_speed = Belief {
-            probability: (SPEED_CHANGES * before.probability + BOTH_CHANGE * arriving) * JUMP_DENSITY,
+            probability: (SPEED_CHANGES * before.probability + BOTH_CHANGE * arriving)
+                * JUMP_DENSITY,
             log_service: observed,
             variance: noise,
         };
-        Belief::merged([unchanged.given(observed, noise), resized.given(observed, noise), new_speed])
+        Belief::merged([
+            unchanged.given(observed, noise),
+            resized.given(observed, noise),
+            new_speed,
+        ])
     }
 
     fn likeliest(&self) -> Option<usize> {
-        (0..self.beliefs.len()).max_by(|&a, &b| self.beliefs[a].probability.total_cmp(&self.beliefs[b].probability))
+        (0..self.beliefs.len()).max_by(|&a, &b| {
+            self.beliefs[a]
+                .probability
+                .total_cmp(&self.beliefs[b].probability)
+        })
     }
 
     /// Each candidate that is still in the running, in rising order of knee: its probability and its service time.
     pub(super) fn candidates(&self) -> impl Iterator<Item = (&'static Candidate, f64, f64)> {
-        let alive = CANDIDATES.iter().zip(&self.beliefs).filter(|(_, belief)| belief.probability > NEGLIGIBLE);
-        alive.map(|(candidate, belief)| (candidate, belief.probability, belief.log_service.exp() * self.costs.mean()))
+        let alive = CANDIDATES
+            .iter()
+            .zip(&self.beliefs)
+            .filter(|(_, belief)| belief.probability > NEGLIGIBLE);
+        alive.map(|(candidate, belief)| {
+            (
+                candidate,
+                belief.probability,
+                belief.log_service.exp() * self.costs.mean(),
+            )
+        })
     }
 
     /// Each curve that the evidence allows, with its probability, in rising order of knee.
     pub fn fits(&self) -> impl Iterator<Item = (Fit, f64)> {
-        self.candidates().map(|(candidate, probability, service_time)| {
-            (Fit { knee: candidate.knee, shape: candidate.shape, service_time }, probability)
-        })
+        self.candidates()
+            .map(|(candidate, probability, service_time)| {
+                (
+                    Fit {
+                        knee: candidate.knee,
+                        shape: candidate.shape,
+                        service_time,
+                    },
+                    probability,
+                )
+            })
     }
 
     /// The number in flight past which the service gains nothing, once traffic has shown it to within a factor of three.
     pub fn knee(&self) -> Option<f64> {
         let at = |probability| self.quantile(probability, |fit| fit.knee);
-        at(0.5).filter(|_| at(0.1).zip(at(0.9)).is_some_and(|(low, high)| high <= 3.0 * low))
+        at(0.5).filter(|_| {
+            at(0.1)
+                .zip(at(0.9))
+                .is_some_and(|(low, high)| high <= 3.0 * low)
+        })
     }
 
     /// The probability that the true curve is one of which this `holds`.
     pub fn probability(&self, holds: impl Fn(&Fit) -> bool) -> f64 {
-        self.fits().filter(|(fit, _)| holds(fit)).map(|(_, probability)| probability).sum()
+        self.fits()
+            .filter(|(fit, _)| holds(fit))
+            .map(|(_, probability)| probability)
+            .sum()
     }
 
     /// The value of `figure` that the true curve is under with this probability.
     pub fn quantile(&self, probability: f64, figure: impl Fn(&Fit) -> f64) -> Option<f64> {
-        weighted_quantile(self.fits().map(|(fit, weight)| (figure(&fit), weight)).collect(), probability)
+        weighted_quantile(
+            self.fits()
+                .map(|(fit, weight)| (figure(&fit), weight))
+                .collect(),
+            probability,
+        )
     }
 }
 

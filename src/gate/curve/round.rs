@@ -106,8 +106,17 @@ pub(super) struct Visit {
 
 impl Round {
     pub fn new(now: Nanos, in_flight: u32) -> Self {
-        let gaps = Gaps { last: now, ..Gaps::default() };
-        Self { began: now, first_in_flight: in_flight, starts: gaps, ends: gaps, ..Self::default() }
+        let gaps = Gaps {
+            last: now,
+            ..Gaps::default()
+        };
+        Self {
+            began: now,
+            first_in_flight: in_flight,
+            starts: gaps,
+            ends: gaps,
+            ..Self::default()
+        }
     }
 
     #[inline]
@@ -123,14 +132,22 @@ impl Round {
 
     /// Both numbers in flight include this request.
     #[inline]
-    pub fn answered(&mut self, now: Nanos, latency: Nanos, cost: f64, in_flight_at_start: u32, in_flight: u32) {
+    pub fn answered(
+        &mut self,
+        now: Nanos,
+        latency: Nanos,
+        cost: f64,
+        in_flight_at_start: u32,
+        in_flight: u32,
+    ) {
         let latency = latency.max(1) as f64;
         self.work += cost;
         self.work_squared += cost * cost;
         self.latency += latency;
         self.latency_squared += latency * latency;
         self.in_flight_at_start += cost * f64::from(in_flight_at_start);
-        self.time_by_answers.add(in_flight_at_start, latency / f64::from(in_flight_at_start));
+        self.time_by_answers
+            .add(in_flight_at_start, latency / f64::from(in_flight_at_start));
         self.ended_at.add(in_flight, cost);
         self.ends.add(now);
     }
@@ -147,7 +164,11 @@ impl Round {
     /// How many answers of equal cost would tell as much as the round's do. Cheap ones beside costly ones tell little.
     #[inline]
     pub fn answers(&self) -> f64 {
-        if self.work > 0.0 { self.work * self.work / self.work_squared } else { 0.0 }
+        if self.work > 0.0 {
+            self.work * self.work / self.work_squared
+        } else {
+            0.0
+        }
     }
 
     /// The squared coefficient of variation of the answers' latencies, apart from what their endpoints explain.
@@ -157,7 +178,8 @@ impl Round {
 
     /// Whether answers keep coming about as fast as they would if a request took `duration` seconds.
     pub fn keeps_pace(&self, duration: f64, in_flight: u32) -> bool {
-        self.occupancy - self.unanswered <= 1e9 * duration * (SLOWED * self.answers() + f64::from(in_flight))
+        self.occupancy - self.unanswered
+            <= 1e9 * duration * (SLOWED * self.answers() + f64::from(in_flight))
     }
 
     /// For a round with answers, which ends with `in_flight` requests. `variability` is the service's own, over many
@@ -167,15 +189,26 @@ impl Round {
     /// flight by Little's law. While the number in flight rises, the first is too low, since quick answers come first,
     /// and the second is too high. By renewal theory the two errors cancel when the second has the weight
     /// `2c / (1 + c)`, for a squared coefficient of variation `c`.
-    pub fn evidence(&self, now: Nanos, in_flight: u32, variability: f64, usual_latency: f64) -> Evidence {
+    pub fn evidence(
+        &self,
+        now: Nanos,
+        in_flight: u32,
+        variability: f64,
+        usual_latency: f64,
+    ) -> Evidence {
         let answers = self.answers();
         let latency = self.latency / self.work / 1e9;
-        let by_little = (self.occupancy - self.unanswered).max(self.latency.min(self.occupancy)).max(1.0);
+        let by_little = (self.occupancy - self.unanswered)
+            .max(self.latency.min(self.occupancy))
+            .max(1.0);
         let unsteadiness = (by_little / self.latency).ln().abs();
         let weight = (2.0 * variability / (1.0 + variability)).min(1.0);
         let (credited, doubt) = if latency > SLOWED * usual_latency {
             // At the very best, every request still in flight is about to end.
-            (by_little, unsteadiness.min((f64::from(in_flight) / answers).ln_1p()))
+            (
+                by_little,
+                unsteadiness.min((f64::from(in_flight) / answers).ln_1p()),
+            )
         } else {
             (by_little.min(SLOWED * self.latency), unsteadiness)
         };
@@ -183,17 +216,25 @@ impl Round {
         let visit = |node: usize| Visit {
             node,
             time: (self.time.0[node] / 1e9) as f32,
-            exposure: ((of_time * self.time.0[node] + (1.0 - weight) * self.time_by_answers.0[node]) / 1e9) as f32,
+            exposure: ((of_time * self.time.0[node]
+                + (1.0 - weight) * self.time_by_answers.0[node])
+                / 1e9) as f32,
             answers: (self.ended_at.0[node] * answers / self.work) as f32,
         };
-        let visits = (1..NODES).map(visit).filter(|visit| visit.time + visit.exposure + visit.answers > 0.0);
+        let visits = (1..NODES)
+            .map(visit)
+            .filter(|visit| visit.time + visit.exposure + visit.answers > 0.0);
         let left_over = doubt * (SMALL_LEFT_OVER + 0.3 * doubt).min(LARGE_LEFT_OVER);
         // Where costs vary widely, a rise brings a rush of cheap answers and a fall a drought.
-        let straddling = (variability - 1.0).max(0.0) / 2.0 * f64::from(in_flight.abs_diff(self.first_in_flight));
+        let straddling = (variability - 1.0).max(0.0) / 2.0
+            * f64::from(in_flight.abs_diff(self.first_in_flight));
         let left_over = left_over.max((straddling / answers).ln_1p());
         let noise = variability.clamp(0.2, 8.0);
         // Answers spread over the numbers in flight as the curve does only if that number wanders freely.
-        let wanders = !self.limited && !self.starts.is_bursty() && !self.ends.is_bursty() && unsteadiness < 0.2;
+        let wanders = !self.limited
+            && !self.starts.is_bursty()
+            && !self.ends.is_bursty()
+            && unsteadiness < 0.2;
         let drift = f64::from(in_flight.abs_diff(self.first_in_flight));
         let wanders = wanders && drift < 3.0 + 4.0 * f64::from(in_flight).sqrt();
         Evidence {
@@ -207,7 +248,11 @@ impl Round {
             novelty: 0.0,
             visits: visits.collect(),
             variance: noise / answers + MODEL_ERROR * MODEL_ERROR + left_over * left_over,
-            slope_weight: if wanders { (1.0 / noise.max(1.0)).min(MAX_SLOPE_ANSWERS / answers) } else { 0.0 },
+            slope_weight: if wanders {
+                (1.0 / noise.max(1.0)).min(MAX_SLOPE_ANSWERS / answers)
+            } else {
+                0.0
+            },
         }
     }
 }

@@ -117,7 +117,11 @@ impl Automatic {
 
     fn follow_demand(&mut self, now: Nanos, demand: Demand, learner: &Learner) {
         let wanted = f64::from(demand.in_flight + demand.waiting + 1);
-        if let Some(limit) = self.cold.as_mut().and_then(|cold| cold.limit(now, demand.in_flight)) {
+        if let Some(limit) = self
+            .cold
+            .as_mut()
+            .and_then(|cold| cold.limit(now, demand.in_flight))
+        {
             self.reach.raise_to(limit.min(wanted));
         } else if (self.may_leap || wanted > FAR_ABOVE * self.base)
             && !self.reach.has_slowed()
@@ -137,11 +141,19 @@ impl Automatic {
         demand: Demand,
         learner: &mut Learner,
     ) -> bool {
-        if let Some(cold) = self.cold.as_mut().filter(|_| !matches!(ending, Ending::Cancelled | Ending::Unused)) {
+        if let Some(cold) = self
+            .cold
+            .as_mut()
+            .filter(|_| !matches!(ending, Ending::Cancelled | Ending::Unused))
+        {
             cold.ended();
         }
         let failed = matches!(ending, Ending::Faulty | Ending::Shed);
-        self.failures = if cost.is_some() { 0 } else { self.failures.saturating_add(failed.into()) };
+        self.failures = if cost.is_some() {
+            0
+        } else {
+            self.failures.saturating_add(failed.into())
+        };
         let Some(cost) = cost else {
             if self.failures == FAILING && self.cold.take().is_some() {
                 self.reach = Reach::new(self.reach.get().min(FAILING_LIMIT));
@@ -173,8 +185,11 @@ impl Automatic {
     /// While the limit holds back a demand that the service may well take, each round is as short as can show harm.
     fn is_search_round_over(&self, now: Nanos, learner: &Learner) -> bool {
         let lasted = now - learner.round.began;
-        let longest = LONGEST_SEARCH_ROUND * self.duration * ((1.0 + learner.variability) / 2.0).max(1.0);
-        let overdue = !learner.curve.is_empty() && seconds(lasted) > longest && learner.round.answers() >= MIN_ANSWERS;
+        let longest =
+            LONGEST_SEARCH_ROUND * self.duration * ((1.0 + learner.variability) / 2.0).max(1.0);
+        let overdue = !learner.curve.is_empty()
+            && seconds(lasted) > longest
+            && learner.round.answers() >= MIN_ANSWERS;
         lasted >= SHORTEST_SEARCH_ROUND && (overdue || learner.has_turned_over(now))
     }
 
@@ -183,7 +198,8 @@ impl Automatic {
         // A probe has a round to itself, even a small one.
         let borders_probe = self.probe.is_some() || self.next_probe(now, demand).is_some();
         let enough = MIN_ANSWERS * if borders_probe { 0.5 } else { 2.0 };
-        let is_whole = now - learner.round.began >= self.schedule.window / 2 || self.probe.is_some();
+        let is_whole =
+            now - learner.round.began >= self.schedule.window / 2 || self.probe.is_some();
         if learner.round.answers() >= enough && is_whole {
             self.end_round(now, demand, learner);
         }
@@ -198,9 +214,13 @@ impl Automatic {
     fn next_probe(&self, now: Nanos, demand: Demand) -> Option<Probe> {
         let queue_stands = demand.overloaded || demand.queued_for >= self.schedule.window / 2;
         let has_drained = f64::from(demand.in_flight) <= probes::HIGHEST * self.base + 1.0;
-        let held_by_latency = self.inflation.ceiling() < self.choice.map_or(0.0, |choice| choice.best) / 2.0;
+        let held_by_latency =
+            self.inflation.ceiling() < self.choice.map_or(0.0, |choice| choice.best) / 2.0;
         let prospects = Prospects {
-            choice: self.choice.as_ref().filter(|_| queue_stands && has_drained)?,
+            choice: self
+                .choice
+                .as_ref()
+                .filter(|_| queue_stands && has_drained)?,
             base: self.base,
             settled: !self.reach.is_searching(),
             inflated: self.inflation.is_doubted(),
@@ -222,30 +242,47 @@ impl Automatic {
         // One late answer in a small round says little. Many say that the limit must fall at once.
         self.late += (evidence.answers / 100.0).min(0.3).max(late / 2.0) * (late - self.late);
         if !matches!(kind, RoundKind::LowerProbe | RoundKind::HigherProbe) {
-            self.duration += (evidence.duration - self.duration) * if self.reach.is_searching() { 1.0 } else { 0.3 };
-            self.inflation.end_round(&evidence, limit, kind == RoundKind::Calm);
+            self.duration += (evidence.duration - self.duration)
+                * if self.reach.is_searching() { 1.0 } else { 0.3 };
+            self.inflation
+                .end_round(&evidence, limit, kind == RoundKind::Calm);
         }
 
-        let near_knee = learner.curve.probability(|fit| fit.knee < NEAR * evidence.in_flight);
+        let near_knee = learner
+            .curve
+            .probability(|fit| fit.knee < NEAR * evidence.in_flight);
         let may_stride = near_knee < STRIDE_DOUBT || limit <= FIRST_LIMIT;
-        self.reach.end_round(kind, &evidence, limit, may_stride.then_some(demand.in_flight + demand.waiting));
+        self.reach.end_round(
+            kind,
+            &evidence,
+            limit,
+            may_stride.then_some(demand.in_flight + demand.waiting),
+        );
         self.may_leap = near_knee < LEAP_DOUBT && !learner.curve.is_in_doubt();
-        self.floor = limit.min(demand.in_flight.into()) * STEEPEST_FALL / if late > 0.5 { 2.0 } else { 1.0 };
+        self.floor =
+            limit.min(demand.in_flight.into()) * STEEPEST_FALL / if late > 0.5 { 2.0 } else { 1.0 };
         self.choice = choice::choose(&learner.curve, self.late);
         self.shedding.forget_above(4 * self.reach.get() as u32);
         // A lower limit makes answers quicker, so what was late under the last one need not be now.
         self.late *= (f64::from(self.setting().base) / limit).min(1.0).powi(2);
         // Where costs vary widely, the costly requests take much longer than the mean to be replaced.
-        self.schedule.fit_to(self.duration * if learner.variability > 2.5 { 2.0 } else { 1.0 });
+        self.schedule
+            .fit_to(self.duration * if learner.variability > 2.5 { 2.0 } else { 1.0 });
     }
 
     fn kind_of_round(&mut self, limited: bool, evidence: &Evidence, demand: Demand) -> RoundKind {
-        let mostly_free = evidence.in_flight < CALM_SHARE * f64::from(demand.limit) && demand.waiting == 0;
+        let mostly_free =
+            evidence.in_flight < CALM_SHARE * f64::from(demand.limit) && demand.waiting == 0;
         match self.probe.take() {
             Some(Probe::Higher) => RoundKind::HigherProbe,
             Some(Probe::ToKnee | Probe::UnderKnee) => RoundKind::LowerProbe,
             None if !limited || mostly_free => RoundKind::Calm,
-            None if self.choice.is_none_or(|choice| choice.best > self.reach.get()) => RoundKind::Held,
+            None if self
+                .choice
+                .is_none_or(|choice| choice.best > self.reach.get()) =>
+            {
+                RoundKind::Held
+            }
             None => RoundKind::AtKnee,
         }
     }
@@ -258,12 +295,16 @@ impl Automatic {
             Some(choice) if choice.best.min(reach) > self.inflation.ceiling() => {
                 (self.inflation.ceiling(), LimitReason::Latency)
             }
-            Some(choice) if choice.best <= reach => (choice.best.max(self.floor), LimitReason::Knee),
+            Some(choice) if choice.best <= reach => {
+                (choice.best.max(self.floor), LimitReason::Knee)
+            }
             Some(_) if self.reach.is_searching() => (reach, LimitReason::NoKneeSeen),
             Some(_) => (reach, LimitReason::Knee),
         };
         let (current, reason) = match self.probe.zip(self.choice.as_ref()) {
-            Some((probe @ Probe::Higher, choice)) => (probe.limit(base, choice), LimitReason::ProbingHigher),
+            Some((probe @ Probe::Higher, choice)) => {
+                (probe.limit(base, choice), LimitReason::ProbingHigher)
+            }
             Some((probe, choice)) => (probe.limit(base, choice), LimitReason::ProbingLower),
             None => (base, reason),
         };
@@ -273,7 +314,11 @@ impl Automatic {
         Setting {
             base: self.base as u32,
             current: current.min(ceiling),
-            reason: if ceiling <= current { LimitReason::Shedding } else { reason },
+            reason: if ceiling <= current {
+                LimitReason::Shedding
+            } else {
+                reason
+            },
         }
     }
 }

@@ -41,13 +41,22 @@ pub fn choose(curve: &Curve, late: f64) -> Option<Choice> {
     let mut favourites = Vec::new();
     for (candidate, probability, service_time) in curve.candidates() {
         let worth = worth(candidate, service_time, latency_cost, &log_in_flight);
-        expected.iter_mut().zip(&worth).for_each(|(sum, worth)| *sum += probability as f32 * worth);
+        expected
+            .iter_mut()
+            .zip(&worth)
+            .for_each(|(sum, worth)| *sum += probability as f32 * worth);
         favourites.push((in_flight_at(highest(&worth)), probability));
     }
     let best = in_flight_at(highest(&expected));
     let loss = |(fit, probability): (Fit, f64)| {
         let thrashing = 1.0 - fit.throughput(best.max(fit.knee)) / fit.capacity();
-        probability * (thrashing + if best > HEADROOM * fit.knee { late } else { 0.0 })
+        probability
+            * (thrashing
+                + if best > HEADROOM * fit.knee {
+                    late
+                } else {
+                    0.0
+                })
     };
     Some(Choice {
         best,
@@ -59,10 +68,17 @@ pub fn choose(curve: &Curve, late: f64) -> Option<Choice> {
 }
 
 /// What each limit is worth if `candidate` is the true curve: the logarithm of throughput, less the cost of latency.
-fn worth(candidate: &Candidate, service_time: f64, latency_cost: f32, log_in_flight: &[f32; NODES]) -> [f32; NODES] {
+fn worth(
+    candidate: &Candidate,
+    service_time: f64,
+    latency_cost: f32,
+    log_in_flight: &[f32; NODES],
+) -> [f32; NODES] {
     let capacity = f64::from(candidate.throughput[locate(candidate.knee as u32).0]) / service_time;
     let log_knee = (candidate.knee as f32).ln();
-    let headroom = ((HEADROOM * candidate.knee + SPARE_SLOTS + UNNOTICED_WAIT * capacity) as f32).ln() - log_knee;
+    let headroom = ((HEADROOM * candidate.knee + SPARE_SLOTS + UNNOTICED_WAIT * capacity) as f32)
+        .ln()
+        - log_knee;
     std::array::from_fn(|node| {
         let throughput = candidate.log_throughput[node];
         let latency = log_in_flight[node] - throughput;
@@ -73,5 +89,11 @@ fn worth(candidate: &Candidate, service_time: f64, latency_cost: f32, log_in_fli
 
 /// A limit of 0 is no choice.
 fn highest(values: &[f32; NODES]) -> usize {
-    (2..NODES).fold(1, |best, node| if values[node] > values[best] { node } else { best })
+    (2..NODES).fold(1, |best, node| {
+        if values[node] > values[best] {
+            node
+        } else {
+            best
+        }
+    })
 }

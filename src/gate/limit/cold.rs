@@ -34,8 +34,10 @@ impl ColdStart {
     pub fn limit(&mut self, now: Nanos, in_flight: u32) -> Option<f64> {
         let first_full = *self.first_full.get_or_insert(now);
         let filling = first_full.saturating_sub(self.first_start.unwrap_or(now));
-        let doubling = ((FILLINGS * filling as f64) as Nanos).clamp(QUICKEST_DOUBLING, SLOWEST_DOUBLING);
+        let doubling =
+            ((FILLINGS * filling as f64) as Nanos).clamp(QUICKEST_DOUBLING, SLOWEST_DOUBLING);
         let doublings = ((now - first_full) / doubling).min(20);
-        (f64::from(self.ended) <= ENDED_SHARE * f64::from(in_flight)).then(|| FIRST_LIMIT * f64::from(1 << doublings))
+        (f64::from(self.ended) <= ENDED_SHARE * f64::from(in_flight))
+            .then(|| FIRST_LIMIT * f64::from(1 << doublings))
     }
 }

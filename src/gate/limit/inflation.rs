@@ -58,11 +58,16 @@ pub struct Inflation {
 
 impl Inflation {
     pub fn ceiling(&self) -> f64 {
-        self.ceiling.map_or(f64::MAX, |ceiling| ceiling.max(LOWEST_CEILING))
+        self.ceiling
+            .map_or(f64::MAX, |ceiling| ceiling.max(LOWEST_CEILING))
     }
 
     fn ratio(&self) -> f64 {
-        if self.unloaded > 0.0 { self.usual.latency / self.unloaded } else { 1.0 }
+        if self.unloaded > 0.0 {
+            self.usual.latency / self.unloaded
+        } else {
+            1.0
+        }
     }
 
     pub fn is_doubted(&self) -> bool {
@@ -71,12 +76,19 @@ impl Inflation {
 
     /// Learns from a round that was no probe, and that had this `limit`. In a `calm` one no queue stood.
     pub fn end_round(&mut self, evidence: &Evidence, limit: f64, calm: bool) {
-        let now = Point { in_flight: evidence.in_flight, latency: evidence.latency };
+        let now = Point {
+            in_flight: evidence.in_flight,
+            latency: evidence.latency,
+        };
         let upper_bound = evidence.latency * (evidence.unsteadiness + 2.0 * evidence.error()).exp();
         let jumped = evidence.novelty > 0.5
-            || now.latency > SUDDEN * self.usual.latency * (now.in_flight / self.usual.in_flight).max(1.0);
-        let weight =
-            if jumped || self.unloaded == 0.0 { 1.0 } else { (0.02 / evidence.error().powi(2)).clamp(0.15, 0.7) };
+            || now.latency
+                > SUDDEN * self.usual.latency * (now.in_flight / self.usual.in_flight).max(1.0);
+        let weight = if jumped || self.unloaded == 0.0 {
+            1.0
+        } else {
+            (0.02 / evidence.error().powi(2)).clamp(0.15, 0.7)
+        };
         self.usual.in_flight += weight * (now.in_flight - self.usual.in_flight);
         self.usual.latency += weight * (now.latency - self.usual.latency);
         if jumped || self.unloaded == 0.0 {
@@ -96,7 +108,11 @@ impl Inflation {
             let room = NO_RISE * self.unloaded / now.latency.min(self.usual.latency);
             self.ceiling = (room < 1.5 && !calm).then_some(limit * room.max(1.15) + 0.5);
         } else if self.ratio().min(now.latency / self.unloaded) <= FALL || calm {
-            self.ceiling = Some(self.ceiling.filter(|&ceiling| ceiling < 1.3 * limit).unwrap_or(limit));
+            self.ceiling = Some(
+                self.ceiling
+                    .filter(|&ceiling| ceiling < 1.3 * limit)
+                    .unwrap_or(limit),
+            );
         } else if now.in_flight <= (0.55 * fall_from.in_flight).max(LOWEST_CEILING)
             && now.latency.min(self.usual.latency) > 0.9 * fall_from.latency
         {
@@ -108,11 +124,20 @@ impl Inflation {
     }
 
     fn start_afresh(&mut self, unloaded: f64) {
-        *self = Self { unloaded, usual: self.usual, ..Self::default() };
+        *self = Self {
+            unloaded,
+            usual: self.usual,
+            ..Self::default()
+        };
     }
 
     pub fn begin_probe(&mut self, from: Nanos, to: Nanos) {
-        self.meter = Some(Meter { from, to, before: self.usual, ..Meter::default() });
+        self.meter = Some(Meter {
+            from,
+            to,
+            before: self.usual,
+            ..Meter::default()
+        });
     }
 
     /// The answers to the requests that began during a lower probe go on coming for a while after it.
@@ -124,9 +149,20 @@ impl Inflation {
             meter.sums.in_flight += cost * f64::from(slot.in_flight);
             meter.sums.latency += seconds(now - slot.started);
         }
-        if let Some(meter) = self.meter.take_if(|meter| now > meter.to + (meter.to - meter.from)) {
-            let Meter { before, work, sums, .. } = meter;
-            self.end_probe(before, Point { in_flight: sums.in_flight / work, latency: sums.latency / work });
+        if let Some(meter) = self
+            .meter
+            .take_if(|meter| now > meter.to + (meter.to - meter.from))
+        {
+            let Meter {
+                before, work, sums, ..
+            } = meter;
+            self.end_probe(
+                before,
+                Point {
+                    in_flight: sums.in_flight / work,
+                    latency: sums.latency / work,
+                },
+            );
         }
     }
 
@@ -136,9 +172,13 @@ impl Inflation {
             return;
         }
         let response = self.response.get_or_insert(0.5);
-        *response += 0.12 * (((before.latency / probe.latency).ln() / contrast).clamp(-0.3, 1.3) - *response);
+        *response += 0.12
+            * (((before.latency / probe.latency).ln() / contrast).clamp(-0.3, 1.3) - *response);
         if *response > QUEUEING {
-            self.ceiling = Some(self.ceiling().min((probe.in_flight * before.in_flight).sqrt()));
+            self.ceiling = Some(
+                self.ceiling()
+                    .min((probe.in_flight * before.in_flight).sqrt()),
+            );
         } else if *response < WORKING {
             self.unloaded *= 1.15;
         }

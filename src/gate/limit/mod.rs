@@ -49,15 +49,31 @@ impl LimitReason {
     pub fn describe(self) -> (&'static str, &'static str) {
         match self {
             Self::Configured => ("configured", "concurrency is set to this number"),
-            Self::Starting => ("starting", "too few requests have been answered to measure the service"),
-            Self::NoKneeSeen => {
-                ("no_knee_seen", "the service has kept up so far, so the limit stays ahead of the traffic")
-            }
-            Self::Knee => ("knee", "more requests in flight would add latency and no throughput"),
-            Self::Latency => ("latency", "latency is over twice that of light traffic, so the limit may not rise"),
+            Self::Starting => (
+                "starting",
+                "too few requests have been answered to measure the service",
+            ),
+            Self::NoKneeSeen => (
+                "no_knee_seen",
+                "the service has kept up so far, so the limit stays ahead of the traffic",
+            ),
+            Self::Knee => (
+                "knee",
+                "more requests in flight would add latency and no throughput",
+            ),
+            Self::Latency => (
+                "latency",
+                "latency is over twice that of light traffic, so the limit may not rise",
+            ),
             Self::ProbingLower => ("probing_lower", "a lower limit is being tried for a moment"),
-            Self::ProbingHigher => ("probing_higher", "a higher limit is being tried for a moment"),
-            Self::Shedding => ("shedding", "the service answers 503 or 429 when more than this are in flight"),
+            Self::ProbingHigher => (
+                "probing_higher",
+                "a higher limit is being tried for a moment",
+            ),
+            Self::Shedding => (
+                "shedding",
+                "the service answers 503 or 429 when more than this are in flight",
+            ),
             Self::Bound => ("bound", "min_concurrency or max_concurrency holds it here"),
         }
     }
@@ -220,7 +236,13 @@ impl Limit {
         }
         let latency = now - slot.started;
         let cost = if ending.is_sound() {
-            Some(self.learner.answered(now, slot.endpoint, latency, slot.in_flight, demand.in_flight + 1))
+            Some(self.learner.answered(
+                now,
+                slot.endpoint,
+                latency,
+                slot.in_flight,
+                demand.in_flight + 1,
+            ))
         } else {
             self.discount(latency);
             None
@@ -251,12 +273,24 @@ impl Limit {
         let setting = automatic.setting();
         self.base = setting.base.clamp(min, max);
         self.current = setting.current.clamp(min, max);
-        let is_bound = setting.current >= max || (setting.current < min && !setting.reason.follows_demand());
-        self.reason = if is_bound { LimitReason::Bound } else { setting.reason };
-        let (limit, round) = std::mem::replace(&mut self.throughput_for, (self.base, self.learner.round.began));
+        let is_bound =
+            setting.current >= max || (setting.current < min && !setting.reason.follows_demand());
+        self.reason = if is_bound {
+            LimitReason::Bound
+        } else {
+            setting.reason
+        };
+        let (limit, round) = std::mem::replace(
+            &mut self.throughput_for,
+            (self.base, self.learner.round.began),
+        );
         if round != self.learner.round.began || limit == 0 {
             let in_flight = f64::from(self.base);
-            self.throughput = self.curve().fits().map(|(fit, weight)| weight * fit.throughput(in_flight)).sum();
+            self.throughput = self
+                .curve()
+                .fits()
+                .map(|(fit, weight)| weight * fit.throughput(in_flight))
+                .sum();
         } else if self.reason.follows_demand() {
             // Within a round the limit only rises where the service is thought to keep up.
             self.throughput *= f64::from(self.base) / f64::from(limit);

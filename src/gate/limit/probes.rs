@@ -39,8 +39,14 @@ impl Probe {
     pub fn limit(self, base: f64, choice: &Choice) -> f64 {
         match self {
             Probe::ToKnee => choice.knee.clamp(LOWEST * base, base),
-            Probe::UnderKnee => choice.lower.clamp(LOWEST * base, LEAST_LOWER * base).max(1.0),
-            Probe::Higher => choice.higher.clamp(LEAST_HIGHER * base, HIGHEST * base).max(base + 1.0),
+            Probe::UnderKnee => choice
+                .lower
+                .clamp(LOWEST * base, LEAST_LOWER * base)
+                .max(1.0),
+            Probe::Higher => choice
+                .higher
+                .clamp(LEAST_HIGHER * base, HIGHEST * base)
+                .max(base + 1.0),
         }
     }
 }
@@ -65,12 +71,17 @@ pub struct Schedule {
 
 impl Schedule {
     pub fn new(now: Nanos) -> Self {
-        Self { window: SHORTEST_WINDOW, window_end: now }
+        Self {
+            window: SHORTEST_WINDOW,
+            window_end: now,
+        }
     }
 
     /// `latency` is in seconds.
     pub fn fit_to(&mut self, latency: f64) {
-        self.window = nanos(WINDOW_LATENCIES * latency).clamp(SHORTEST_WINDOW, LONGEST_WINDOW).next_power_of_two();
+        self.window = nanos(WINDOW_LATENCIES * latency)
+            .clamp(SHORTEST_WINDOW, LONGEST_WINDOW)
+            .next_power_of_two();
     }
 
     pub fn begin_window(&mut self, now: Nanos) {
@@ -80,7 +91,11 @@ impl Schedule {
     /// The probe for the window that `now` lies in.
     pub fn probe(&self, now: Nanos, prospects: &Prospects) -> Option<Probe> {
         let choice = prospects.choice;
-        let cycle = if choice.higher > UNSURE * choice.lower { CYCLE / 2 } else { CYCLE };
+        let cycle = if choice.higher > UNSURE * choice.lower {
+            CYCLE / 2
+        } else {
+            CYCLE
+        };
         let window = now / self.window;
         if window % cycle == cycle - 1 {
             return prospects.may_rise.then_some(Probe::Higher);

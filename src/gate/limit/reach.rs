@@ -46,7 +46,14 @@ pub struct Reach {
 
 impl Reach {
     pub fn new(value: f64) -> Self {
-        Self { value, tried: 0.0, searching: SETTLING_ROUNDS, last_latency: 0.0, first_latency: 0.0, slowed: false }
+        Self {
+            value,
+            tried: 0.0,
+            searching: SETTLING_ROUNDS,
+            last_latency: 0.0,
+            first_latency: 0.0,
+            slowed: false,
+        }
     }
 
     pub fn get(&self) -> f64 {
@@ -73,15 +80,24 @@ impl Reach {
 
     /// `limit` is the one that the round had, but for probes. `demand` is what is now in flight or waiting, if the
     /// curve allows a long step towards it.
-    pub fn end_round(&mut self, kind: RoundKind, evidence: &Evidence, limit: f64, demand: Option<u32>) {
+    pub fn end_round(
+        &mut self,
+        kind: RoundKind,
+        evidence: &Evidence,
+        limit: f64,
+        demand: Option<u32>,
+    ) {
         let before = std::mem::replace(&mut self.last_latency, evidence.latency);
         let jumped = before > 0.0 && evidence.latency > SLOWED * before;
         if !jumped && (kind == RoundKind::Calm || before == 0.0) {
-            self.first_latency = evidence.latency * (evidence.unsteadiness + evidence.error()).exp();
+            self.first_latency =
+                evidence.latency * (evidence.unsteadiness + evidence.error()).exp();
         }
         self.slowed = evidence.latency > SLOWED * self.first_latency;
         let settled = evidence.unsteadiness < UNSETTLED && !jumped;
-        let answered_for = evidence.in_flight.min(evidence.throughput * evidence.latency);
+        let answered_for = evidence
+            .in_flight
+            .min(evidence.throughput * evidence.latency);
         match kind {
             RoundKind::LowerProbe => {}
             RoundKind::Calm => {
@@ -90,11 +106,18 @@ impl Reach {
                 self.value = (SEARCH_STEP * self.tried).max(FIRST_LIMIT);
             }
             RoundKind::Held | RoundKind::AtKnee | RoundKind::HigherProbe => {
-                self.searching = self.searching.saturating_sub(u32::from(kind == RoundKind::AtKnee));
-                self.tried =
-                    if settled { answered_for.min(1.2 * limit) } else { self.tried.max(answered_for / 2.0).min(limit) };
+                self.searching = self
+                    .searching
+                    .saturating_sub(u32::from(kind == RoundKind::AtKnee));
+                self.tried = if settled {
+                    answered_for.min(1.2 * limit)
+                } else {
+                    self.tried.max(answered_for / 2.0).min(limit)
+                };
                 let demand = demand.filter(|_| kind == RoundKind::Held && !self.slowed);
-                let step = demand.map_or(STEP, |demand| (f64::from(demand) / 2.0 / limit).clamp(STEP, SEARCH_STEP));
+                let step = demand.map_or(STEP, |demand| {
+                    (f64::from(demand) / 2.0 / limit).clamp(STEP, SEARCH_STEP)
+                });
                 self.value = (step * self.tried).max(limit).max(self.tried + 1.0);
             }
         }

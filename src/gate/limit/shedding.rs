@@ -40,19 +40,28 @@ struct Ceiling {
 
 impl Ceiling {
     fn at(now: Nanos, in_flight: u32) -> Self {
-        Self { in_flight, step: 1 + in_flight / 32, probing: false, count: 0, since: now }
+        Self {
+            in_flight,
+            step: 1 + in_flight / 32,
+            probing: false,
+            count: 0,
+            since: now,
+        }
     }
 }
 
 impl Shedding {
     /// The most requests to send at once.
     pub fn ceiling(&self) -> Option<u32> {
-        self.ceiling.as_ref().map(|ceiling| ceiling.in_flight + if ceiling.probing { ceiling.step } else { 0 })
+        self.ceiling
+            .as_ref()
+            .map(|ceiling| ceiling.in_flight + if ceiling.probing { ceiling.step } else { 0 })
     }
 
     /// Forgets a ceiling that lies above any limit in use.
     pub fn forget_above(&mut self, in_flight: u32) {
-        self.ceiling.take_if(|ceiling| ceiling.in_flight > in_flight);
+        self.ceiling
+            .take_if(|ceiling| ceiling.in_flight > in_flight);
     }
 
     /// Learns from a request that began with `in_flight`, itself included. Returns whether the ceiling may have moved.
@@ -72,13 +81,25 @@ impl Shedding {
     }
 
     fn refused(&mut self, now: Nanos, in_flight: u32) {
-        if let Some(ceiling) = self.ceiling.as_mut().filter(|ceiling| in_flight > ceiling.in_flight) {
+        if let Some(ceiling) = self
+            .ceiling
+            .as_mut()
+            .filter(|ceiling| in_flight > ceiling.in_flight)
+        {
             *ceiling = Ceiling::at(now, ceiling.in_flight);
         } else if self.skip > 0 {
             self.skip -= 1;
         } else {
-            let highest = self.ceiling.as_ref().map_or(u32::MAX, |ceiling| ceiling.in_flight);
-            let mut endings: Vec<_> = self.endings.iter().copied().filter(|ending| ending.0 <= highest).collect();
+            let highest = self
+                .ceiling
+                .as_ref()
+                .map_or(u32::MAX, |ceiling| ceiling.in_flight);
+            let mut endings: Vec<_> = self
+                .endings
+                .iter()
+                .copied()
+                .filter(|ending| ending.0 <= highest)
+                .collect();
             match threshold(&mut endings) {
                 Some(in_flight) => self.ceiling = Some(Ceiling::at(now, in_flight)),
                 None => self.skip = endings.iter().filter(|ending| ending.1).count() as u32 / 4,
@@ -87,10 +108,14 @@ impl Shedding {
     }
 
     fn answered(&mut self, now: Nanos, in_flight: u32) {
-        let Some(ceiling) = &mut self.ceiling else { return };
+        let Some(ceiling) = &mut self.ceiling else {
+            return;
+        };
         if !ceiling.probing {
             ceiling.count += 1;
-            if ceiling.count >= PROBE_EVERY || (ceiling.count >= PROBE_EVERY / 4 && now - ceiling.since > PROBE_AFTER) {
+            if ceiling.count >= PROBE_EVERY
+                || (ceiling.count >= PROBE_EVERY / 4 && now - ceiling.since > PROBE_AFTER)
+            {
                 ceiling.probing = true;
                 ceiling.count = 0;
             }
@@ -108,7 +133,13 @@ impl Shedding {
 /// The number in flight that best parts the endings into a lower share of refusals and a higher one, if any does.
 fn threshold(endings: &mut [(u32, bool)]) -> Option<u32> {
     let likelihood = |refused: f64, all: f64| {
-        let term = |count: f64| if count > 0.0 { count * (count / all).ln() } else { 0.0 };
+        let term = |count: f64| {
+            if count > 0.0 {
+                count * (count / all).ln()
+            } else {
+                0.0
+            }
+        };
         term(refused) + term(all - refused)
     };
     endings.sort_unstable();
@@ -121,7 +152,8 @@ fn threshold(endings: &mut [(u32, bool)]) -> Option<u32> {
         refused_below += f64::from(u8::from(pair[0].1));
         let rise = (refused - refused_below) / (all - below) - refused_below / below;
         if pair[0].0 < pair[1].0 && rise >= LEAST_RISE {
-            let parted = likelihood(refused_below, below) + likelihood(refused - refused_below, all - below);
+            let parted =
+                likelihood(refused_below, below) + likelihood(refused - refused_below, all - below);
             if parted > best.0 {
                 best = (parted, Some(pair[1].0 - 1));
             }

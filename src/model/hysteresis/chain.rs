@@ -41,7 +41,9 @@ struct Landings {
 impl Landings {
     fn from(&self, backlog: usize) -> f64 {
         let (chunks, rest) = self.at[backlog.min(self.end)..self.end].as_chunks::<8>();
-        let lanes = chunks.iter().fold([0.0; 8], |lanes, chunk| std::array::from_fn(|i| lanes[i] + chunk[i]));
+        let lanes = chunks.iter().fold([0.0; 8], |lanes, chunk| {
+            std::array::from_fn(|i| lanes[i] + chunk[i])
+        });
         lanes.iter().chain(rest).sum::<f64>() + self.beyond
     }
 
@@ -50,7 +52,9 @@ impl Landings {
         let log_visits = visits.ln() + self.log_unit;
         if !(1e-30..1e30).contains(&visits) {
             let unit = visits.max(self.from(backlog + 1)).max(1e-300);
-            self.at[backlog.min(self.end)..self.end].iter_mut().for_each(|landed| *landed /= unit);
+            self.at[backlog.min(self.end)..self.end]
+                .iter_mut()
+                .for_each(|landed| *landed /= unit);
             self.beyond /= unit;
             visits /= unit;
             self.log_unit += unit.ln();
@@ -59,7 +63,10 @@ impl Landings {
         let first = backlog + 1 - (backlog.max(1) - 1);
         let jumps = arrivals.probabilities.get(first..).unwrap_or_default();
         let above = &mut self.at[backlog + 1..];
-        above.iter_mut().zip(jumps).for_each(|(landed, probability)| *landed += visits * probability);
+        above
+            .iter_mut()
+            .zip(jumps)
+            .for_each(|(landed, probability)| *landed += visits * probability);
         self.beyond += visits * arrivals.above(first + above.len() - 1);
         self.end = self.end.max(backlog + 1 + jumps.len().min(above.len()));
         log_visits
@@ -76,10 +83,18 @@ impl Regime {
         let (mut back, mut gone) = (vec![1.0; onset + 1], vec![0.0; onset + 1]);
         let mut escapes = vec![0.0; onset + 1];
         for backlog in (from..=onset).rev() {
-            let by_way_of: f64 = jumps.iter().zip(&gone[backlog + 1..]).map(|(jump, gone)| jump * gone).sum();
+            let by_way_of: f64 = jumps
+                .iter()
+                .zip(&gone[backlog + 1..])
+                .map(|(jump, gone)| jump * gone)
+                .sum();
             let escape = by_way_of + self.arrivals.above(onset + 1 - backlog);
             let (falls, leaves) = (down / (down + escape), escape / (down + escape));
-            for (back, gone) in back[backlog..].iter_mut().zip(&mut gone[backlog..]).take(jumps.len() + 1) {
+            for (back, gone) in back[backlog..]
+                .iter_mut()
+                .zip(&mut gone[backlog..])
+                .take(jumps.len() + 1)
+            {
                 *gone += *back * leaves;
                 *back = if *back > 1e-150 { *back * falls } else { 0.0 };
             }
@@ -91,15 +106,35 @@ impl Regime {
 
 impl Chain {
     pub fn solve(regimes: &[Regime], queue: Option<usize>) -> Self {
-        let top = queue.or(regimes.iter().rev().find_map(|regime| regime.exit).map(|(onset, _)| onset)).unwrap_or(0);
-        let mut landings = Landings { at: vec![0.0; top + 1], end: 0, beyond: 0.0, log_unit: 0.0 };
-        let mut chain = Chain { log_visits: Vec::new(), log_onsets: f64::NEG_INFINITY };
+        let top = queue
+            .or(regimes
+                .iter()
+                .rev()
+                .find_map(|regime| regime.exit)
+                .map(|(onset, _)| onset))
+            .unwrap_or(0);
+        let mut landings = Landings {
+            at: vec![0.0; top + 1],
+            end: 0,
+            beyond: 0.0,
+            log_unit: 0.0,
+        };
+        let mut chain = Chain {
+            log_visits: Vec::new(),
+            log_onsets: f64::NEG_INFINITY,
+        };
         let mut entered_above = 0;
-        for regime in regimes.iter().filter(|regime| regime.exit.is_some() || queue.is_some()) {
+        for regime in regimes
+            .iter()
+            .filter(|regime| regime.exit.is_some() || queue.is_some())
+        {
             let (highest, resume) = regime.exit.unwrap_or((top, top));
             let down = regime.arrivals.exactly(0);
             let escapes = regime.escapes(resume + 1, highest);
-            let falls: Vec<f64> = escapes.iter().map(|escape| down / (down + escape)).collect();
+            let falls: Vec<f64> = escapes
+                .iter()
+                .map(|escape| down / (down + escape))
+                .collect();
             let mut log_visits = Vec::with_capacity(highest + 1 - regime.lowest);
             for (backlog, escape) in escapes.iter().enumerate().skip(regime.lowest) {
                 let visits = if backlog == 0 {
@@ -126,10 +161,18 @@ impl Chain {
 
     /// Each state of the bounded levels: its regime, ln of its visits, and the backlog that its next departure leaves
     /// if nobody arrives.
-    pub fn states<'a>(&'a self, regimes: &'a [Regime]) -> impl Iterator<Item = (&'a Regime, f64, usize)> + Clone {
-        regimes.iter().zip(&self.log_visits).flat_map(|(regime, visits)| {
-            (regime.lowest..).zip(visits).map(move |(backlog, &log)| (regime, log, backlog.max(1) - 1))
-        })
+    pub fn states<'a>(
+        &'a self,
+        regimes: &'a [Regime],
+    ) -> impl Iterator<Item = (&'a Regime, f64, usize)> + Clone {
+        regimes
+            .iter()
+            .zip(&self.log_visits)
+            .flat_map(|(regime, visits)| {
+                (regime.lowest..)
+                    .zip(visits)
+                    .map(move |(backlog, &log)| (regime, log, backlog.max(1) - 1))
+            })
     }
 
     /// For an unbounded highest level: ln of a unit, and in that unit its departures and the sum of their backlogs.
@@ -139,14 +182,24 @@ impl Chain {
     pub fn unbounded_level(&self, regimes: &[Regime]) -> (f64, f64, f64) {
         let (walk, lower) = (&regimes[regimes.len() - 1], &regimes[..regimes.len() - 1]);
         let load = walk.rate * walk.service_time;
-        let pairs = if load > 0.0 { load * load * (1.0 + walk.scv) } else { 0.0 };
+        let pairs = if load > 0.0 {
+            load * load * (1.0 + walk.scv)
+        } else {
+            0.0
+        };
         let Some((onset, abatement)) = lower.last().and_then(|regime| regime.exit) else {
             // No control at all: Pollaczek and Khinchine.
-            return (0.0, 1.0 / (1.0 - load), (load + pairs / (2.0 * (1.0 - load))) / (1.0 - load));
+            return (
+                0.0,
+                1.0 / (1.0 - load),
+                (load + pairs / (2.0 * (1.0 - load))) / (1.0 - load),
+            );
         };
         let log_moment = |n: usize| {
             let states = self.states(regimes);
-            log_sum(states.map(move |(regime, log, base)| log + regime.arrivals.overshoot(onset - base)[n].ln()))
+            log_sum(states.map(move |(regime, log, base)| {
+                log + regime.arrivals.overshoot(onset - base)[n].ln()
+            }))
         };
         let log_unit = log_moment(0);
         let [excess, squared] = [1, 2].map(|n| (log_moment(n) - log_unit).exp());
@@ -154,6 +207,10 @@ impl Chain {
         let (height, height_squared) = (gap + excess, gap * gap + 2.0 * gap * excess + squared);
         let departures = height / (1.0 - load);
         let heights = (height_squared + departures * (pairs + 1.0 - load)) / (2.0 * (1.0 - load));
-        (log_unit, departures, heights + departures * abatement as f64)
+        (
+            log_unit,
+            departures,
+            heights + departures * abatement as f64,
+        )
     }
 }

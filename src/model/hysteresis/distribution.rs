@@ -34,22 +34,37 @@ impl Solution {
             None => self.unbounded_backlogs()?,
         };
         let found_slack = (self.slack.log_stretch - self.log_admitted).exp();
-        let mut probabilities: Vec<f64> = self.slack.busy.iter().map(|share| share * found_slack).collect();
+        let mut probabilities: Vec<f64> = self
+            .slack
+            .busy
+            .iter()
+            .map(|share| share * found_slack)
+            .collect();
         probabilities.extend(backlogs.drain(1..));
         let beyond = 1.0 - probabilities.iter().sum::<f64>();
-        Ok(Distribution { probabilities, beyond: if beyond > 1e-9 { beyond } else { 0.0 }, inversion_error })
+        Ok(Distribution {
+            probabilities,
+            beyond: if beyond > 1e-9 { beyond } else { 0.0 },
+            inversion_error,
+        })
     }
 
     fn backlogs(&self, chain: &Chain) -> Vec<f64> {
         let mut backlogs = vec![0.0];
         for (level, visits) in chain.log_visits.iter().enumerate() {
-            add_at(&mut backlogs, self.lowest(level), visits.iter().map(|log| (log - self.log_admitted).exp()));
+            add_at(
+                &mut backlogs,
+                self.lowest(level),
+                visits.iter().map(|log| (log - self.log_admitted).exp()),
+            );
         }
         backlogs
     }
 
     fn lowest(&self, level: usize) -> usize {
-        level.checked_sub(1).map_or(0, |below| self.system.levels[below].abatement as usize + 1)
+        level
+            .checked_sub(1)
+            .map_or(0, |below| self.system.levels[below].abatement as usize + 1)
     }
 
     /// A finite queue changes no departure count below its own length.
@@ -61,20 +76,42 @@ impl Solution {
     fn unbounded_backlogs(&self) -> Solved<(Vec<f64>, Option<f64>)> {
         let top = self.system.top();
         let regimes = self.system.regimes(top + HEAVY_REACH)?;
-        let longest_jump = |regime: &Regime| (0..HEAVY_REACH / 2).find(|&k| regime.arrivals.above(k) < 1e-25);
-        let longest = regimes.iter().try_fold(0, |longest, regime| Some(longest.max(longest_jump(regime)?)));
+        let longest_jump =
+            |regime: &Regime| (0..HEAVY_REACH / 2).find(|&k| regime.arrivals.above(k) < 1e-25);
+        let longest = regimes.iter().try_fold(0, |longest, regime| {
+            Some(longest.max(longest_jump(regime)?))
+        });
         if let Some(longest) = longest.filter(|_| !self.system.levels.is_empty()) {
             let mut backlogs = self.backlogs(&self.chain);
-            add_at(&mut backlogs, self.lowest(regimes.len() - 1), self.invert(&regimes, longest));
+            add_at(
+                &mut backlogs,
+                self.lowest(regimes.len() - 1),
+                self.invert(&regimes, longest),
+            );
             let checked = self.recursion(CHECKED_REACH)?;
             let found = backlogs.iter().chain(std::iter::repeat(&0.0));
-            let error = checked.iter().zip(found).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
+            let error = checked
+                .iter()
+                .zip(found)
+                .map(|(a, b)| (a - b).abs())
+                .fold(0.0, f64::max);
             if error < 1e-10 {
                 return Ok((backlogs, Some(error)));
             }
         }
-        let mut backlogs = self.recursion(HEAVY_REACH.min(35_000usize.saturating_sub(top)).max(CHECKED_REACH))?;
-        backlogs.truncate(backlogs.iter().rposition(|&share| share > 1e-16).unwrap_or(0).max(top) + 1);
+        let mut backlogs = self.recursion(
+            HEAVY_REACH
+                .min(35_000usize.saturating_sub(top))
+                .max(CHECKED_REACH),
+        )?;
+        backlogs.truncate(
+            backlogs
+                .iter()
+                .rposition(|&share| share > 1e-16)
+                .unwrap_or(0)
+                .max(top)
+                + 1,
+        );
         Ok((backlogs, None))
     }
 
@@ -83,29 +120,46 @@ impl Solution {
         let (walk, onset) = (&regimes[regimes.len() - 1], self.system.top());
         let abatement = walk.lowest - 1;
         let points = (4 * (onset - abatement + longest_jump) + 512).next_power_of_two();
-        let near = self.chain.states(regimes).filter(|&(regime, _, base)| regime.arrivals.above(onset - base) > 0.0);
-        let log_unit = log_sum(near.clone().map(|(regime, log, base)| log + regime.arrivals.above(onset - base).ln()));
+        let near = self
+            .chain
+            .states(regimes)
+            .filter(|&(regime, _, base)| regime.arrivals.above(onset - base) > 0.0);
+        let log_unit = log_sum(
+            near.clone()
+                .map(|(regime, log, base)| log + regime.arrivals.above(onset - base).ln()),
+        );
         let mut entries = vec![Complex64::ZERO; points];
         entries[..onset - abatement].fill(Complex64::ONE);
         for (regime, log, base) in near {
             let weight = (log - log_unit).exp();
             for over in 0..=longest_jump {
-                entries[onset - abatement + over].re += weight * regime.arrivals.above(onset + over - base);
+                entries[onset - abatement + over].re +=
+                    weight * regime.arrivals.above(onset + over - base);
             }
         }
-        let mut tails: Vec<Complex64> = (0..points).map(|k| walk.arrivals.above(k).into()).collect();
+        let mut tails: Vec<Complex64> =
+            (0..points).map(|k| walk.arrivals.above(k).into()).collect();
         let mut planner = FftPlanner::new();
         let forward = planner.plan_fft_forward(points);
         forward.process(&mut entries);
         forward.process(&mut tails);
-        entries.iter_mut().zip(&tails).for_each(|(entry, tail)| *entry /= (1.0 - tail) * points as f64);
+        entries
+            .iter_mut()
+            .zip(&tails)
+            .for_each(|(entry, tail)| *entry /= (1.0 - tail) * points as f64);
         planner.plan_fft_inverse(points).process(&mut entries);
         let mut terms: Vec<f64> = entries.iter().map(|term| term.re).collect();
         let noise = NOISE * terms.iter().copied().fold(0.0, f64::max);
         remove_aliasing(&mut terms, 1.0 / walk.arrivals.exactly(0), noise);
         let scale = (log_unit - self.log_admitted).exp();
-        let end = terms.iter().rposition(|&term| term > noise).map_or(0, |last| last + 1);
-        terms[..end].iter().map(|term| term.max(0.0) * scale).collect()
+        let end = terms
+            .iter()
+            .rposition(|&term| term > noise)
+            .map_or(0, |last| last + 1);
+        terms[..end]
+            .iter()
+            .map(|term| term.max(0.0) * scale)
+            .collect()
     }
 }
 

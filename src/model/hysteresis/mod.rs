@@ -81,9 +81,13 @@ impl System {
         let slack = Slack::new(self.workers, self.rate * self.service_time)?;
         let regimes = self.regimes(self.top() + 1)?;
         let chain = Chain::solve(&regimes, self.queue.map(|queue| queue as usize));
-        let sums: Vec<Sums> = (0..regimes.len()).map(|level| self.sums(&regimes, &chain, level)).collect();
+        let sums: Vec<Sums> = (0..regimes.len())
+            .map(|level| self.sums(&regimes, &chain, level))
+            .collect();
         let log_total = |levels: std::ops::Range<usize>, part: &dyn Fn(&Sums, &Regime) -> f64| {
-            log_sum(levels.map(|level| sums[level].log_unit + part(&sums[level], &regimes[level]).ln()))
+            log_sum(
+                levels.map(|level| sums[level].log_unit + part(&sums[level], &regimes[level]).ln()),
+            )
         };
         let all = 0..regimes.len();
         let time = |sums: &Sums, regime: &Regime| sums.departures * regime.service_time;
@@ -98,7 +102,9 @@ impl System {
         let of_time = |log: f64| (log - log_time).exp();
         let of_admitted = |log: f64| (log - log_admitted).exp();
 
-        let throttled = log_total(all.clone(), &|sums, regime| time(sums, regime) * regime.throttle);
+        let throttled = log_total(all.clone(), &|sums, regime| {
+            time(sums, regime) * regime.throttle
+        });
         let queue_full = of_time(log_total(all.clone(), &|sums, _| sums.overflows)) / self.rate;
         let found_slack = of_admitted(slack.log_stretch);
         let workers = f64::from(self.workers);
@@ -106,16 +112,21 @@ impl System {
             + (1.0 - found_slack).max(0.0) * (workers - 1.0)
             + of_admitted(log_total(all.clone(), &|sums, _| sums.backlog));
         let per_onset = |log: f64| finite((log - chain.log_onsets).exp());
-        let unbounded_variance = self.queue.is_none() && regimes.iter().any(|r| r.rate > 0.0 && r.scv.is_infinite());
+        let unbounded_variance =
+            self.queue.is_none() && regimes.iter().any(|r| r.rate > 0.0 && r.scv.is_infinite());
         let mean = |value: f64| finite(value).filter(|_| !unbounded_variance);
-        let mut level_shares: Vec<f64> = all.clone().map(|level| of_time(log_total(level..level + 1, &time))).collect();
+        let mut level_shares: Vec<f64> = all
+            .clone()
+            .map(|level| of_time(log_total(level..level + 1, &time)))
+            .collect();
         level_shares[0] += of_time(log_idle);
         Ok(Solution {
             blocking: (of_time(throttled) + queue_full).min(1.0),
             queue_full,
             congested: of_time(log_congested),
             level_shares,
-            utilization: (of_time(log_busy) + of_time(log_idle) * slack.mean_busy() / workers).min(1.0),
+            utilization: (of_time(log_busy) + of_time(log_idle) * slack.mean_busy() / workers)
+                .min(1.0),
             throughput: of_time(log_admitted),
             onset_rate: of_time(chain.log_onsets),
             cycle: per_onset(log_time),
@@ -133,7 +144,9 @@ impl System {
 
     /// The highest backlog that the chain holds one by one.
     fn top(&self) -> usize {
-        self.queue.or(self.levels.last().map(|level| level.onset)).unwrap_or(0) as usize
+        self.queue
+            .or(self.levels.last().map(|level| level.onset))
+            .unwrap_or(0) as usize
     }
 
     fn check(&self) -> Solved<()> {
@@ -147,11 +160,28 @@ impl System {
                 "the load is {load:.4e}; the model takes loads from 1e-12 to 250"
             );
         }
-        require!(self.levels.len() <= MOST_LEVELS, "there are more than {MOST_LEVELS} levels");
-        require!(self.top() <= MOST_STATES as usize, "the onset and the queue are limited to {MOST_STATES}");
-        for &Level { onset, abatement, throttle } in &self.levels {
-            require!(abatement <= onset, "abatement {abatement} is above onset {onset}; set it to {onset} or less");
-            require!((0.0..=1.0).contains(&throttle), "the throttle is {throttle}; it is a share, from 0 to 1");
+        require!(
+            self.levels.len() <= MOST_LEVELS,
+            "there are more than {MOST_LEVELS} levels"
+        );
+        require!(
+            self.top() <= MOST_STATES as usize,
+            "the onset and the queue are limited to {MOST_STATES}"
+        );
+        for &Level {
+            onset,
+            abatement,
+            throttle,
+        } in &self.levels
+        {
+            require!(
+                abatement <= onset,
+                "abatement {abatement} is above onset {onset}; set it to {onset} or less"
+            );
+            require!(
+                (0.0..=1.0).contains(&throttle),
+                "the throttle is {throttle}; it is a share, from 0 to 1"
+            );
             require!(
                 self.queue.is_none_or(|queue| onset < queue),
                 "onset {onset} is out of the queue's reach; lower it, or raise the queue to {} or more",
@@ -160,9 +190,13 @@ impl System {
         }
         for pair in self.levels.windows(2) {
             let rising = pair[0].onset < pair[1].onset && pair[0].abatement <= pair[1].abatement;
-            require!(rising, "each level needs a higher onset than the one before, and no lower an abatement");
+            require!(
+                rising,
+                "each level needs a higher onset than the one before, and no lower an abatement"
+            );
         }
-        let load = self.rate * self.service_at(self.levels.len()).1 / f64::from(self.workers.max(1));
+        let load =
+            self.rate * self.service_at(self.levels.len()).1 / f64::from(self.workers.max(1));
         let throttled = load * (1.0 - self.levels.last().map_or(0.0, |level| level.throttle));
         require!(
             self.queue.is_some() || throttled < 1.0 - 1e-12,
@@ -215,12 +249,22 @@ impl System {
         let regime = &regimes[level];
         let (rate, time) = (regime.rate, regime.service_time);
         // The time that those who arrive during one service spend waiting in it, were there room for all.
-        let newcomers = if rate > 0.0 { rate * time * time * (1.0 + regime.scv) / 2.0 } else { 0.0 };
+        let newcomers = if rate > 0.0 {
+            rate * time * time * (1.0 + regime.scv) / 2.0
+        } else {
+            0.0
+        };
         let Some(visits) = chain.log_visits.get(level) else {
             let (log_unit, departures, backlog) = chain.unbounded_level(regimes);
             let empty = f64::from(u8::from(level == 0));
             let waiting = (backlog - (departures - empty)) * time + departures * newcomers;
-            return Sums { log_unit, departures, backlog, overflows: 0.0, waiting };
+            return Sums {
+                log_unit,
+                departures,
+                backlog,
+                overflows: 0.0,
+                waiting,
+            };
         };
         let with_room: Vec<f64> = std::iter::once(0.0)
             .chain((1..=self.queue.unwrap_or(0) as usize).scan(0.0, |sum, j| {
@@ -228,7 +272,10 @@ impl System {
                 Some(*sum)
             }))
             .collect();
-        let mut sums = Sums { log_unit: visits.iter().copied().fold(f64::MIN, f64::max), ..Sums::default() };
+        let mut sums = Sums {
+            log_unit: visits.iter().copied().fold(f64::MIN, f64::max),
+            ..Sums::default()
+        };
         for (backlog, log) in (regime.lowest..).zip(visits) {
             let weight = (log - sums.log_unit).exp();
             let in_system = backlog.max(1);
@@ -236,7 +283,8 @@ impl System {
             sums.departures += weight;
             sums.backlog += weight * backlog as f64;
             sums.overflows += weight * room.map_or(0.0, |room| regime.arrivals.excess(room));
-            sums.waiting += weight * ((in_system - 1) as f64 * time + room.map_or(newcomers, |room| with_room[room]));
+            sums.waiting += weight
+                * ((in_system - 1) as f64 * time + room.map_or(newcomers, |room| with_room[room]));
         }
         sums
     }

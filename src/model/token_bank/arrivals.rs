@@ -16,7 +16,10 @@ pub struct Arrivals {
 
 impl Arrivals {
     pub fn poisson(rate: f64) -> Self {
-        Self { silent: DMatrix::zeros(1, 1), arriving: DMatrix::from_element(1, 1, rate) }
+        Self {
+            silent: DMatrix::zeros(1, 1),
+            arriving: DMatrix::from_element(1, 1, rate),
+        }
     }
 
     /// Independent gaps with two exponential branches.
@@ -24,7 +27,10 @@ impl Arrivals {
         Shape::Hyperexponential(scv).check()?;
         let branches = Shape::branches(scv);
         let arriving = DMatrix::from_fn(2, 2, |from, to| rate / branches[from].1 * branches[to].0);
-        Ok(Self { silent: DMatrix::zeros(2, 2), arriving })
+        Ok(Self {
+            silent: DMatrix::zeros(2, 2),
+            arriving,
+        })
     }
 
     /// A Poisson process whose rate switches between a high and a low one, `ratio` apart, with these mean stays.
@@ -42,31 +48,58 @@ impl Arrivals {
     /// From the rows of C and then the rows of D.
     pub fn from_rows(rows: &[Vec<f64>]) -> Solved<Self> {
         let phases = rows.len() / 2;
-        let square = phases > 0 && rows.len().is_multiple_of(2) && rows.iter().all(|row| row.len() == phases);
-        require!(square, "a MAP is two square matrices of one size: the rows of C (D0), then the rows of D (D1)");
-        require!(phases <= MOST_PHASES, "the MAP has {phases} phases; the limit is {MOST_PHASES}");
+        let square = phases > 0
+            && rows.len().is_multiple_of(2)
+            && rows.iter().all(|row| row.len() == phases);
+        require!(
+            square,
+            "a MAP is two square matrices of one size: the rows of C (D0), then the rows of D (D1)"
+        );
+        require!(
+            phases <= MOST_PHASES,
+            "the MAP has {phases} phases; the limit is {MOST_PHASES}"
+        );
         let silent = DMatrix::from_fn(phases, phases, |i, j| if i == j { 0.0 } else { rows[i][j] });
         let arriving = DMatrix::from_fn(phases, phases, |i, j| rows[phases + i][j]);
-        let sound = silent.iter().chain(&arriving).all(|rate| (0.0..1e18).contains(rate));
-        require!(sound, "only the diagonal of C may be negative, and every rate must be finite");
+        let sound = silent
+            .iter()
+            .chain(&arriving)
+            .all(|rate| (0.0..1e18).contains(rate));
+        require!(
+            sound,
+            "only the diagonal of C may be negative, and every rate must be finite"
+        );
         let process = Self { silent, arriving };
         for (phase, leaving) in process.leaving_rates().into_iter().enumerate() {
             let sum = rows[phase][phase] + leaving;
-            require!(sum.abs() <= 1e-4 * leaving, "row {} of C + D adds up to {sum}; it must add up to 0", phase + 1);
+            require!(
+                sum.abs() <= 1e-4 * leaving,
+                "row {} of C + D adds up to {sum}; it must add up to 0",
+                phase + 1
+            );
         }
         let mut reach = &process.silent + &process.arriving + DMatrix::identity(phases, phases);
         for _ in 0..4 {
             reach = reach.map(|rate| f64::from(u8::from(rate > 0.0))).pow(2);
         }
-        require!(reach.min() > 0.0, "some phase of the MAP cannot be reached from another; remove it");
-        require!(process.arriving.max() > 0.0, "D is all zeros, so nothing ever arrives");
+        require!(
+            reach.min() > 0.0,
+            "some phase of the MAP cannot be reached from another; remove it"
+        );
+        require!(
+            process.arriving.max() > 0.0,
+            "D is all zeros, so nothing ever arrives"
+        );
         Ok(process)
     }
 
     /// The same process, run faster or slower to give this mean rate.
     pub fn at_rate(&self, rate: f64) -> Self {
         let factor = rate / self.rate();
-        Self { silent: &self.silent * factor, arriving: &self.arriving * factor }
+        Self {
+            silent: &self.silent * factor,
+            arriving: &self.arriving * factor,
+        }
     }
 
     pub fn rate(&self) -> f64 {
@@ -78,7 +111,11 @@ impl Arrivals {
     }
 
     pub(super) fn leaving_rates(&self) -> Vec<f64> {
-        (&self.silent + &self.arriving).column_sum().iter().copied().collect()
+        (&self.silent + &self.arriving)
+            .column_sum()
+            .iter()
+            .copied()
+            .collect()
     }
 
     pub(super) fn phase_shares(&self) -> RowDVector<f64> {

@@ -31,14 +31,23 @@ impl Interval {
         let mut ticks = 256;
         loop {
             let weights = Counts::new(gaps, clock / token_rate, ticks);
-            let needed = (0..ticks).find(|&tick| weights.above(tick) < NEGLIGIBLE).unwrap_or(ticks);
-            let work = needed as f64 * needed.min(most) as f64 * (phases.pow(3) as f64 + 20.0) * 4.0;
+            let needed = (0..ticks)
+                .find(|&tick| weights.above(tick) < NEGLIGIBLE)
+                .unwrap_or(ticks);
+            let work =
+                needed as f64 * needed.min(most) as f64 * (phases.pow(3) as f64 + 20.0) * 4.0;
             require!(
                 work <= 4.0 * MOST_WORK && ticks <= 1 << 21,
                 "too much happens between two tokens for this capacity; use a smaller bank and buffer, \
                  fewer or slower phases, or a token gap with a lighter tail"
             );
-            let (interval, unsettled) = Self::sum(arrivals, (&silent, &arriving), &weights, (needed, most), clock);
+            let (interval, unsettled) = Self::sum(
+                arrivals,
+                (&silent, &arriving),
+                &weights,
+                (needed, most),
+                clock,
+            );
             if unsettled * weights.above(needed) < 1e-18 {
                 return Ok(interval);
             }
@@ -57,7 +66,10 @@ impl Interval {
         let phases = arrivals.phases();
         let zero = DMatrix::zeros(phases, phases);
         let length = ticks.min(most) + 1;
-        let mut interval = Self { counts: vec![zero.clone(); length], times: vec![zero.clone(); length] };
+        let mut interval = Self {
+            counts: vec![zero.clone(); length],
+            times: vec![zero.clone(); length],
+        };
         let mut after = vec![zero.clone(); length];
         after[0].fill_with_identity();
         let (either, mut next) = (silent + arriving, zero);
@@ -66,7 +78,12 @@ impl Interval {
             for k in (0..=(tick + 1).min(length - 1)).rev() {
                 interval.counts[k].zip_apply(&after[k], |sum, term| *sum += chance * term);
                 interval.times[k].zip_apply(&after[k], |sum, term| *sum += time * term);
-                next.gemm(1.0, &after[k], if k == most { &either } else { silent }, 0.0);
+                next.gemm(
+                    1.0,
+                    &after[k],
+                    if k == most { &either } else { silent },
+                    0.0,
+                );
                 if k > 0 {
                     next.gemm(1.0, &after[k - 1], arriving, 1.0);
                 }
@@ -77,8 +94,13 @@ impl Interval {
         let shares = arrivals.phase_shares();
         let settled = DMatrix::from_fn(phases, phases, |_, to| shares[to]);
         interval.counts[length - 1] += &settled * weights.above(ticks);
-        interval.times[length - 1] += settled * ((weights.excess(ticks) - weights.above(ticks)).max(0.0) / clock);
-        let unsettled = if length > most { after[..most].iter().map(DMatrix::sum).sum() } else { 1.0 };
+        interval.times[length - 1] +=
+            settled * ((weights.excess(ticks) - weights.above(ticks)).max(0.0) / clock);
+        let unsettled = if length > most {
+            after[..most].iter().map(DMatrix::sum).sum()
+        } else {
+            1.0
+        };
         (interval, unsettled)
     }
 }

@@ -45,7 +45,8 @@ impl System {
         let interval = Interval::new(&self.arrivals, &self.token_gaps, self.token_rate, capacity)?;
         let phases = self.arrivals.phases();
         require!(
-            capacity as f64 * interval.counts.len() as f64 * (phases.pow(3) as f64 + 20.0) <= 3.0 * MOST_WORK,
+            capacity as f64 * interval.counts.len() as f64 * (phases.pow(3) as f64 + 20.0)
+                <= 3.0 * MOST_WORK,
             "a capacity of {capacity} is too large for these arrivals and tokens; use a smaller bank and buffer"
         );
         let before_token = deficits(&Jumps::new(&interval.counts), capacity);
@@ -53,12 +54,24 @@ impl System {
         let times = Jumps::new(&interval.times);
         let mut shares = vec![RowDVector::zeros(phases); capacity + 1];
         for (deficit, weight) in before_token.iter().enumerate() {
-            times.spread(&(weight * self.token_rate), deficit.max(1) - 1, 0, &mut shares);
+            times.spread(
+                &(weight * self.token_rate),
+                deficit.max(1) - 1,
+                0,
+                &mut shares,
+            );
         }
         let blocking = ((&shares[capacity] * &self.arrivals.arriving).sum() / rate).min(1.0);
-        let throughput = self.token_rate * before_token[1..].iter().map(RowDVector::sum).sum::<f64>();
+        let throughput =
+            self.token_rate * before_token[1..].iter().map(RowDVector::sum).sum::<f64>();
         let levels: Vec<f64> = shares.iter().rev().map(RowDVector::sum).collect();
-        let mean = |count: &dyn Fn(usize) -> usize| levels.iter().enumerate().map(|(i, p)| count(i) as f64 * p).sum();
+        let mean = |count: &dyn Fn(usize) -> usize| {
+            levels
+                .iter()
+                .enumerate()
+                .map(|(i, p)| count(i) as f64 * p)
+                .sum()
+        };
         let mean_jobs: f64 = mean(&|index| (self.buffer as usize).saturating_sub(index));
         let mean_tokens = mean(&|index| index.saturating_sub(self.buffer as usize));
         require!(
@@ -66,7 +79,15 @@ impl System {
             "the arrivals are too extreme to solve; bring their rates nearer"
         );
         let token_loss = before_token[0].sum();
-        Ok(Solution { blocking, token_loss, throughput, wait: mean_jobs / throughput, mean_tokens, mean_jobs, levels })
+        Ok(Solution {
+            blocking,
+            token_loss,
+            throughput,
+            wait: mean_jobs / throughput,
+            mean_tokens,
+            mean_jobs,
+            levels,
+        })
     }
 
     fn check(&self, rate: f64) -> Solved<()> {
@@ -74,8 +95,14 @@ impl System {
         positive("token rate", self.token_rate)?;
         self.token_gaps.check()?;
         let capacity = u64::from(self.bank) + u64::from(self.buffer);
-        require!(capacity > 0, "with no bank and no buffer every request is refused; make one of them 1 or more");
-        require!(capacity <= MOST_CAPACITY, "bank + buffer is {capacity}; the limit is {MOST_CAPACITY}");
+        require!(
+            capacity > 0,
+            "with no bank and no buffer every request is refused; make one of them 1 or more"
+        );
+        require!(
+            capacity <= MOST_CAPACITY,
+            "bank + buffer is {capacity}; the limit is {MOST_CAPACITY}"
+        );
         let load = rate / self.token_rate;
         require!(
             (1e-12..=200.0).contains(&load),
@@ -102,12 +129,32 @@ impl<'a> Jumps<'a> {
     }
 
     /// The jumps of `least` or more from `base`, each with where it lands. None lands above `top`.
-    fn from(&self, base: usize, least: usize, top: usize) -> impl DoubleEndedIterator<Item = (usize, &DMatrix<f64>)> {
+    fn from(
+        &self,
+        base: usize,
+        least: usize,
+        top: usize,
+    ) -> impl DoubleEndedIterator<Item = (usize, &DMatrix<f64>)> {
         let ks = least..self.exactly.len().min(top + 1 - base);
-        ks.map(move |k| (base + k, if base + k == top { &self.at_least[k] } else { &self.exactly[k] }))
+        ks.map(move |k| {
+            (
+                base + k,
+                if base + k == top {
+                    &self.at_least[k]
+                } else {
+                    &self.exactly[k]
+                },
+            )
+        })
     }
 
-    fn spread(&self, weight: &RowDVector<f64>, base: usize, least: usize, onto: &mut [RowDVector<f64>]) {
+    fn spread(
+        &self,
+        weight: &RowDVector<f64>,
+        base: usize,
+        least: usize,
+        onto: &mut [RowDVector<f64>],
+    ) {
         for (landing, jump) in self.from(base, least, onto.len() - 1) {
             onto[landing].gemm(1.0, weight, jump, 1.0);
         }
@@ -119,7 +166,10 @@ fn deficits(jumps: &Jumps, capacity: usize) -> Vec<RowDVector<f64>> {
     let down = &jumps.exactly[0];
     let zero = DMatrix::zeros(down.nrows(), down.nrows());
     // For each deficit: the visits to it before the deficit is lower, and the phase in which it first is.
-    let (mut stays, mut falls) = (vec![zero.clone(); capacity + 1], vec![zero.clone(); capacity + 1]);
+    let (mut stays, mut falls) = (
+        vec![zero.clone(); capacity + 1],
+        vec![zero.clone(); capacity + 1],
+    );
     let returns = |deficit: usize, falls: &[DMatrix<f64>]| {
         let (mut sum, mut next) = (zero.clone(), zero.clone());
         let base = deficit.max(1) - 1;
@@ -131,7 +181,10 @@ fn deficits(jumps: &Jumps, capacity: usize) -> Vec<RowDVector<f64>> {
         sum
     };
     for deficit in (1..=capacity).rev() {
-        stays[deficit] = visits(returns(deficit, &falls), down.column_sum().as_slice().to_vec());
+        stays[deficit] = visits(
+            returns(deficit, &falls),
+            down.column_sum().as_slice().to_vec(),
+        );
         falls[deficit] = &stays[deficit] * down;
     }
 
@@ -141,7 +194,10 @@ fn deficits(jumps: &Jumps, capacity: usize) -> Vec<RowDVector<f64>> {
     jumps.spread(&weights[0], 0, 1, &mut landings);
     for deficit in 1..=capacity {
         let reach = deficit..(deficit + jumps.exactly.len()).min(capacity + 1);
-        let (mut sum, mut next) = (RowDVector::zeros(down.nrows()), RowDVector::zeros(down.nrows()));
+        let (mut sum, mut next) = (
+            RowDVector::zeros(down.nrows()),
+            RowDVector::zeros(down.nrows()),
+        );
         for landing in reach.clone().rev() {
             next.copy_from(&landings[landing]);
             next.gemm(1.0, &sum, falls.get(landing + 1).unwrap_or(&zero), 1.0);
@@ -149,13 +205,19 @@ fn deficits(jumps: &Jumps, capacity: usize) -> Vec<RowDVector<f64>> {
         }
         let weight = sum * &stays[deficit];
         let unit = weight.sum().max(1e-200);
-        landings[reach].iter_mut().for_each(|landed| *landed /= unit);
+        landings[reach]
+            .iter_mut()
+            .for_each(|landed| *landed /= unit);
         log_units.push(log_units[deficit - 1] + unit.ln());
         weights.push(weight / unit);
         jumps.spread(&weights[deficit], deficit - 1, 2, &mut landings);
     }
     let log_total = super::log_sum(log_units.iter().copied());
-    weights.iter().zip(log_units).map(|(weight, log)| weight * (log - log_total).exp()).collect()
+    weights
+        .iter()
+        .zip(log_units)
+        .map(|(weight, log)| weight * (log - log_total).exp())
+        .collect()
 }
 
 /// `(I − moves)⁻¹`, where each row of `moves` falls short of 1 by its entry in `exits`.

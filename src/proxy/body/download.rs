@@ -47,20 +47,26 @@ impl Download {
     /// A response that has already come whole needs no task, and if its length was given, no pipe.
     pub fn start(mut self, body: Received, client_waits: bool) -> Body {
         let mut body = match body {
-            Received::Whole(bytes) => return self.end(Stop::Complete, client_waits, Body::whole(bytes)),
+            Received::Whole(bytes) => {
+                return self.end(Stop::Complete, client_waits, Body::whole(bytes));
+            }
             Received::Coming(body) => body,
         };
         let mut first = None;
         if !body.is_end_stream()
-            && let Poll::Ready(frame) = self.lease.poll_frame(&mut body, &mut Context::from_waker(Waker::noop()))
+            && let Poll::Ready(frame) = self
+                .lease
+                .poll_frame(&mut body, &mut Context::from_waker(Waker::noop()))
         {
             first = Some(frame);
         }
         match first {
             None if body.is_end_stream() => self.end(Stop::Complete, client_waits, Body::empty()),
-            Some(Some(Ok(frame))) if frame.is_data() && body.is_end_stream() => {
-                self.end(Stop::Complete, client_waits, Body::whole(frame.into_data().unwrap_or_default()))
-            }
+            Some(Some(Ok(frame))) if frame.is_data() && body.is_end_stream() => self.end(
+                Stop::Complete,
+                client_waits,
+                Body::whole(frame.into_data().unwrap_or_default()),
+            ),
             first => {
                 let (writer, reader) = pipe(None);
                 let mut pumping = Box::pin(async move {
@@ -74,7 +80,11 @@ impl Download {
                     writer.finish(self.end(stop, client_waits, end));
                 });
                 // What is at hand then goes to the client in one write with the head.
-                if pumping.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+                if pumping
+                    .as_mut()
+                    .poll(&mut Context::from_waker(Waker::noop()))
+                    .is_pending()
+                {
                     tokio::task::spawn_local(pumping);
                 }
                 Body::piped(reader)
@@ -85,8 +95,19 @@ impl Download {
     fn end<T>(mut self, stop: Stop, client_waits: bool, result: T) -> T {
         let (outcome, ending) = match stop {
             Stop::Complete if !self.sound || self.shed => {
-                let ending = if self.shed { Ending::Shed } else { Ending::Faulty };
-                (if client_waits { Outcome::Served } else { Outcome::Abandoned }, ending)
+                let ending = if self.shed {
+                    Ending::Shed
+                } else {
+                    Ending::Faulty
+                };
+                (
+                    if client_waits {
+                        Outcome::Served
+                    } else {
+                        Outcome::Abandoned
+                    },
+                    ending,
+                )
             }
             Stop::Complete if client_waits => (Outcome::Served, Ending::Answered),
             Stop::Complete => (Outcome::Abandoned, Ending::Unwanted),
@@ -112,7 +133,11 @@ impl Download {
         let server = &self.visit.view.plan.config.server;
         let mut pace = Pace::new(server.send_timeout, server);
         let timeout = self.visit.upstream().config.response_timeout.0;
-        let silence = if self.visit.request.streaming { Nanos::MAX } else { timeout };
+        let silence = if self.visit.request.streaming {
+            Nanos::MAX
+        } else {
+            timeout
+        };
         let (mut alarm, mut give_up) = (Alarm::default(), Nanos::MAX);
         loop {
             let deadline = clock::now().saturating_add(silence);
@@ -123,20 +148,31 @@ impl Download {
                 if give_up != Nanos::MAX && clock::now() >= give_up {
                     return Poll::Ready(Err(Stop::ClientLeft));
                 }
-                if let Poll::Ready(frame) = first.take().map_or_else(|| self.lease.poll_frame(body, cx), Poll::Ready) {
+                if let Poll::Ready(frame) = first
+                    .take()
+                    .map_or_else(|| self.lease.poll_frame(body, cx), Poll::Ready)
+                {
                     return Poll::Ready(frame.transpose().map_err(|_| Stop::UpstreamBroke));
                 }
                 writer.listen(cx, false);
-                alarm
-                    .poll_until(cx, deadline.min(give_up))
-                    .map(|()| Err(if give_up < deadline { Stop::ClientLeft } else { Stop::UpstreamBroke }))
+                alarm.poll_until(cx, deadline.min(give_up)).map(|()| {
+                    Err(if give_up < deadline {
+                        Stop::ClientLeft
+                    } else {
+                        Stop::UpstreamBroke
+                    })
+                })
             });
-            match frame.await.map(|frame| frame.map(|frame| frame.into_data())) {
+            match frame
+                .await
+                .map(|frame| frame.map(|frame| frame.into_data()))
+            {
                 Err(stop) => return stop,
                 Ok(None) => return Stop::Complete,
-                Ok(Some(Err(other))) => {
-                    other.into_trailers().into_iter().for_each(|trailers| writer.set_trailers(trailers))
-                }
+                Ok(Some(Err(other))) => other
+                    .into_trailers()
+                    .into_iter()
+                    .for_each(|trailers| writer.set_trailers(trailers)),
                 Ok(Some(Ok(bytes))) => {
                     pace.bytes += bytes.len() as u64;
                     writer.push(bytes, 0);
@@ -146,7 +182,9 @@ impl Download {
             if body.is_end_stream() {
                 return Stop::Complete;
             }
-            if writer.state().queued > READ_AHEAD && !wait_for_room(&self.visit, writer, &mut pace, &mut alarm).await {
+            if writer.state().queued > READ_AHEAD
+                && !wait_for_room(&self.visit, writer, &mut pace, &mut alarm).await
+            {
                 return Stop::ClientSlow;
             }
         }
@@ -156,7 +194,11 @@ impl Download {
 async fn wait_for_room(visit: &Visit, writer: &Writer, pace: &mut Pace, alarm: &mut Alarm) -> bool {
     let began = clock::now();
     let deadline = pace.deadline(began);
-    let mut idle_at = if pace.waited < SLOW_READER { began + SLOW_READER - pace.waited } else { Nanos::MAX };
+    let mut idle_at = if pace.waited < SLOW_READER {
+        began + SLOW_READER - pace.waited
+    } else {
+        Nanos::MAX
+    };
     if pace.waited >= SLOW_READER {
         visit.mark_idle();
     }

@@ -29,15 +29,24 @@ enum Source {
 
 impl Body {
     pub fn empty() -> Self {
-        Self { source: Source::Whole(None), busy: None }
+        Self {
+            source: Source::Whole(None),
+            busy: None,
+        }
     }
 
     pub fn whole(bytes: Bytes) -> Self {
-        Self { source: Source::Whole(Some(bytes).filter(|bytes| !bytes.is_empty())), busy: None }
+        Self {
+            source: Source::Whole(Some(bytes).filter(|bytes| !bytes.is_empty())),
+            busy: None,
+        }
     }
 
     pub fn piped(reader: Reader) -> Self {
-        Self { source: Source::Piped(reader), busy: None }
+        Self {
+            source: Source::Piped(reader),
+            busy: None,
+        }
     }
 
     pub fn hold(&mut self, busy: Busy) {
@@ -49,7 +58,10 @@ impl hyper::body::Body for Body {
     type Data = Bytes;
     type Error = Broken;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
         match &mut self.source {
             Source::Whole(bytes) => Poll::Ready(bytes.take().map(|bytes| Ok(Frame::data(bytes)))),
             Source::Piped(reader) => reader.poll_frame(cx),
@@ -66,7 +78,9 @@ impl hyper::body::Body for Body {
     /// A piped body's length is in its headers, if anywhere.
     fn size_hint(&self) -> SizeHint {
         match &self.source {
-            Source::Whole(bytes) => SizeHint::with_exact(bytes.as_ref().map_or(0, Bytes::len) as u64),
+            Source::Whole(bytes) => {
+                SizeHint::with_exact(bytes.as_ref().map_or(0, Bytes::len) as u64)
+            }
             Source::Piped(_) => SizeHint::default(),
         }
     }
@@ -83,16 +97,33 @@ struct Pace {
 
 impl Pace {
     fn new(timeout: Span, server: &Server) -> Self {
-        Self { timeout: timeout.0, min_rate: server.min_body_rate.0, bytes: 0, waited: 0 }
+        Self {
+            timeout: timeout.0,
+            min_rate: server.min_body_rate.0,
+            bytes: 0,
+            waited: 0,
+        }
     }
 
     fn unlimited() -> Self {
-        Self { timeout: Nanos::MAX, min_rate: 0, bytes: 0, waited: 0 }
+        Self {
+            timeout: Nanos::MAX,
+            min_rate: 0,
+            bytes: 0,
+            waited: 0,
+        }
     }
 
     /// For a wait that begins at `now`.
     fn deadline(&self, now: Nanos) -> Nanos {
-        let earned = self.bytes.saturating_mul(SECOND).checked_div(self.min_rate).unwrap_or(Nanos::MAX);
-        now.saturating_add(self.timeout.saturating_sub(self.waited.saturating_sub(earned)))
+        let earned = self
+            .bytes
+            .saturating_mul(SECOND)
+            .checked_div(self.min_rate)
+            .unwrap_or(Nanos::MAX);
+        now.saturating_add(
+            self.timeout
+                .saturating_sub(self.waited.saturating_sub(earned)),
+        )
     }
 }

@@ -64,10 +64,14 @@ fn wake(waker: &mut Option<Waker>) {
 impl State {
     fn uncount(&mut self, bytes: u64, drained: bool) {
         let bytes = bytes.min(self.counted);
-        let Some(station) = self.station.as_ref().filter(|_| bytes > 0) else { return };
+        let Some(station) = self.station.as_ref().filter(|_| bytes > 0) else {
+            return;
+        };
         self.counted -= bytes;
         station.with(|core| {
-            core.recorder.uploads.pass_time(clock::now(), core.gate.buffered_bytes());
+            core.recorder
+                .uploads
+                .pass_time(clock::now(), core.gate.buffered_bytes());
             core.recorder.uploads.drained += if drained { bytes as f64 } else { 0.0 };
             core.gate.release_bytes(bytes);
         });
@@ -82,8 +86,17 @@ impl State {
 }
 
 pub fn pipe(station: Option<Arc<Station>>) -> (Writer, Reader) {
-    let state = Rc::new(RefCell::new(State { station, ..State::default() }));
-    (Writer(state.clone()), Reader { state, paused: false })
+    let state = Rc::new(RefCell::new(State {
+        station,
+        ..State::default()
+    }));
+    (
+        Writer(state.clone()),
+        Reader {
+            state,
+            paused: false,
+        },
+    )
 }
 
 /// Dropping it before [`Writer::finish`] breaks the body.
@@ -109,8 +122,10 @@ impl Writer {
             let mut rest = &bytes[..];
             while !rest.is_empty() {
                 match state.blocks.back_mut().filter(|block| block.len() < BLOCK) {
-                    Some(block) => block
-                        .extend_from_slice(rest.split_off(..rest.len().min(BLOCK - block.len())).unwrap_or_default()),
+                    Some(block) => block.extend_from_slice(
+                        rest.split_off(..rest.len().min(BLOCK - block.len()))
+                            .unwrap_or_default(),
+                    ),
                     None => state.blocks.push_back(BytesMut::with_capacity(BLOCK)),
                 }
             }
@@ -168,9 +183,16 @@ impl Reader {
         state.end == Some(Ok(())) && state.queued == 0 && state.trailers.is_none()
     }
 
-    pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+    pub fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
         let state = &mut *self.state.borrow_mut();
-        if let Some(bytes) = state.first.take().or_else(|| state.blocks.pop_front().map(BytesMut::freeze)) {
+        if let Some(bytes) = state
+            .first
+            .take()
+            .or_else(|| state.blocks.pop_front().map(BytesMut::freeze))
+        {
             state.queued -= bytes.len();
             state.last_read = clock::now();
             state.uncount(bytes.len() as u64, true);
@@ -178,7 +200,14 @@ impl Reader {
             return Poll::Ready(Some(Ok(Frame::data(bytes))));
         }
         match state.end {
-            Some(Ok(())) => return Poll::Ready(state.trailers.take().map(|trailers| Ok(Frame::trailers(trailers)))),
+            Some(Ok(())) => {
+                return Poll::Ready(
+                    state
+                        .trailers
+                        .take()
+                        .map(|trailers| Ok(Frame::trailers(trailers))),
+                );
+            }
             Some(Err(broken)) if self.paused => return Poll::Ready(Some(Err(broken))),
             // hyper drops what it has not yet written when a body fails, so it is first given a turn to write.
             Some(Err(_)) => {

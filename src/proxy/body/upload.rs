@@ -21,7 +21,9 @@ use crate::proxy::{Limit, Station};
 pub const SMALL_BODY: u64 = 64 << 10;
 
 pub fn is_small(body: &Incoming) -> bool {
-    body.size_hint().exact().is_some_and(|length| length <= SMALL_BODY)
+    body.size_hint()
+        .exact()
+        .is_some_and(|length| length <= SMALL_BODY)
 }
 
 struct Upload {
@@ -37,12 +39,28 @@ struct Upload {
 /// Dropping the reader throws the body away. The rest of a small one is still read, to keep the connection usable.
 pub fn start(body: Incoming, visit: &Visit, busy: Busy, wanted: bool) -> Reader {
     let (upstream, server) = (visit.upstream(), &visit.view.plan.config.server);
-    let buffered = wanted && upstream.config.mode == Mode::Enforce && !visit.is_exempt() && !visit.request.streaming;
+    let buffered = wanted
+        && upstream.config.mode == Mode::Enforce
+        && !visit.is_exempt()
+        && !visit.request.streaming;
     let discard = upstream.config.early_discard.filter(|_| buffered);
     let buffer = discard.map(|discard| (upstream.station.clone(), discard.on_full));
     let (writer, reader) = pipe(buffer.as_ref().map(|(station, _)| station.clone()));
-    let pace = if visit.request.streaming { Pace::unlimited() } else { Pace::new(server.body_timeout, server) };
-    tokio::task::spawn_local(Upload { body, writer, pace, buffer, busy }.run());
+    let pace = if visit.request.streaming {
+        Pace::unlimited()
+    } else {
+        Pace::new(server.body_timeout, server)
+    };
+    tokio::task::spawn_local(
+        Upload {
+            body,
+            writer,
+            pace,
+            buffer,
+            busy,
+        }
+        .run(),
+    );
     reader
 }
 
@@ -63,7 +81,9 @@ impl Upload {
     fn record(&self, change: impl FnOnce(&mut crate::measure::Uploads)) {
         if let Some((station, _)) = &self.buffer {
             station.with(|core| {
-                core.recorder.uploads.pass_time(clock::now(), core.gate.buffered_bytes());
+                core.recorder
+                    .uploads
+                    .pass_time(clock::now(), core.gate.buffered_bytes());
                 change(&mut core.recorder.uploads);
             });
         }
@@ -84,14 +104,19 @@ impl Upload {
                 self.writer.listen(cx, false);
                 alarm.poll_until(cx, deadline).map(|()| Err(Broken::Slow))
             });
-            let Some(frame) = frame.await? else { return Ok(()) };
+            let Some(frame) = frame.await? else {
+                return Ok(());
+            };
             self.pace.waited += clock::now() - began;
             match frame.into_data() {
                 Ok(bytes) => {
                     self.pace.bytes += bytes.len() as u64;
                     self.store(bytes).await?;
                 }
-                Err(other) => other.into_trailers().into_iter().for_each(|trailers| self.writer.set_trailers(trailers)),
+                Err(other) => other
+                    .into_trailers()
+                    .into_iter()
+                    .for_each(|trailers| self.writer.set_trailers(trailers)),
             }
         }
     }
@@ -112,7 +137,9 @@ impl Upload {
         while !bytes.is_empty() && !self.writer.state().reader_gone {
             let mut freed = pin!(station.bytes_freed.notified());
             let granted = station.with(|core| {
-                core.recorder.uploads.pass_time(clock::now(), core.gate.buffered_bytes());
+                core.recorder
+                    .uploads
+                    .pass_time(clock::now(), core.gate.buffered_bytes());
                 core.gate.reserve_bytes(bytes.len() as u64)
             });
             if granted > 0 {
@@ -125,7 +152,11 @@ impl Upload {
             } else {
                 poll_fn(|cx| {
                     self.writer.listen(cx, true);
-                    if self.writer.state().queued == 0 { Poll::Ready(()) } else { freed.as_mut().poll(cx) }
+                    if self.writer.state().queued == 0 {
+                        Poll::Ready(())
+                    } else {
+                        freed.as_mut().poll(cx)
+                    }
                 })
                 .await;
             }

@@ -49,10 +49,15 @@ pub async fn serve(client: &Rc<Client>, alarm: &mut Alarm) {
         match pause {
             Pause::Idle => {
                 let idle_since = idle_since.unwrap_or_else(clock::now);
-                if client.unread.borrow().is_empty() && !client.more_bytes(alarm, idle_since).await {
+                if client.unread.borrow().is_empty() && !client.more_bytes(alarm, idle_since).await
+                {
                     return;
                 }
-                keep = if clock::now() - idle_since < EAGER { EAGER } else { 0 };
+                keep = if clock::now() - idle_since < EAGER {
+                    EAGER
+                } else {
+                    0
+                };
             }
             Pause::TimedOut(limit) => return client.hit(limit),
             Pause::Closed(result) => return Box::pin(close(client, alarm, result)).await,
@@ -65,9 +70,13 @@ impl Session {
     fn new(client: &Rc<Client>, keep: Nanos) -> Box<Self> {
         let most = client.worker.view().plan.config.server.max_header_size.0 as usize;
         let mut builder = Builder::new();
-        builder.header_read_timeout(None).max_header_size(most).max_buf_size(IO_BUFFER.max(most));
+        builder
+            .header_read_timeout(None)
+            .max_header_size(most)
+            .max_buf_size(IO_BUFFER.max(most));
         Box::new(Self {
-            connection: builder.serve_connection(TokioIo::new(Io::new(client, true)), Service(client.clone())),
+            connection: builder
+                .serve_connection(TokioIo::new(Io::new(client, true)), Service(client.clone())),
             keep,
         })
     }
@@ -75,7 +84,9 @@ impl Session {
     fn end(self: Box<Self>, client: &Client) {
         let early = self.connection.into_parts().read_buf;
         if !early.is_empty() {
-            client.unread.replace_with(|later| [early, later.clone()].concat().into());
+            client
+                .unread
+                .replace_with(|later| [early, later.clone()].concat().into());
         }
     }
 
@@ -95,9 +106,13 @@ impl Session {
             if client.worker.phase() == Phase::Ending {
                 return Poll::Ready(Pause::TimedOut(None));
             }
-            return alarm.poll_until(cx, client.send_deadline()).map(|()| Pause::TimedOut(Some(Limit::SlowReader)));
+            return alarm
+                .poll_until(cx, client.send_deadline())
+                .map(|()| Pause::TimedOut(Some(Limit::SlowReader)));
         }
-        let since = idle_since.filter(|_| served == client.requests.get()).unwrap_or_else(clock::now);
+        let since = idle_since
+            .filter(|_| served == client.requests.get())
+            .unwrap_or_else(clock::now);
         *idle_since = Some(since);
         match client.head_since.get() {
             // After a body was left unread, only hyper knows whether the next byte begins a request.
@@ -105,14 +120,18 @@ impl Session {
                 return if self.keep == 0 {
                     Poll::Ready(Pause::Idle)
                 } else {
-                    alarm.poll_until(cx, since + self.keep).map(|()| Pause::Idle)
+                    alarm
+                        .poll_until(cx, since + self.keep)
+                        .map(|()| Pause::Idle)
                 };
             }
             Some(Client::JUST_NOW) => client.head_since.set(Some(clock::now())),
             _ => {}
         }
         let (deadline, limit) = client.patience(since);
-        alarm.poll_until(cx, deadline).map(|()| Pause::TimedOut(limit))
+        alarm
+            .poll_until(cx, deadline)
+            .map(|()| Pause::TimedOut(limit))
     }
 }
 
@@ -120,12 +139,23 @@ async fn close(client: &Rc<Client>, alarm: &mut Alarm, result: hyper::Result<()>
     match (result, client.tunnel.take()) {
         (Ok(()), Some(tunnel)) => return relay(client, *tunnel).await,
         (Err(error), _) if error.is_parse() => {
-            client.hit(Some(if error.is_parse_too_large() { Limit::HeaderSize } else { Limit::BadRequest }));
+            client.hit(Some(if error.is_parse_too_large() {
+                Limit::HeaderSize
+            } else {
+                Limit::BadRequest
+            }));
             client.left_unread();
         }
         // An HTTP/1.0 body may end with its connection, so only a reset shows that it was cut short.
         (Err(_), _) if client.version.get() == http::Version::HTTP_10 => {
-            return drop(client.socket.stream.borrow().socket().set_linger(Some(Duration::ZERO)));
+            return drop(
+                client
+                    .socket
+                    .stream
+                    .borrow()
+                    .socket()
+                    .set_linger(Some(Duration::ZERO)),
+            );
         }
         _ => {}
     }
@@ -136,17 +166,31 @@ async fn close(client: &Rc<Client>, alarm: &mut Alarm, result: hyper::Result<()>
 }
 
 /// Copies bytes both ways until both sides have finished, or the daemon does.
-async fn relay(client: &Rc<Client>, Tunnel { socket, unread, lease }: Tunnel) {
+async fn relay(
+    client: &Rc<Client>,
+    Tunnel {
+        socket,
+        unread,
+        lease,
+    }: Tunnel,
+) {
     let mut near = Io::new(client, false);
-    let mut far = Lent { socket, writes_soon: false };
+    let mut far = Lent {
+        socket,
+        writes_soon: false,
+    };
     let mut copying = pin!(async {
         near.write_all(&unread).await?;
         near.flush().await?;
         tokio::io::copy_bidirectional(&mut near, &mut far).await
     });
-    poll_fn(
-        |cx| if client.worker.phase() == Phase::Ending { Poll::Ready(()) } else { copying.as_mut().poll(cx).map(drop) },
-    )
+    poll_fn(|cx| {
+        if client.worker.phase() == Phase::Ending {
+            Poll::Ready(())
+        } else {
+            copying.as_mut().poll(cx).map(drop)
+        }
+    })
     .await;
     drop(lease);
 }

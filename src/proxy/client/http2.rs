@@ -33,11 +33,15 @@ pub async fn serve(client: &Rc<Client>) {
             .max_header_list_size(server.max_header_size.0 as u32)
             .max_send_buf_size(IO_BUFFER);
     }
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(Io::new(client, false)), Service(client.clone())));
+    let mut connection = pin!(builder.serve_connection(
+        TokioIo::new(Io::new(client, false)),
+        Service(client.clone())
+    ));
     let (mut alarm, mut idle, mut going_away) = (Alarm::default(), (0, clock::now()), false);
     poll_fn(|cx| {
         loop {
-            if client.worker.phase() != Phase::Serving && !std::mem::replace(&mut going_away, true) {
+            if client.worker.phase() != Phase::Serving && !std::mem::replace(&mut going_away, true)
+            {
                 connection.as_mut().graceful_shutdown();
             }
             if connection.as_mut().poll(cx).is_ready() {
@@ -46,7 +50,9 @@ pub async fn serve(client: &Rc<Client>) {
             if client.busy.get() > 0 || client.blocked_since.get().is_some() {
                 // No count of requests equals this one, so the next quiet moment starts a new idle time.
                 idle.0 = client.requests.get().wrapping_sub(1);
-                return alarm.poll_until(cx, client.send_deadline()).map(|()| client.hit(Some(Limit::SlowReader)));
+                return alarm
+                    .poll_until(cx, client.send_deadline())
+                    .map(|()| client.hit(Some(Limit::SlowReader)));
             }
             if idle.0 != client.requests.get() {
                 idle = (client.requests.get(), clock::now());

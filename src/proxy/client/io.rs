@@ -25,7 +25,13 @@ pub struct Io(Rc<Client>, Lent);
 
 impl Io {
     pub fn new(client: &Rc<Client>, writes_soon: bool) -> Self {
-        Self(client.clone(), Lent { socket: client.socket.clone(), writes_soon })
+        Self(
+            client.clone(),
+            Lent {
+                socket: client.socket.clone(),
+                writes_soon,
+            },
+        )
     }
 
     fn writing<T>(self: Pin<&mut Self>, write: impl FnOnce(Pin<&mut Lent>) -> Poll<T>) -> Poll<T> {
@@ -35,7 +41,11 @@ impl Io {
 }
 
 impl AsyncRead for Io {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let unread = &mut *self.0.unread.borrow_mut();
         if unread.is_empty() {
             ready!(self.0.socket.poll_read(cx, buffer))?;
@@ -51,7 +61,11 @@ impl AsyncRead for Io {
 }
 
 impl AsyncWrite for Io {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.writing(|stream| stream.poll_write(cx, bytes))
     }
 
@@ -81,7 +95,11 @@ impl Client {
     pub(super) const JUST_NOW: Nanos = 0;
 
     fn note_blocking<T>(&self, written: Poll<T>) -> Poll<T> {
-        self.blocked_since.update(|since| written.is_pending().then(|| since.unwrap_or_else(clock::now)));
+        self.blocked_since.update(|since| {
+            written
+                .is_pending()
+                .then(|| since.unwrap_or_else(clock::now))
+        });
         written
     }
 
@@ -99,7 +117,11 @@ impl Client {
     }
 
     /// Reads onto the stack, so that a connection holds no buffer while it waits. Nothing means the end.
-    fn poll_bytes<R>(&self, cx: &mut Context<'_>, take: impl FnOnce(&[u8]) -> R) -> Poll<Option<R>> {
+    fn poll_bytes<R>(
+        &self,
+        cx: &mut Context<'_>,
+        take: impl FnOnce(&[u8]) -> R,
+    ) -> Poll<Option<R>> {
         let mut space = [MaybeUninit::uninit(); 8192];
         let mut buffer = ReadBuf::uninit(&mut space);
         let read = ready!(self.socket.poll_read(cx, &mut buffer));
@@ -109,7 +131,10 @@ impl Client {
     /// Waits for the start of a request. False if the connection is to be closed instead.
     pub(super) async fn more_bytes(&self, alarm: &mut Alarm, idle_since: Nanos) -> bool {
         poll_fn(|cx| {
-            let keep = |bytes: &[u8]| self.unread.replace_with(|unread| [unread, bytes].concat().into());
+            let keep = |bytes: &[u8]| {
+                self.unread
+                    .replace_with(|unread| [unread, bytes].concat().into())
+            };
             if let Poll::Ready(kept) = self.poll_bytes(cx, keep) {
                 return Poll::Ready(kept.is_some());
             }
@@ -123,7 +148,12 @@ impl Client {
 
     /// Closing a socket with unread bytes resets it, and the client may lose a response that it has not yet read.
     pub(super) async fn linger(&self, alarm: &mut Alarm) {
-        let _ = self.socket.stream.borrow().socket().shutdown(std::net::Shutdown::Write);
+        let _ = self
+            .socket
+            .stream
+            .borrow()
+            .socket()
+            .shutdown(std::net::Shutdown::Write);
         let (began, mut dropped) = (clock::now(), 0);
         let mut heard = began;
         poll_fn(|cx| {
@@ -145,7 +175,10 @@ impl Client {
         if !self.is_http2() {
             let twin = self.socket.stream.borrow().socket().try_clone();
             if let Ok(twin) = twin.and_then(|twin| tokio::net::TcpStream::from_std(twin.into()))
-                && twin.ready(tokio::io::Interest::PRIORITY).await.is_ok_and(|event| event.is_read_closed())
+                && twin
+                    .ready(tokio::io::Interest::PRIORITY)
+                    .await
+                    .is_ok_and(|event| event.is_read_closed())
             {
                 return;
             }

@@ -84,7 +84,9 @@ pub async fn serve(stream: TcpStream, address: IpAddr, seat: Seat) {
     let accepted = clock::now();
     let _ = stream.set_nodelay(true);
     let stream = if worker.view().plan.tls.is_some() {
-        let Some(stream) = Box::pin(handshake(stream, &worker)).await else { return };
+        let Some(stream) = Box::pin(handshake(stream, &worker)).await else {
+            return;
+        };
         stream
     } else {
         Stream::Tcp(stream)
@@ -123,8 +125,12 @@ pub async fn serve(stream: TcpStream, address: IpAddr, seat: Seat) {
 async fn handshake(stream: TcpStream, worker: &Worker) -> Option<Stream> {
     let view = worker.view();
     let accepting = view.plan.tls.as_ref()?.accept(stream);
-    let accepted = tokio::time::timeout(view.plan.config.server.header_timeout.duration(), accepting).await;
-    let stream = accepted.ok().and_then(Result::ok).map(|stream| Stream::Tls(Box::new(stream.into())));
+    let accepted =
+        tokio::time::timeout(view.plan.config.server.header_timeout.duration(), accepting).await;
+    let stream = accepted
+        .ok()
+        .and_then(Result::ok)
+        .map(|stream| Stream::Tls(Box::new(stream.into())));
     if stream.is_none() {
         worker.shared.hit(Limit::TlsHandshake);
     }
@@ -134,7 +140,10 @@ async fn handshake(stream: TcpStream, worker: &Worker) -> Option<Stream> {
 impl Client {
     pub fn busy(self: &Rc<Self>, in_other_task: bool) -> Busy {
         self.busy.update(|busy| busy + 1);
-        Busy { client: self.clone(), in_other_task }
+        Busy {
+            client: self.clone(),
+            in_other_task,
+        }
     }
 
     pub fn is_http2(&self) -> bool {
@@ -155,19 +164,26 @@ impl Client {
         };
         match self.worker.phase() {
             Phase::Serving => usual,
-            Phase::Draining(since) => (usual.0.min(since.max(head_since.unwrap_or(idle_since)) + DRAIN_GRACE), None),
+            Phase::Draining(since) => (
+                usual
+                    .0
+                    .min(since.max(head_since.unwrap_or(idle_since)) + DRAIN_GRACE),
+                None,
+            ),
             Phase::Ending => (0, None),
         }
     }
 
     /// When to give up on a client that is not reading.
     fn send_deadline(&self) -> Nanos {
-        self.blocked_since
-            .get()
-            .map_or(Nanos::MAX, |since| since + self.worker.view().plan.config.server.send_timeout.0)
+        self.blocked_since.get().map_or(Nanos::MAX, |since| {
+            since + self.worker.view().plan.config.server.send_timeout.0
+        })
     }
 
     fn hit(&self, limit: Option<Limit>) {
-        limit.into_iter().for_each(|limit| self.worker.shared.hit(limit));
+        limit
+            .into_iter()
+            .for_each(|limit| self.worker.shared.hit(limit));
     }
 }

@@ -36,10 +36,16 @@ impl hyper::service::Service<Request<Incoming>> for Service {
         client.requests.update(|count| count.wrapping_add(1));
         client.version.set(request.version());
         let busy = client.busy(client.is_http2());
-        if client.is_http2() && client.busy.get() == client.worker.view().plan.config.server.max_streams {
+        if client.is_http2()
+            && client.busy.get() == client.worker.view().plan.config.server.max_streams
+        {
             client.worker.shared.hit(Limit::Streams);
         }
-        Answering { handling: handle::begin(client, request), busy: Some(busy), told: None }
+        Answering {
+            handling: handle::begin(client, request),
+            busy: Some(busy),
+            told: None,
+        }
     }
 }
 
@@ -47,14 +53,21 @@ impl Future for Answering {
     type Output = Result<Response<Body>, Infallible>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { handling, busy, told } = self.get_mut();
+        let Self {
+            handling,
+            busy,
+            told,
+        } = self.get_mut();
         let client = busy.as_ref().expect("polled after its end").client();
         let phase = client.worker.phase();
         let mut response = match handling.poll(cx) {
             Poll::Ready(response) => response,
-            Poll::Pending if phase == Phase::Ending => {
-                refusal::fail(StatusCode::SERVICE_UNAVAILABLE, Outcome::Failed, "The proxy is shutting down.\n", false)
-            }
+            Poll::Pending if phase == Phase::Ending => refusal::fail(
+                StatusCode::SERVICE_UNAVAILABLE,
+                Outcome::Failed,
+                "The proxy is shutting down.\n",
+                false,
+            ),
             Poll::Pending => {
                 if client.is_http2() && told.is_none() {
                     *told = Some(client.worker.tell_of_phases(cx.waker().clone()));
@@ -62,10 +75,17 @@ impl Future for Answering {
                 return Poll::Pending;
             }
         };
-        if phase != Phase::Serving && !client.is_http2() && response.status() != StatusCode::SWITCHING_PROTOCOLS {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        if phase != Phase::Serving
+            && !client.is_http2()
+            && response.status() != StatusCode::SWITCHING_PROTOCOLS
+        {
+            response
+                .headers_mut()
+                .insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        busy.take().into_iter().for_each(|busy| response.body_mut().hold(busy));
+        busy.take()
+            .into_iter()
+            .for_each(|busy| response.body_mut().hold(busy));
         Poll::Ready(Ok(response))
     }
 }

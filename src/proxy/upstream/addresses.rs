@@ -55,7 +55,8 @@ impl Address {
 
     pub fn is_aside(&self) -> bool {
         // Once its time is up, a failing address is tried with one request at a time.
-        self.is_failing() && (clock::now() < self.aside_until.load(Relaxed) || self.outstanding.load(Relaxed) > 0)
+        self.is_failing()
+            && (clock::now() < self.aside_until.load(Relaxed) || self.outstanding.load(Relaxed) > 0)
     }
 
     pub fn succeeded(&self) {
@@ -66,10 +67,15 @@ impl Address {
 
     pub fn faulted(&self, unreachable: bool) {
         let before = self.strikes.load(Relaxed);
-        let strikes = before.saturating_add(1).max(if unreachable { STRIKES } else { 0 });
+        let strikes = before
+            .saturating_add(1)
+            .max(if unreachable { STRIKES } else { 0 });
         self.strikes.store(strikes, Relaxed);
         if let Some(again) = strikes.checked_sub(STRIKES) {
-            self.aside_until.store(clock::now() + (SECOND << again.min(8)).min(LONGEST_ASIDE), Relaxed);
+            self.aside_until.store(
+                clock::now() + (SECOND << again.min(8)).min(LONGEST_ASIDE),
+                Relaxed,
+            );
         }
     }
 }
@@ -85,7 +91,9 @@ pub struct Addresses {
 impl Addresses {
     /// Names have no address until [`Addresses::resolve`] is called.
     pub fn new(upstream: &str, endpoints: &[Endpoint]) -> Self {
-        let known = endpoints.iter().filter_map(|endpoint| Some(Address::new(endpoint, literal(endpoint)?)));
+        let known = endpoints
+            .iter()
+            .filter_map(|endpoint| Some(Address::new(endpoint, literal(endpoint)?)));
         let list = Mutex::new(known.collect());
         Self {
             upstream: upstream.to_owned(),
@@ -97,17 +105,30 @@ impl Addresses {
     }
 
     pub fn has_names(&self) -> bool {
-        self.endpoints.iter().any(|endpoint| literal(endpoint).is_none())
+        self.endpoints
+            .iter()
+            .any(|endpoint| literal(endpoint).is_none())
     }
 
     /// Blocks on the resolver. A name that does not resolve keeps the addresses that it had.
     pub fn resolve(&self, resolver: Resolver) {
-        for endpoint in self.endpoints.iter().filter(|endpoint| literal(endpoint).is_none()) {
-            let Host::Network(name, port) = &endpoint.host else { continue };
+        for endpoint in self
+            .endpoints
+            .iter()
+            .filter(|endpoint| literal(endpoint).is_none())
+        {
+            let Host::Network(name, port) = &endpoint.host else {
+                continue;
+            };
             match resolver(name, *port) {
-                Ok(found) if !found.is_empty() => {
-                    self.replace(endpoint, found.into_iter().take(MOST_PER_NAME).map(Target::Network).collect())
-                }
+                Ok(found) if !found.is_empty() => self.replace(
+                    endpoint,
+                    found
+                        .into_iter()
+                        .take(MOST_PER_NAME)
+                        .map(Target::Network)
+                        .collect(),
+                ),
                 Ok(_) => self.complain(endpoint, "the name has no address"),
                 Err(error) => self.complain(endpoint, error),
             }
@@ -118,7 +139,10 @@ impl Addresses {
         let mut list = self.list.lock();
         list.retain(|address| address.endpoint != *endpoint || targets.contains(&address.target));
         for target in targets {
-            if !list.iter().any(|address| address.endpoint == *endpoint && address.target == target) {
+            if !list
+                .iter()
+                .any(|address| address.endpoint == *endpoint && address.target == target)
+            {
                 list.push(Address::new(endpoint, target));
             }
         }
@@ -136,7 +160,10 @@ impl Addresses {
     /// How many there are, and how many of those are failing.
     pub fn health(&self) -> (usize, usize) {
         let list = self.list.lock();
-        (list.len(), list.iter().filter(|address| address.is_failing()).count())
+        (
+            list.len(),
+            list.iter().filter(|address| address.is_failing()).count(),
+        )
     }
 
     pub(super) fn complain(&self, url: &Endpoint, error: impl std::fmt::Display) {
@@ -149,6 +176,9 @@ impl Addresses {
 fn literal(endpoint: &Endpoint) -> Option<Target> {
     match &endpoint.host {
         Host::Unix(path) => Some(Target::Unix(path.clone())),
-        Host::Network(name, port) => name.parse().ok().map(|address: IpAddr| Target::Network((address, *port).into())),
+        Host::Network(name, port) => name
+            .parse()
+            .ok()
+            .map(|address: IpAddr| Target::Network((address, *port).into())),
     }
 }

@@ -68,7 +68,10 @@ pub enum SendError {
 
 impl From<TrySendError<Request<Body>>> for SendError {
     fn from(mut error: TrySendError<Request<Body>>) -> Self {
-        error.take_message().map_or_else(|| Self::Broken(error.into_error()), |request| Self::Unsent(Box::new(request)))
+        error.take_message().map_or_else(
+            || Self::Broken(error.into_error()),
+            |request| Self::Unsent(Box::new(request)),
+        )
     }
 }
 
@@ -77,8 +80,11 @@ impl Http1 {
         if let Some(connection) = &mut self.connection
             && let Poll::Ready(result) = Pin::new(connection).poll(cx)
         {
-            let kept =
-                self.connection.take().filter(|_| self.upgrading && result.is_ok()).map(http1::Connection::into_parts);
+            let kept = self
+                .connection
+                .take()
+                .filter(|_| self.upgrading && result.is_ok())
+                .map(http1::Connection::into_parts);
             self.upgraded = kept.map(|parts| (self.shortcut.socket.clone(), parts.read_buf));
         }
     }
@@ -93,7 +99,8 @@ impl Http1 {
 impl Link {
     pub async fn open(address: &Address, upstream: &Upstream, need: Need) -> io::Result<Self> {
         let stream = connect(address, upstream, need).await?;
-        let by_prior_knowledge = !address.endpoint.tls && need.is_cleartext_http2(upstream.config.protocol);
+        let by_prior_knowledge =
+            !address.endpoint.tls && need.is_cleartext_http2(upstream.config.protocol);
         if by_prior_knowledge || stream.agreed_on_http2() {
             let handshake = http2::Builder::new(SameThread)
                 .timer(TokioTimer::new())
@@ -105,7 +112,11 @@ impl Link {
                 .keep_alive_interval(Duration::from_secs(330))
                 .handshake(TokioIo::new(stream));
             let (sender, mut connection) = handshake.await.map_err(io::Error::other)?;
-            let link = Rc::new(Http2 { sender, last_used: 0.into(), most_streams: Rc::new(usize::MAX.into()) });
+            let link = Rc::new(Http2 {
+                sender,
+                last_used: 0.into(),
+                most_streams: Rc::new(usize::MAX.into()),
+            });
             let most_streams = link.most_streams.clone();
             tokio::task::spawn_local(std::future::poll_fn(move |cx| {
                 most_streams.set(connection.current_max_send_streams());
@@ -117,7 +128,9 @@ impl Link {
             return Err(io::Error::other("it did not agree to HTTP/2"));
         }
         let shortcut = Shortcut::new(Socket::new(stream));
-        let handshake = http1::Builder::new().max_buf_size(IO_BUFFER).handshake(TokioIo::new(Io(shortcut.clone())));
+        let handshake = http1::Builder::new()
+            .max_buf_size(IO_BUFFER)
+            .handshake(TokioIo::new(Io(shortcut.clone())));
         let (sender, connection) = handshake.await.map_err(io::Error::other)?;
         let (upgrading, alarm) = (need == Need::Upgrade, Alarm::default());
         Ok(Link::Http1(Box::new(Http1 {
@@ -162,19 +175,29 @@ impl Link {
                 std::future::poll_fn(|cx| {
                     link.drive(cx);
                     // Only driving the connection can bring the response, so there is nobody to wake.
-                    match response.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+                    match response
+                        .as_mut()
+                        .poll(&mut Context::from_waker(Waker::noop()))
+                    {
                         Poll::Ready(response) => Poll::Ready(Ok(response?)),
-                        Poll::Pending => link.alarm.poll_until(cx, deadline()).map(|()| Err(SendError::TimedOut)),
+                        Poll::Pending => link
+                            .alarm
+                            .poll_until(cx, deadline())
+                            .map(|()| Err(SendError::TimedOut)),
                     }
                 })
                 .await
             }
             Link::Http2(link) => {
-                let (mut response, mut alarm) =
-                    (Box::pin(link.sender.clone().try_send_request(request)), Alarm::default());
+                let (mut response, mut alarm) = (
+                    Box::pin(link.sender.clone().try_send_request(request)),
+                    Alarm::default(),
+                );
                 std::future::poll_fn(|cx| match response.as_mut().poll(cx) {
                     Poll::Ready(response) => Poll::Ready(Ok(response?)),
-                    Poll::Pending => alarm.poll_until(cx, deadline()).map(|()| Err(SendError::TimedOut)),
+                    Poll::Pending => alarm
+                        .poll_until(cx, deadline())
+                        .map(|()| Err(SendError::TimedOut)),
                 })
                 .await
             }
@@ -191,12 +214,22 @@ async fn connect(address: &Address, upstream: &Upstream, need: Need) -> io::Resu
     if upstream.config.early_discard.is_some() {
         socket2::SockRef::from(&stream).set_send_buffer_size(SMALL_SEND_BUFFER)?;
     }
-    let (true, Some(tls), Host::Network(name, _)) = (address.endpoint.tls, &upstream.tls, &address.endpoint.host)
+    let (true, Some(tls), Host::Network(name, _)) =
+        (address.endpoint.tls, &upstream.tls, &address.endpoint.host)
     else {
         return Ok(Stream::Tcp(stream));
     };
-    let name =
-        tls.server_name.clone().map_or_else(|| ServerName::try_from(name.clone()), Ok).map_err(io::Error::other)?;
-    let connector = if need == Need::Upgrade { &tls.http1 } else { &tls.usual };
-    Ok(Stream::Tls(Box::new(connector.connect(name, stream).await?.into())))
+    let name = tls
+        .server_name
+        .clone()
+        .map_or_else(|| ServerName::try_from(name.clone()), Ok)
+        .map_err(io::Error::other)?;
+    let connector = if need == Need::Upgrade {
+        &tls.http1
+    } else {
+        &tls.usual
+    };
+    Ok(Stream::Tls(Box::new(
+        connector.connect(name, stream).await?.into(),
+    )))
 }

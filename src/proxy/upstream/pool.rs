@@ -35,7 +35,10 @@ pub enum Need {
 
 impl Need {
     pub(super) fn is_cleartext_http2(self, protocol: Protocol) -> bool {
-        matches!((protocol, self), (Protocol::Auto, Need::Grpc) | (Protocol::Http2, Need::Anything | Need::Grpc))
+        matches!(
+            (protocol, self),
+            (Protocol::Auto, Need::Grpc) | (Protocol::Http2, Need::Anything | Need::Grpc)
+        )
     }
 }
 
@@ -51,7 +54,10 @@ struct Lane {
     addresses: Arc<Addresses>,
     address: Arc<Address>,
     /// The most recently used is last.
-    #[expect(clippy::vec_box, reason = "a connection is large, and moves in and out with every request")]
+    #[expect(
+        clippy::vec_box,
+        reason = "a connection is large, and moves in and out with every request"
+    )]
     idle: RefCell<Vec<Box<Http1>>>,
     multiplexed: RefCell<Vec<Rc<Http2>>>,
 }
@@ -81,7 +87,12 @@ pub struct Lease {
 
 impl Pool {
     pub fn new(addresses: Arc<Addresses>) -> Self {
-        Self { addresses, version: 0.into(), lanes: RefCell::default(), turn: 0.into() }
+        Self {
+            addresses,
+            version: 0.into(),
+            lanes: RefCell::default(),
+            turn: 0.into(),
+        }
     }
 
     /// Follows the resolver. The connections to an address that has gone are closed as they fall idle.
@@ -90,13 +101,22 @@ impl Pool {
         if self.version.replace(version) != version {
             let old = self.lanes.take();
             let lane = |address: Arc<Address>| {
-                let kept = old.iter().find(|lane| Arc::ptr_eq(&lane.address, &address)).cloned();
+                let kept = old
+                    .iter()
+                    .find(|lane| Arc::ptr_eq(&lane.address, &address))
+                    .cloned();
                 let addresses = self.addresses.clone();
                 kept.unwrap_or_else(|| {
-                    Rc::new(Lane { addresses, address, idle: RefCell::default(), multiplexed: RefCell::default() })
+                    Rc::new(Lane {
+                        addresses,
+                        address,
+                        idle: RefCell::default(),
+                        multiplexed: RefCell::default(),
+                    })
                 })
             };
-            self.lanes.replace(self.addresses.list().into_iter().map(lane).collect());
+            self.lanes
+                .replace(self.addresses.list().into_iter().map(lane).collect());
         }
     }
 
@@ -107,10 +127,19 @@ impl Pool {
         if let ([only], []) = (&lanes[..], tried) {
             return Some(Outstanding::new(only.clone()));
         }
-        let (before, after) = lanes.split_at(self.turn.replace(self.turn.get().wrapping_add(1)) % lanes.len().max(1));
-        let untried = after.iter().chain(before).filter(|lane| !tried.iter().any(|tried| Rc::ptr_eq(lane, tried)));
+        let (before, after) =
+            lanes.split_at(self.turn.replace(self.turn.get().wrapping_add(1)) % lanes.len().max(1));
+        let untried = after
+            .iter()
+            .chain(before)
+            .filter(|lane| !tried.iter().any(|tried| Rc::ptr_eq(lane, tried)));
         untried
-            .min_by_key(|lane| (lane.address.is_aside(), lane.address.outstanding.load(Relaxed)))
+            .min_by_key(|lane| {
+                (
+                    lane.address.is_aside(),
+                    lane.address.outstanding.load(Relaxed),
+                )
+            })
             .cloned()
             .map(Outstanding::new)
     }
@@ -120,11 +149,25 @@ impl Pool {
         let mut tried = Vec::new();
         while tried.len() < MOST_ATTEMPTS {
             let at = self.choose(&tried)?;
-            if let Some(link) = if fresh { None } else { at.0.kept(upstream.config.protocol, need) } {
-                return Some(Lease { link, reused: true, at });
+            if let Some(link) = if fresh {
+                None
+            } else {
+                at.0.kept(upstream.config.protocol, need)
+            } {
+                return Some(Lease {
+                    link,
+                    reused: true,
+                    at,
+                });
             }
             match Box::pin(at.0.open(upstream, need)).await {
-                Some(link) => return Some(Lease { link, reused: false, at }),
+                Some(link) => {
+                    return Some(Lease {
+                        link,
+                        reused: false,
+                        at,
+                    });
+                }
                 None => tried.push(at.0.clone()),
             }
         }
@@ -136,9 +179,12 @@ impl Pool {
         self.refresh();
         let oldest = clock::now().saturating_sub(idle_timeout);
         for lane in self.lanes.borrow().iter() {
-            lane.idle.borrow_mut().retain_mut(|link| link.idle_since >= oldest && link.is_reusable());
+            lane.idle
+                .borrow_mut()
+                .retain_mut(|link| link.idle_since >= oldest && link.is_reusable());
             lane.multiplexed.borrow_mut().retain(|link| {
-                !link.sender.is_closed() && (Rc::strong_count(link) > 1 || link.last_used.get() >= oldest)
+                !link.sender.is_closed()
+                    && (Rc::strong_count(link) > 1 || link.last_used.get() >= oldest)
             });
         }
     }
@@ -152,19 +198,29 @@ impl Lane {
         }
         if tls || http2 {
             let has_room = |link: &&Rc<Http2>| {
-                !link.sender.is_closed() && Rc::strong_count(link) <= MOST_STREAMS.min(link.most_streams.get())
+                !link.sender.is_closed()
+                    && Rc::strong_count(link) <= MOST_STREAMS.min(link.most_streams.get())
             };
             if let Some(link) = self.multiplexed.borrow().iter().find(has_room) {
                 return Some(Link::Http2(link.clone()));
             }
         }
-        if tls || !http2 { self.idle.borrow_mut().pop().map(Link::Http1) } else { None }
+        if tls || !http2 {
+            self.idle.borrow_mut().pop().map(Link::Http1)
+        } else {
+            None
+        }
     }
 
     async fn open(&self, upstream: &Upstream, need: Need) -> Option<Link> {
-        let opening =
-            tokio::time::timeout(upstream.config.connect_timeout.duration(), Link::open(&self.address, upstream, need));
-        match opening.await.unwrap_or_else(|_| Err(std::io::ErrorKind::TimedOut.into())) {
+        let opening = tokio::time::timeout(
+            upstream.config.connect_timeout.duration(),
+            Link::open(&self.address, upstream, need),
+        );
+        match opening
+            .await
+            .unwrap_or_else(|_| Err(std::io::ErrorKind::TimedOut.into()))
+        {
             Ok(link) => {
                 if let Link::Http2(shared) = &link {
                     self.multiplexed.borrow_mut().push(shared.clone());
@@ -173,7 +229,10 @@ impl Lane {
             }
             Err(error) => {
                 self.address.faulted(true);
-                self.addresses.complain(&self.address.endpoint, format_args!("cannot connect: {error}"));
+                self.addresses.complain(
+                    &self.address.endpoint,
+                    format_args!("cannot connect: {error}"),
+                );
                 None
             }
         }
@@ -195,14 +254,20 @@ impl Lease {
         cx: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
         let frame = Pin::new(&mut *body).poll_frame(cx);
-        let (Poll::Pending, Link::Http1(link)) = (&frame, &mut self.link) else { return frame };
+        let (Poll::Pending, Link::Http1(link)) = (&frame, &mut self.link) else {
+            return frame;
+        };
         link.drive(cx);
         Pin::new(body).poll_frame(cx)
     }
 
     /// The socket of a connection that has switched protocols.
     pub fn take_upgraded(&mut self) -> Option<(Rc<Socket>, Bytes)> {
-        if let Link::Http1(link) = &mut self.link { link.upgraded.take() } else { None }
+        if let Link::Http1(link) = &mut self.link {
+            link.upgraded.take()
+        } else {
+            None
+        }
     }
 
     /// After a whole response, which was `sound` or a 5xx.
@@ -232,7 +297,11 @@ impl Lease {
     /// Makes sure that no other request is given this connection.
     pub fn retire(&self) {
         if let Link::Http2(link) = &self.link {
-            self.at.0.multiplexed.borrow_mut().retain(|other| !Rc::ptr_eq(other, link));
+            self.at
+                .0
+                .multiplexed
+                .borrow_mut()
+                .retain(|other| !Rc::ptr_eq(other, link));
         }
     }
 }

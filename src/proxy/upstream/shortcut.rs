@@ -46,14 +46,22 @@ impl Shortcut {
     }
 
     /// `None` means that the request is now to be given to hyper.
-    pub fn poll<B>(&self, cx: &mut Context<'_>, request: &Request<B>) -> Poll<Option<Response<Bytes>>> {
+    pub fn poll<B>(
+        &self,
+        cx: &mut Context<'_>,
+        request: &Request<B>,
+    ) -> Poll<Option<Response<Bytes>>> {
         let mut space = [MaybeUninit::uninit(); LARGEST];
         let mut buffer = ReadBuf::uninit(&mut space);
         // Reading first notices a kept connection that has closed, while the request can still go on another.
         if let Poll::Ready(read) = self.socket.poll_read(cx, &mut buffer) {
             self.fault.set(read.err());
             let bytes = Bytes::copy_from_slice(buffer.filled());
-            let response = if self.sent.get() { plain::response(&bytes) } else { None };
+            let response = if self.sent.get() {
+                plain::response(&bytes)
+            } else {
+                None
+            };
             match response {
                 Some(_) => self.sent.set(false),
                 None => drop(self.unread.replace(bytes)),
@@ -72,14 +80,21 @@ impl Shortcut {
 pub struct Io(pub Rc<Shortcut>);
 
 impl AsyncRead for Io {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         // Until hyper has written, it would take an answer or a close to mean that the request was never sent.
         if self.0.sent.get() {
             return Poll::Pending;
         }
         let unread = &mut *self.0.unread.borrow_mut();
         if unread.is_empty() {
-            return self.0.fault.take().map_or_else(|| self.0.socket.poll_read(cx, buffer), |fault| Err(fault).into());
+            return self.0.fault.take().map_or_else(
+                || self.0.socket.poll_read(cx, buffer),
+                |fault| Err(fault).into(),
+            );
         }
         read_again(unread, buffer);
         Poll::Ready(Ok(()))
@@ -87,14 +102,20 @@ impl AsyncRead for Io {
 }
 
 impl AsyncWrite for Io {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         // Without vectored writes, hyper offers a head in one piece. The wake is for the read that was put off.
         if self.0.sent.replace(false) {
             cx.waker().wake_by_ref();
             return Poll::Ready(Ok(bytes.len()));
         }
         let written = self.0.socket.poll_write_soon(cx, bytes);
-        self.0.behind.set(!matches!(written, Poll::Ready(Ok(length)) if length == bytes.len()));
+        self.0
+            .behind
+            .set(!matches!(written, Poll::Ready(Ok(length)) if length == bytes.len()));
         written
     }
 
@@ -103,6 +124,8 @@ impl AsyncWrite for Io {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.socket.poll_write(cx, |stream, cx| stream.poll_shutdown(cx))
+        self.0
+            .socket
+            .poll_write(cx, |stream, cx| stream.poll_shutdown(cx))
     }
 }

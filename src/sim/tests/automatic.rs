@@ -8,21 +8,38 @@ const WORKERS: [u32; 6] = [1, 2, 8, 32, 128, 500];
 const MEANS: [f64; 3] = [0.001, 0.1, 5.0];
 
 fn shapes() -> [Shape; 4] {
-    [Shape::Deterministic, Shape::EXPONENTIAL, Shape::Lognormal(4.0), Shape::Pareto(1.8)]
+    [
+        Shape::Deterministic,
+        Shape::EXPONENTIAL,
+        Shape::Lognormal(4.0),
+        Shape::Pareto(1.8),
+    ]
 }
 
 /// A 5-second service with a heavy tail can hold its only worker for minutes, so the queue's timeout is lifted.
 fn simulation<S: Service>(service: S, seed: u64) -> Simulation<S, Ends> {
-    Simulation::new(0, settings("queue_timeout = '24h'"), service, Ends::default(), seed)
+    Simulation::new(
+        0,
+        settings("queue_timeout = '24h'"),
+        service,
+        Ends::default(),
+        seed,
+    )
 }
 
 /// Of the requests that arrived in `span`: how many were served, and their median latency in seconds.
 fn served(ends: &[End], span: (f64, f64)) -> (f64, f64) {
-    let within =
-        ends.iter().filter(|end| end.outcome == Outcome::Served && (span.0..span.1).contains(&seconds(end.job.at)));
+    let within = ends.iter().filter(|end| {
+        end.outcome == Outcome::Served && (span.0..span.1).contains(&seconds(end.job.at))
+    });
     let mut latencies: Vec<Nanos> = within.map(|end| end.at - end.job.at).collect();
     latencies.sort_unstable();
-    (latencies.len() as f64, latencies.get(latencies.len() / 2).map_or(f64::INFINITY, |&median| seconds(median)))
+    (
+        latencies.len() as f64,
+        latencies
+            .get(latencies.len() / 2)
+            .map_or(f64::INFINITY, |&median| seconds(median)),
+    )
 }
 
 /// The storm of `benches/storm.rs`, over 300 seeds.
@@ -38,14 +55,23 @@ fn the_storm_is_weathered() {
     ];
     let mut results = vec![Vec::new(); phases.len()];
     for seed in 100..400 {
-        let (mut simulation, mut from, mut spans) = (simulation(Pool::new(None), seed), 0.0, Vec::new());
+        let (mut simulation, mut from, mut spans) =
+            (simulation(Pool::new(None), seed), 0.0, Vec::new());
         simulation.leave_after = Some(SECOND / 2);
         for (phase, (length, rate, mean, workers, ..)) in (0..).zip(phases) {
             simulation.service.workers = workers;
-            let jobs =
-                poisson(rate, (from, from + length), &Shape::Lognormal(0.64f64.exp_m1()), mean, 10 * seed + phase);
+            let jobs = poisson(
+                rate,
+                (from, from + length),
+                &Shape::Lognormal(0.64f64.exp_m1()),
+                mean,
+                10 * seed + phase,
+            );
             jobs.iter().for_each(|&job| simulation.offer(job));
-            spans.push(((from, from + length), (jobs.len() as f64).min(length * workers as f64 / mean)));
+            spans.push((
+                (from, from + length),
+                (jobs.len() as f64).min(length * workers as f64 / mean),
+            ));
             from += length;
         }
         simulation.drain();
@@ -56,10 +82,16 @@ fn the_storm_is_weathered() {
     }
     let mut held = true;
     for (results, (.., least_goodput, longest_median)) in results.iter().zip(phases) {
-        let (goodput, median) =
-            results.iter().fold((0.0, 0.0), |sums, run| (sums.0 + run.0 / 300.0, sums.1 + run.1 / 300.0));
-        let worst = results.iter().fold((1.0f64, 0.0f64), |worst, run| (worst.0.min(run.0), worst.1.max(run.1)));
-        let met = results.iter().filter(|run| run.0 >= least_goodput && run.1 <= longest_median).count();
+        let (goodput, median) = results.iter().fold((0.0, 0.0), |sums, run| {
+            (sums.0 + run.0 / 300.0, sums.1 + run.1 / 300.0)
+        });
+        let worst = results.iter().fold((1.0f64, 0.0f64), |worst, run| {
+            (worst.0.min(run.0), worst.1.max(run.1))
+        });
+        let met = results
+            .iter()
+            .filter(|run| run.0 >= least_goodput && run.1 <= longest_median)
+            .count();
         println!(
             "goodput {goodput:.3} (worst {:.3}), median {median:.4} s (worst {:.4}); {met} met the targets",
             worst.0, worst.1
@@ -74,15 +106,19 @@ fn the_storm_is_weathered() {
 #[test]
 fn half_of_capacity_from_a_cold_start_is_never_refused() {
     let mut refusing = Vec::new();
-    for (workers, mean, shape) in
-        WORKERS.into_iter().flat_map(|w| MEANS.into_iter().flat_map(move |m| shapes().map(|s| (w, m, s))))
-    {
+    for (workers, mean, shape) in WORKERS.into_iter().flat_map(|w| {
+        MEANS
+            .into_iter()
+            .flat_map(move |m| shapes().map(|s| (w, m, s)))
+    }) {
         let rate = 0.5 * f64::from(workers) / mean;
         let jobs = poisson(rate, (0.0, 10_000.0 / rate), &shape, mean, workers.into());
         let mut simulation = simulation(Pool::new(Some(workers)), 1);
         jobs.iter().for_each(|&job| simulation.offer(job));
         let refused = simulation.gate().totals().refused;
-        refusing.extend((refused > 0).then(|| format!("{workers} workers, {mean} s, {shape:?}: {refused}")));
+        refusing.extend(
+            (refused > 0).then(|| format!("{workers} workers, {mean} s, {shape:?}: {refused}")),
+        );
     }
     assert!(refusing.is_empty(), "{refusing:#?}");
 }
@@ -91,7 +127,10 @@ fn half_of_capacity_from_a_cold_start_is_never_refused() {
 /// median latency over the mean service time.
 fn overload(service: impl Service, workers: u32, mean: f64, shape: &Shape) -> (f64, f64) {
     let capacity = f64::from(workers) / mean;
-    let (calm, storm) = (20.0 * mean + 500.0 / capacity, 150.0 * mean + 6000.0 / capacity);
+    let (calm, storm) = (
+        20.0 * mean + 500.0 / capacity,
+        150.0 * mean + 6000.0 / capacity,
+    );
     let jobs = [
         poisson(0.5 * capacity, (0.0, calm), shape, mean, 1),
         poisson(3.0 * capacity, (calm, calm + storm), shape, mean, 2),
@@ -101,8 +140,9 @@ fn overload(service: impl Service, workers: u32, mean: f64, shape: &Shape) -> (f
     jobs.iter().for_each(|&job| simulation.offer(job));
     simulation.drain();
     let (ends, span) = (&simulation.observer.0, (calm + storm / 2.0, calm + storm));
-    let done =
-        ends.iter().filter(|end| end.outcome == Outcome::Served && (span.0..span.1).contains(&seconds(end.job.at)));
+    let done = ends.iter().filter(|end| {
+        end.outcome == Outcome::Served && (span.0..span.1).contains(&seconds(end.job.at))
+    });
     (
         done.map(|end| seconds(end.job.work)).sum::<f64>() / (f64::from(workers) * storm / 2.0),
         served(ends, span).1 / mean,
@@ -115,7 +155,10 @@ fn long_overload_keeps_every_kind_of_upstream_busy_and_quick() {
     let mut held = true;
     for (kind, least_work) in [("pool", 0.9), ("shared CPU", 0.9), ("thrashing", 0.75)] {
         // One core that thrashes can lock up before it has answered enough to be measured. `max_concurrency` is for that.
-        for workers in WORKERS.into_iter().filter(|&workers| workers > 1 || kind != "thrashing") {
+        for workers in WORKERS
+            .into_iter()
+            .filter(|&workers| workers > 1 || kind != "thrashing")
+        {
             let run = |(mean, shape): (f64, Shape)| match kind {
                 "pool" => overload(Pool::new(Some(workers)), workers, mean, &shape),
                 _ => overload(
@@ -125,11 +168,17 @@ fn long_overload_keeps_every_kind_of_upstream_busy_and_quick() {
                     &shape,
                 ),
             };
-            let results: Vec<_> = [0.02, 5.0].into_iter().cycle().zip(shapes()).map(run).collect();
+            let results: Vec<_> = [0.02, 5.0]
+                .into_iter()
+                .cycle()
+                .zip(shapes())
+                .map(run)
+                .collect();
             println!("{kind:>10} {workers:>3}: {results:.2?}");
             // The least onset is 3, which for one or two workers is several service times.
-            held &=
-                results.iter().all(|&(work, latency)| work >= least_work && latency <= 2.5 + 10.0 / f64::from(workers));
+            held &= results.iter().all(|&(work, latency)| {
+                work >= least_work && latency <= 2.5 + 10.0 / f64::from(workers)
+            });
         }
     }
     assert!(held);
@@ -138,7 +187,14 @@ fn long_overload_keeps_every_kind_of_upstream_busy_and_quick() {
 /// Row 11.
 #[test]
 fn a_failing_upstream_never_raises_the_limit_or_the_estimated_capacity() {
-    for (breaks_at, takes) in [(20.0, 1e-4), (20.0, 2.0), (2.0, 1e-4), (2.0, 2.0), (0.0, 1e-4), (0.0, 2.0)] {
+    for (breaks_at, takes) in [
+        (20.0, 1e-4),
+        (20.0, 2.0),
+        (2.0, 1e-4),
+        (2.0, 2.0),
+        (0.0, 1e-4),
+        (0.0, 2.0),
+    ] {
         let service = Breaking {
             pool: Pool::new(Some(8)),
             failing: Pool::new(None),
@@ -159,12 +215,22 @@ fn a_failing_upstream_never_raises_the_limit_or_the_estimated_capacity() {
                     "{breaks_at} {takes}: {:?}",
                     simulation.gate().gauges()
                 );
-                let capacity = || simulation.gate().curve().quantile(0.1, |fit| fit.capacity()).unwrap_or(0.0);
+                let capacity = || {
+                    simulation
+                        .gate()
+                        .curve()
+                        .quantile(0.1, |fit| fit.capacity())
+                        .unwrap_or(0.0)
+                };
                 capacities.extend((job.at % 64 == 0).then(capacity));
             }
         }
         let highest = capacities.iter().copied().fold(0.0, f64::max);
-        assert!(highest <= capacities[0], "the estimated capacity rose from {} to {highest}", capacities[0]);
+        assert!(
+            highest <= capacities[0],
+            "the estimated capacity rose from {} to {highest}",
+            capacities[0]
+        );
     }
 }
 
@@ -173,12 +239,21 @@ fn a_start_in_the_middle_of_an_overload_soon_settles() {
     for (workers, seed) in WORKERS.into_iter().zip(0..) {
         let length = 3.0 + 20.0 / f64::from(workers);
         let mut simulation = simulation(Pool::new(Some(workers)), seed);
-        poisson(150.0 * f64::from(workers), (0.0, length), &Shape::Lognormal(0.9), 0.02, seed)
-            .iter()
-            .for_each(|&job| simulation.offer(job));
+        poisson(
+            150.0 * f64::from(workers),
+            (0.0, length),
+            &Shape::Lognormal(0.9),
+            0.02,
+            seed,
+        )
+        .iter()
+        .for_each(|&job| simulation.offer(job));
         simulation.drain();
         let (count, median) = served(&simulation.observer.0, (length / 2.0, length));
         let goodput = count / (25.0 * f64::from(workers) * length);
-        assert!(goodput > 0.88 && median < 0.05 + 0.2 / f64::from(workers), "{workers}: {goodput} at {median}");
+        assert!(
+            goodput > 0.88 && median < 0.05 + 0.2 / f64::from(workers),
+            "{workers}: {goodput} at {median}"
+        );
     }
 }

@@ -11,10 +11,17 @@ const MS: Nanos = 1_000_000;
 fn any_levels() -> impl Strategy<Value = Hysteresis> {
     let throttle = prop_oneof![(0.0..=1.0).prop_map(Throttle::Fixed), Just(Throttle::Auto)];
     let steps = prop::collection::vec((1..6u32, 0..4u32, throttle), 0..3).prop_map(|steps| {
-        let rising = steps.into_iter().scan((0, 0), |(onset, abatement), (up, follow, throttle)| {
-            (*onset, *abatement) = (*onset + up, (*abatement + follow).min(*onset + up));
-            Some(Level { onset: *onset, abatement: *abatement, throttle })
-        });
+        let rising =
+            steps
+                .into_iter()
+                .scan((0, 0), |(onset, abatement), (up, follow, throttle)| {
+                    (*onset, *abatement) = (*onset + up, (*abatement + follow).min(*onset + up));
+                    Some(Level {
+                        onset: *onset,
+                        abatement: *abatement,
+                        throttle,
+                    })
+                });
         Hysteresis::Levels(rising.collect())
     });
     prop_oneof![3 => steps, 1 => Just(Hysteresis::FollowLimit)]
@@ -49,7 +56,14 @@ prop_compose! {
 
 /// Each job's `work` is different, and so names it.
 fn any_jobs() -> impl Strategy<Value = Vec<Job>> {
-    let job = (prop_oneof![Just(0), 0..8 * MS], 0..40u64, 0..3usize, 0..20u64, of(0..200 * MS), 0..16u8);
+    let job = (
+        prop_oneof![Just(0), 0..8 * MS],
+        0..40u64,
+        0..3usize,
+        0..20u64,
+        of(0..200 * MS),
+        0..16u8,
+    );
     prop::collection::vec(job, 1..400).prop_map(|jobs| {
         let build = |at: &mut Nanos,
                      (name, (gap, work, class, client, budget, flags)): (
@@ -66,7 +80,11 @@ fn any_jobs() -> impl Strategy<Value = Vec<Job>> {
                 deadline,
                 streaming: flags < 2,
             };
-            Some(Job { at: *at, work: work * MS + name, request })
+            Some(Job {
+                at: *at,
+                work: work * MS + name,
+                request,
+            })
         };
         (0..).zip(jobs).scan(0, build).collect()
     })

@@ -10,7 +10,13 @@ use crate::gate::{SECOND, nanos};
 use crate::model::Shape;
 
 /// Poisson arrivals from `from` to `to`, in seconds.
-pub fn poisson(rate: f64, (from, to): (f64, f64), service: &Shape, mean: f64, seed: u64) -> Vec<Job> {
+pub fn poisson(
+    rate: f64,
+    (from, to): (f64, f64),
+    service: &Shape,
+    mean: f64,
+    seed: u64,
+) -> Vec<Job> {
     let (mut random, mut at) = (fastrand::Rng::with_seed(seed), from);
     let next = || {
         at += Shape::EXPONENTIAL.sample(&mut random) / rate;
@@ -25,7 +31,9 @@ pub fn poisson(rate: f64, (from, to): (f64, f64), service: &Shape, mean: f64, se
 
 /// A gate as the keys under `[upstream.app]` describe it.
 pub fn settings(keys: &str) -> Settings {
-    crate::config::Config::from_toml(&format!("[upstream.app]\nurl = 'http://x'\n{keys}")).unwrap().upstream["app"]
+    crate::config::Config::from_toml(&format!("[upstream.app]\nurl = 'http://x'\n{keys}"))
+        .unwrap()
+        .upstream["app"]
         .gate()
 }
 
@@ -49,7 +57,12 @@ struct End {
 
 impl Observer for Ends {
     fn ended(&mut self, at: Nanos, job: &Job, outcome: Outcome, slot: Option<&Slot>) {
-        self.0.push(End { at, job: *job, outcome, started: slot.map(|slot| slot.started) });
+        self.0.push(End {
+            at,
+            job: *job,
+            outcome,
+            started: slot.map(|slot| slot.started),
+        });
     }
 }
 

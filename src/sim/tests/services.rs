@@ -15,7 +15,13 @@ pub struct SharedCpu {
 
 impl SharedCpu {
     pub fn new(cores: u32, thrash: f64) -> Self {
-        Self { cores: cores.into(), thrash, now: 0, progress: 0.0, due: Default::default() }
+        Self {
+            cores: cores.into(),
+            thrash,
+            now: 0,
+            progress: 0.0,
+            due: Default::default(),
+        }
     }
 
     fn speed(&self) -> f64 {
@@ -36,7 +42,9 @@ impl Service for SharedCpu {
     }
 
     fn next_finish(&self) -> Option<Nanos> {
-        self.due.first().map(|&(done, _)| self.now + ((done as f64 - self.progress) / self.speed()).ceil() as Nanos)
+        self.due.first().map(|&(done, _)| {
+            self.now + ((done as f64 - self.progress) / self.speed()).ceil() as Nanos
+        })
     }
 
     fn finish(&mut self) -> (usize, bool) {
@@ -55,11 +63,19 @@ pub struct Breaking {
 
 impl Service for Breaking {
     fn start(&mut self, now: Nanos, id: usize, work: Nanos) {
-        if now < self.breaks_at { self.pool.start(now, id, work) } else { self.failing.start(now, id, self.takes) }
+        if now < self.breaks_at {
+            self.pool.start(now, id, work)
+        } else {
+            self.failing.start(now, id, self.takes)
+        }
     }
 
     fn next_finish(&self) -> Option<Nanos> {
-        self.pool.next_finish().into_iter().chain(self.failing.next_finish()).min()
+        self.pool
+            .next_finish()
+            .into_iter()
+            .chain(self.failing.next_finish())
+            .min()
     }
 
     fn finish(&mut self) -> (usize, bool) {

@@ -25,7 +25,12 @@ pub fn member(seed: u64) -> Member {
     let (kind, slowest) = match random.u32(..10) {
         0..=3 => (Kind::Pool, 1.0),
         4..=5 => (Kind::Cores { thrash: 0.0 }, 1.0),
-        6..=7 => (Kind::Cores { thrash: log_uniform(0.03, 0.6, random) }, 1.0),
+        6..=7 => (
+            Kind::Cores {
+                thrash: log_uniform(0.03, 0.6, random),
+            },
+            1.0,
+        ),
         _ => {
             let slowdown = log_uniform(0.5, 4.0, random);
             (Kind::Batch { slowdown }, 1.0 + slowdown)
@@ -39,20 +44,44 @@ pub fn member(seed: u64) -> Member {
         _ => {
             let share = 0.1 + 0.2 * random.f64();
             let endpoint = if seed.is_multiple_of(3) { 1 } else { 2 };
-            (Spread::Mixed { share, ratio: log_uniform(5.0, 50.0, random), endpoint }, 3.0)
+            (
+                Spread::Mixed {
+                    share,
+                    ratio: log_uniform(5.0, 50.0, random),
+                    endpoint,
+                },
+                3.0,
+            )
         }
     };
     let latency = mean * slowest;
     let capacity = f64::from(size) / latency;
-    let burst = if random.u32(..4) == 0 { random.u32(3..=30) } else { 1 };
-    let instances = if size >= 4 && random.u32(..5) == 0 { random.usize(2..=(size as usize / 2).min(8)) } else { 1 };
+    let burst = if random.u32(..4) == 0 {
+        random.u32(3..=30)
+    } else {
+        1
+    };
+    let instances = if size >= 4 && random.u32(..5) == 0 {
+        random.usize(2..=(size as usize / 2).min(8))
+    } else {
+        1
+    };
     let patience = (latency * tail * log_uniform(6.0, 50.0, random)).max(0.25);
-    let calm = if random.u32(..4) == 0 { 0.0 } else { 10.0 * latency + 100.0 / capacity };
+    let calm = if random.u32(..4) == 0 {
+        0.0
+    } else {
+        10.0 * latency + 100.0 / capacity
+    };
     let calm_load = 0.2 + 0.5 * random.f64();
     let surge_load = log_uniform(1.2, 5.0, random);
     // Long enough for clients to give up, which takes many service times when those are short.
-    let surge = (60.0 * latency + 1000.0 / capacity).max((4.0 * patience).min(100_000.0 / capacity));
-    let times = arrivals(&[(calm, calm_load * capacity), (surge, surge_load * capacity)], burst, random);
+    let surge =
+        (60.0 * latency + 1000.0 / capacity).max((4.0 * patience).min(100_000.0 / capacity));
+    let times = arrivals(
+        &[(calm, calm_load * capacity), (surge, surge_load * capacity)],
+        burst,
+        random,
+    );
     let world = World::new(kind, size, jobs(times, mean, spread, random), patience);
     let description = format!(
         "{kind:.2?} of {size} at {mean:.3} s, {spread:.1?}, bursts of {burst}, {instances} instances, patience {:.0} latencies, \
@@ -60,7 +89,14 @@ pub fn member(seed: u64) -> Member {
         patience / latency,
         if calm > 0.0 { "calm, then" } else { "cold at" },
     );
-    Member { world: World { instances, seed, ..world }, description }
+    Member {
+        world: World {
+            instances,
+            seed,
+            ..world
+        },
+        description,
+    }
 }
 
 impl Member {
@@ -68,14 +104,21 @@ impl Member {
     pub fn answered(&self, settings: &Settings) -> f64 {
         let end = self.world.jobs.iter().map(|job| job.at).fold(0.0, f64::max);
         let latencies = self.world.run(settings).latencies;
-        let ends = self.world.jobs.iter().zip(latencies).filter_map(|(job, latency)| Some(job.at + latency?));
+        let ends = self
+            .world
+            .jobs
+            .iter()
+            .zip(latencies)
+            .filter_map(|(job, latency)| Some(job.at + latency?));
         ends.filter(|&at| at <= end).count() as f64
     }
 
     /// The most answers in time from an operator who knows the service's size and the clients' patience.
     pub fn best_fixed(&self) -> f64 {
         let share = f64::from(self.world.size) / self.world.instances as f64;
-        let mut limits = [0.6, 0.8, 1.0, 1.15, 1.5, 2.2].map(|factor| (share * factor).ceil() as u32).to_vec();
+        let mut limits = [0.6, 0.8, 1.0, 1.15, 1.5, 2.2]
+            .map(|factor| (share * factor).ceil() as u32)
+            .to_vec();
         limits.dedup();
         let fixed = |limit| Settings {
             concurrency: Concurrency::Fixed(limit),
@@ -84,7 +127,10 @@ impl Member {
             order: Order::AdaptiveLifo,
             ..Settings::open()
         };
-        limits.into_iter().map(|limit| self.answered(&fixed(limit))).fold(0.0, f64::max)
+        limits
+            .into_iter()
+            .map(|limit| self.answered(&fixed(limit)))
+            .fold(0.0, f64::max)
     }
 
     /// Answers in time with no numbers given, over those of the best fixed limit.

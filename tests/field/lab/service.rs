@@ -31,7 +31,15 @@ pub struct Service {
 
 impl Service {
     pub fn new(kind: Kind, size: u32) -> Self {
-        Self { kind, size, speed: 1.0, now: 0.0, progress: 0.0, running: BinaryHeap::new(), waiting: VecDeque::new() }
+        Self {
+            kind,
+            size,
+            speed: 1.0,
+            now: 0.0,
+            progress: 0.0,
+            running: BinaryHeap::new(),
+            waiting: VecDeque::new(),
+        }
     }
 
     fn rate(&self) -> f64 {
@@ -39,7 +47,9 @@ impl Service {
         self.speed
             / match self.kind {
                 Kind::Pool | Kind::Shedding => 1.0,
-                Kind::Cores { thrash } => fullness.max(1.0) * (1.0 + thrash * (fullness - 1.0).max(0.0)),
+                Kind::Cores { thrash } => {
+                    fullness.max(1.0) * (1.0 + thrash * (fullness - 1.0).max(0.0))
+                }
                 Kind::Batch { slowdown } => 1.0 + slowdown * fullness,
             }
     }
@@ -57,7 +67,8 @@ impl Service {
         while self.has_room()
             && let Some((work, id)) = self.waiting.pop_front()
         {
-            self.running.push(Reverse(((self.progress + work).to_bits(), id)));
+            self.running
+                .push(Reverse(((self.progress + work).to_bits(), id)));
         }
     }
 
@@ -80,7 +91,10 @@ impl Service {
     }
 
     pub fn next_finish(&self) -> f64 {
-        let left = self.running.peek().map(|Reverse((done, _))| (f64::from_bits(*done) - self.progress).max(1e-12));
+        let left = self
+            .running
+            .peek()
+            .map(|Reverse((done, _))| (f64::from_bits(*done) - self.progress).max(1e-12));
         left.map_or(f64::INFINITY, |left| self.now + left / self.rate())
     }
 

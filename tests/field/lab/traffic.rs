@@ -52,12 +52,21 @@ impl Spread {
         match self {
             Spread::Lognormal(sigma) => (lognormal(sigma, random), 1),
             Spread::Exponential => (exponential(random), 1),
-            Spread::Pareto(exponent) => {
-                (((exponential(random) / exponent).exp() * (exponent - 1.0) / exponent).min(50.0), 1)
-            }
-            Spread::Mixed { share, ratio, endpoint } => {
+            Spread::Pareto(exponent) => (
+                ((exponential(random) / exponent).exp() * (exponent - 1.0) / exponent).min(50.0),
+                1,
+            ),
+            Spread::Mixed {
+                share,
+                ratio,
+                endpoint,
+            } => {
                 let cheap = lognormal(0.4, random) / (1.0 + share * (ratio - 1.0));
-                if random.f64() < share { (cheap * ratio, endpoint) } else { (cheap, 1) }
+                if random.f64() < share {
+                    (cheap * ratio, endpoint)
+                } else {
+                    (cheap, 1)
+                }
             }
         }
     }
@@ -84,12 +93,24 @@ pub fn arrivals(phases: &[(f64, f64)], burst: u32, random: &mut Rng) -> Vec<f64>
 pub fn jobs(times: Vec<f64>, mean: f64, spread: Spread, random: &mut Rng) -> Vec<Job> {
     let job = |at| {
         let (work, endpoint) = spread.draw(random);
-        Job { at, work: mean * work, target: Target::Workers, endpoint, client: 1 }
+        Job {
+            at,
+            work: mean * work,
+            target: Target::Workers,
+            endpoint,
+            client: 1,
+        }
     };
     times.into_iter().map(job).collect()
 }
 
 /// The same jobs, sent elsewhere.
 pub fn aimed(jobs: Vec<Job>, target: Target, endpoint: u32) -> Vec<Job> {
-    jobs.into_iter().map(|job| Job { target, endpoint, ..job }).collect()
+    jobs.into_iter()
+        .map(|job| Job {
+            target,
+            endpoint,
+            ..job
+        })
+        .collect()
 }

@@ -3,7 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use spillway::gate::{Ending, Entry, Gate, Nanos, Request, Settings, Slot, Ticket, Verdict, nanos, seconds};
+use spillway::gate::{
+    Ending, Entry, Gate, Nanos, Request, Settings, Slot, Ticket, Verdict, nanos, seconds,
+};
 
 use super::service::{Kind, Service};
 use super::traffic::{Job, Target};
@@ -66,7 +68,16 @@ struct Run<'a> {
 
 impl World {
     pub fn new(kind: Kind, size: u32, jobs: Vec<Job>, patience: f64) -> Self {
-        Self { kind, size, changes: Vec::new(), jobs, patience, tries: 1, instances: 1, seed: 1 }
+        Self {
+            kind,
+            size,
+            changes: Vec::new(),
+            jobs,
+            patience,
+            tries: 1,
+            instances: 1,
+            seed: 1,
+        }
     }
 
     pub fn run(&self, settings: &Settings) -> Outcome {
@@ -74,11 +85,21 @@ impl World {
     }
 
     /// `watcher` sees the time and the gates before each new job.
-    pub fn watch(&self, settings: &Settings, mut watcher: impl FnMut(f64, &mut [Gate<usize>])) -> Outcome {
+    pub fn watch(
+        &self,
+        settings: &Settings,
+        mut watcher: impl FnMut(f64, &mut [Gate<usize>]),
+    ) -> Outcome {
         let mut random = fastrand::Rng::with_seed(self.seed);
         let origin = random.u64(..1 << 44);
-        let gates = (0..self.instances).map(|_| Gate::new(origin, settings.clone(), random.fork())).collect();
-        let changes = self.changes.iter().enumerate().map(|(index, change)| (nanos(change.0), Event::Change(index)));
+        let gates = (0..self.instances)
+            .map(|_| Gate::new(origin, settings.clone(), random.fork()))
+            .collect();
+        let changes = self
+            .changes
+            .iter()
+            .enumerate()
+            .map(|(index, change)| (nanos(change.0), Event::Change(index)));
         let mut run = Run {
             world: self,
             origin,
@@ -86,7 +107,11 @@ impl World {
             events: changes.map(Reverse).collect(),
             attempts: Vec::new(),
             random,
-            outcome: Outcome { latencies: vec![None; self.jobs.len()], refusals: Vec::new(), gates },
+            outcome: Outcome {
+                latencies: vec![None; self.jobs.len()],
+                refusals: Vec::new(),
+                gates,
+            },
         };
         let mut order: Vec<usize> = (0..self.jobs.len()).collect();
         order.sort_by(|&a, &b| self.jobs[a].at.total_cmp(&self.jobs[b].at));
@@ -106,17 +131,30 @@ impl Run<'_> {
     fn until(&mut self, end: Nanos) {
         loop {
             let finish = nanos(self.service.next_finish());
-            let event = self.events.peek().map_or(Nanos::MAX, |Reverse((at, _))| *at);
+            let event = self
+                .events
+                .peek()
+                .map_or(Nanos::MAX, |Reverse((at, _))| *at);
             let deadlines = self.outcome.gates.iter().enumerate();
-            let deadline =
-                deadlines.filter_map(|(index, gate)| Some((gate.next_deadline()? - self.origin, index))).min();
-            let now = finish.min(event).min(deadline.map_or(Nanos::MAX, |(at, _)| at));
+            let deadline = deadlines
+                .filter_map(|(index, gate)| Some((gate.next_deadline()? - self.origin, index)))
+                .min();
+            let now = finish
+                .min(event)
+                .min(deadline.map_or(Nanos::MAX, |(at, _)| at));
             if now > end {
                 return;
             }
             if now == finish {
                 let attempt = self.service.finish(seconds(now));
-                self.schedule(now, NETWORK, Event::Answer { attempt, shed: false });
+                self.schedule(
+                    now,
+                    NETWORK,
+                    Event::Answer {
+                        attempt,
+                        shed: false,
+                    },
+                );
             } else if let Some((_, gate)) = deadline.filter(|(at, _)| *at == now) {
                 self.outcome.gates[gate].advance(self.origin + now);
                 self.take_verdicts(now, gate);
@@ -156,7 +194,8 @@ impl Run<'_> {
                 };
                 if ending == Ending::Answered {
                     attempt.over = true;
-                    self.outcome.latencies[attempt.job] = Some(seconds(now) - self.world.jobs[attempt.job].at);
+                    self.outcome.latencies[attempt.job] =
+                        Some(seconds(now) - self.world.jobs[attempt.job].at);
                 }
                 self.fail(now, id);
                 self.outcome.gates[gate].finish(self.origin + now, slot, ending);
@@ -168,9 +207,22 @@ impl Run<'_> {
     fn attempt(&mut self, now: Nanos, job: usize, number: u32) {
         let id = self.attempts.len();
         let gate = self.random.usize(..self.world.instances);
-        self.attempts.push(Attempt { job, number, gate, ticket: None, slot: None, over: false });
-        let Job { endpoint, client, .. } = self.world.jobs[job];
-        let request = Request { endpoint, client, ..Request::default() };
+        self.attempts.push(Attempt {
+            job,
+            number,
+            gate,
+            ticket: None,
+            slot: None,
+            over: false,
+        });
+        let Job {
+            endpoint, client, ..
+        } = self.world.jobs[job];
+        let request = Request {
+            endpoint,
+            client,
+            ..Request::default()
+        };
         match self.outcome.gates[gate].arrive(self.origin + now, &request, || id) {
             Entry::Decided(verdict) => self.apply(now, id, verdict),
             Entry::Waiting(ticket) => self.attempts[id].ticket = Some(ticket),
@@ -196,9 +248,23 @@ impl Run<'_> {
         self.attempts[id].slot = Some(slot);
         let job = self.world.jobs[self.attempts[id].job];
         match job.target {
-            Target::Timer => self.schedule(now, job.work, Event::Answer { attempt: id, shed: false }),
+            Target::Timer => self.schedule(
+                now,
+                job.work,
+                Event::Answer {
+                    attempt: id,
+                    shed: false,
+                },
+            ),
             Target::Workers if self.service.start(seconds(now), id, job.work) => {}
-            Target::Workers | Target::Broken => self.schedule(now, NETWORK, Event::Answer { attempt: id, shed: true }),
+            Target::Workers | Target::Broken => self.schedule(
+                now,
+                NETWORK,
+                Event::Answer {
+                    attempt: id,
+                    shed: true,
+                },
+            ),
         }
     }
 
@@ -207,7 +273,14 @@ impl Run<'_> {
         let Attempt { job, number, .. } = self.attempts[id];
         if !std::mem::replace(&mut self.attempts[id].over, true) && number < self.world.tries {
             let backoff = 0.05 * f64::from(1 << (number - 1)) * (0.5 + self.random.f64());
-            self.schedule(now, backoff, Event::Try { job, number: number + 1 });
+            self.schedule(
+                now,
+                backoff,
+                Event::Try {
+                    job,
+                    number: number + 1,
+                },
+            );
         }
     }
 }
@@ -215,7 +288,13 @@ impl Run<'_> {
 impl Outcome {
     /// Of the jobs that `counts` picks: how many there were, and the latencies of those answered in time, in order.
     pub fn among(&self, world: &World, counts: impl Fn(&Job) -> bool) -> (usize, Vec<f64>) {
-        let picked = || world.jobs.iter().zip(&self.latencies).filter(|(job, _)| counts(job));
+        let picked = || {
+            world
+                .jobs
+                .iter()
+                .zip(&self.latencies)
+                .filter(|(job, _)| counts(job))
+        };
         let mut latencies: Vec<f64> = picked().filter_map(|(_, latency)| *latency).collect();
         latencies.sort_by(f64::total_cmp);
         (picked().count(), latencies)
