@@ -10,20 +10,20 @@ pub enum Decimal {
 }
 
 /// Whether `mark` could be grouping thousands in `digits`.
-fn groups(digits: &str, mark: char) -> bool {
+fn could_group(digits: &str, mark: char) -> bool {
     let mut parts = digits.split(mark);
     let first = parts.next().unwrap_or_default();
     (1..=3).contains(&first.len()) && !first.starts_with('0') && parts.all(|part| part.len() == 3)
 }
 
 impl Decimal {
-    /// From a sample of a column. `commas_likely` if the file is one that a decimal-comma locale would have saved, so that
-    /// even `1.234` is in doubt.
+    /// From a sample of a column. `commas_likely` if the file is one that a decimal-comma locale
+    /// would have saved, so that even `1.234` is in doubt.
     pub fn detect<'a>(
         cells: impl IntoIterator<Item = &'a str>,
         commas_likely: bool,
     ) -> Result<Self, String> {
-        let mut doubtful = None;
+        let mut ambiguous = None;
         for cell in cells {
             let digits = cell.trim().trim_start_matches(['+', '-']);
             let digits = digits
@@ -36,20 +36,25 @@ impl Decimal {
                 (point, comma) if point > comma => ('.', Decimal::Point, Decimal::Comma),
                 _ => (',', Decimal::Comma, Decimal::Point),
             };
-            if digits.matches(mark).count() > 1 && groups(digits, mark) {
+            if digits.matches(mark).count() > 1 && could_group(digits, mark) {
                 return Ok(other);
             }
-            if !groups(digits, mark) || (digits.contains('.') && digits.contains(',')) {
+            if !could_group(digits, mark) || (digits.contains('.') && digits.contains(',')) {
                 return Ok(itself);
             }
-            doubtful = doubtful.or((mark == ',' || commas_likely).then_some((cell, mark)));
+            ambiguous = ambiguous.or((mark == ',' || commas_likely).then_some((cell, mark)));
         }
-        doubtful.map_or(Ok(Decimal::Point), |(cell, mark)| {
-            Err(format!("in {cell:?}, `{mark}` could be the decimal mark or group thousands; save the numbers with a decimal point and no grouping"))
-        })
+        match ambiguous {
+            None => Ok(Decimal::Point),
+            Some((cell, mark)) => Err(format!(
+                "in {cell:?}, `{mark}` could be the decimal mark or group thousands; \
+                 save the numbers with a decimal point and no grouping"
+            )),
+        }
     }
 
-    /// The cell with a decimal point and no grouping. A mark that is neither is left in, and so will not parse.
+    /// The cell with a decimal point and no grouping. A mark that is neither is left in, and so
+    /// will not parse.
     pub fn plain(self, cell: &str) -> Cow<'_, str> {
         let cell = cell.trim();
         let (decimal, group) = if self == Decimal::Point {
@@ -72,7 +77,7 @@ impl Decimal {
             .split(|c: char| c == decimal || c.is_alphabetic())
             .next()
             .unwrap_or_default();
-        let ungrouped = cell.replace(group, if groups(whole, group) { "" } else { "?" });
+        let ungrouped = cell.replace(group, if could_group(whole, group) { "" } else { "?" });
         ungrouped.replace(decimal, ".").into()
     }
 }

@@ -5,6 +5,9 @@ use std::path::Path;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+/// The Jaro-Winkler similarity above which a word passes for a misspelling of another.
+const MIN_SIMILARITY: f64 = 0.8;
+
 /// Strips a byte-order mark and turns UTF-16 into UTF-8. Anything else passes as it is.
 pub fn decoded<'a>(mut source: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
     let mut head = Vec::new();
@@ -29,8 +32,8 @@ pub fn decoded<'a>(mut source: impl BufRead + 'a) -> io::Result<Box<dyn Read + '
     })
 }
 
-/// A whole file of at most `limit` bytes, with `\n` for every kind of line end. Bytes that are not UTF-8, as in a comment
-/// saved in a code page, become U+FFFD.
+/// A whole file of at most `limit` bytes, with `\n` for every kind of line end. Bytes that are not
+/// UTF-8, as in a comment saved in a code page, become U+FFFD.
 pub fn read(path: &Path, limit: u64) -> Result<String, String> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
@@ -61,5 +64,5 @@ pub fn suggestion<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> 
         )
     });
     let (score, nearest) = scored.max_by(|a, b| a.0.total_cmp(&b.0))?;
-    (score > 0.8).then(|| format!("did you mean `{nearest}`?"))
+    (score > MIN_SIMILARITY).then(|| format!("did you mean `{nearest}`?"))
 }

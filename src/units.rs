@@ -1,5 +1,6 @@
 //! Durations and sizes as people write them, and figures as people read them.
 
+/// Each unit, with its seconds. The micro sign and the Greek mu look alike, so both are taken.
 const TIMES: [(&str, f64); 9] = [
     ("ns", 1e-9),
     ("us", 1e-6),
@@ -12,6 +13,7 @@ const TIMES: [(&str, f64); 9] = [
     ("h", 3600.0),
 ];
 
+/// Each unit, with its bytes.
 const SIZES: [(&str, f64); 9] = [
     ("B", 1.0),
     ("kB", 1e3),
@@ -42,13 +44,20 @@ pub fn time_unit(unit: &str) -> Option<f64> {
 
 /// In seconds. The unit is required.
 pub fn duration(text: &str) -> Result<f64, String> {
-    split(text)
-        .and_then(|(value, unit)| {
-            time_unit(unit).map(|scale| if scale < 1.0 { value / (1.0 / scale).round() } else { value * scale })
-        })
-        .ok_or_else(|| {
-            format!("{text:?} is not a duration; write a number and a unit (ns, us, ms, s, m, h), as in \"250ms\"")
-        })
+    let invalid = || {
+        format!(
+            "{text:?} is not a duration; write a number and a unit (ns, us, ms, s, m, h), \
+             as in \"250ms\""
+        )
+    };
+    let (value, unit) = split(text).ok_or_else(invalid)?;
+    let scale = time_unit(unit).ok_or_else(invalid)?;
+    // A float holds 1000 exactly but not 0.001, so small units divide.
+    Ok(if scale < 1.0 {
+        value / (1.0 / scale).round()
+    } else {
+        value * scale
+    })
 }
 
 /// In seconds, which a plain number is taken to be.
@@ -69,23 +78,21 @@ pub fn size(text: &str) -> Result<f64, String> {
             .find(|(name, _)| name.eq_ignore_ascii_case(unit) && unit.ends_with('B'))
             .map(|size| size.1),
     };
-    split(text).and_then(|(value, unit)| Some(value * scale(unit)?)).ok_or_else(|| {
-        format!("{text:?} is not a size; write a number and a unit (B, kB, MB, GB, KiB, MiB, GiB), as in \"8MiB\"")
+    let bytes = split(text).and_then(|(value, unit)| Some(value * scale(unit)?));
+    bytes.ok_or_else(|| {
+        format!(
+            "{text:?} is not a size; write a number and a unit (B, kB, MB, GB, KiB, MiB, GiB), \
+             as in \"8MiB\""
+        )
     })
 }
 
 /// Per second, which a plain number is taken to be: `400`, `400/s`, `12/m`.
 pub fn rate(text: &str) -> Result<f64, String> {
     split(text)
-        .and_then(|(value, unit)| {
-            Some(
-                value
-                    / if unit.is_empty() {
-                        1.0
-                    } else {
-                        time_unit(unit.strip_prefix('/')?)?
-                    },
-            )
+        .and_then(|(value, unit)| match unit {
+            "" => Some(value),
+            _ => Some(value / time_unit(unit.strip_prefix('/')?)?),
         })
         .ok_or_else(|| {
             format!(
@@ -119,6 +126,7 @@ pub fn exact_duration(nanos: u64) -> String {
     exact(nanos, &units)
 }
 
+/// In the largest binary unit that divides it.
 pub fn exact_size(bytes: u64) -> String {
     exact(
         bytes,
@@ -168,6 +176,7 @@ pub fn figure(value: f64, digits: usize) -> String {
     ))
 }
 
+/// To three digits, in milliseconds or seconds.
 pub fn readable_duration(seconds: f64) -> String {
     match seconds {
         0.0 => "0 s".into(),
@@ -200,23 +209,22 @@ mod tests {
         for text in ["5", "-1s", "NaNs", "infs", "1e999s", "s", "", "1,5s"] {
             assert!(duration(text).is_err(), "{text}");
         }
-        assert!(
-            size("8Mb").is_err()
-                && size("8M").is_err()
-                && share("1.1").is_err()
-                && rate("5s").is_err()
-        );
+        size("8Mb").unwrap_err();
+        size("8M").unwrap_err();
+        share("1.1").unwrap_err();
+        rate("5s").unwrap_err();
     }
 
     #[test]
-    fn figures_are_short() {
-        assert_eq!(
-            [figure(0.123456, 3), figure(1200.0, 3), figure(1.5e-7, 2)],
-            ["0.123", "1200", "1.5e-7"]
-        );
-        assert_eq!(
-            [exact_duration(1_500_000_000), exact_size(65536)],
-            ["1500ms", "64KiB"]
-        );
+    fn figures_are_rounded_and_lose_their_trailing_zeros() {
+        assert_eq!(figure(0.123456, 3), "0.123");
+        assert_eq!(figure(1200.0, 3), "1200");
+        assert_eq!(figure(1.5e-7, 2), "1.5e-7");
+    }
+
+    #[test]
+    fn exact_spellings_use_the_largest_unit_that_divides() {
+        assert_eq!(exact_duration(1_500_000_000), "1500ms");
+        assert_eq!(exact_size(65536), "64KiB");
     }
 }

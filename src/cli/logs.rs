@@ -13,6 +13,17 @@ use crate::sim::Job;
 use crate::trace::{DateOrder, Options, Reader, Trace};
 use crate::units;
 
+const SECONDS_PER_DAY: f64 = 86_400.0;
+/// About 127 years, which leaves room in 64 bits for waits and service times.
+const MAX_SPAN_NANOS: f64 = 4e18;
+/// The most service times that are kept to draw from.
+const MAX_KNOWN_TIMES: usize = 100_000;
+/// A short read reports no progress.
+const PROGRESS_DELAY: Duration = Duration::from_secs(1);
+/// A terminal's line is written over; anywhere else each report adds a line, so they come seldom.
+const TERMINAL_PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+const LOGGED_PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reading logs")]
 #[group(skip)]
@@ -23,7 +34,8 @@ pub struct Arguments {
     /// The service time of every request, in place of the log's own
     #[arg(long, value_name = "DURATION", value_parser = service_time)]
     service_time: Option<f64>,
-    /// How --service-time varies: det, exp, erlang:K, hyperexp:SCV, lognormal:SCV, pareto:SHAPE or samples:FILE [default: det]
+    /// How --service-time varies: det, exp, erlang:K, hyperexp:SCV, lognormal:SCV, pareto:SHAPE or
+    /// samples:FILE [default: det]
     #[arg(long, value_name = "SHAPE", requires = "service_time", value_parser = shape)]
     service: Option<Shape>,
     /// The column or JSON key of the time, by name or by position from 1
@@ -35,7 +47,8 @@ pub struct Arguments {
     /// The column or JSON key of the duration
     #[arg(long, value_name = "COLUMN")]
     duration_column: Option<String>,
-    /// What 1 in that column stands for: a unit such as ms, or a scale such as 20ms for each token generated
+    /// What 1 in that column stands for: a unit such as ms, or a scale such as 20ms for each token
+    /// generated
     #[arg(long, visible_alias = "duration-scale", value_name = "UNIT", value_parser = unit)]
     duration_unit: Option<f64>,
     /// Whether a line's time marks the request's start or its end [default: by the format]
@@ -46,6 +59,7 @@ pub struct Arguments {
     date_order: Option<String>,
 }
 
+/// Reads a multiple, such as `3` or `3x`.
 pub fn factor(text: &str) -> Result<f64, String> {
     text.trim_end_matches('x')
         .parse()
@@ -56,7 +70,7 @@ pub fn factor(text: &str) -> Result<f64, String> {
 
 fn service_time(text: &str) -> Result<f64, String> {
     Some(units::duration_or_seconds(text)?)
-        .filter(|&seconds| seconds <= 86_400.0)
+        .filter(|&seconds| seconds <= SECONDS_PER_DAY)
         .ok_or_else(|| "the limit is 24h".into())
 }
 
@@ -66,20 +80,27 @@ fn shape(text: &str) -> Result<Shape, String> {
 
 fn unit(text: &str) -> Result<f64, String> {
     let seconds = if text == "d" {
-        Some(86_400.0)
+        Some(SECONDS_PER_DAY)
     } else {
         units::time_unit(text).or(units::duration_or_seconds(text).ok())
     };
     seconds
-        .filter(|seconds| (1e-9..=86_400.0).contains(seconds))
+        .filter(|seconds| (1e-9..=SECONDS_PER_DAY).contains(seconds))
         .ok_or_else(|| "give ns, us, ms, s, m, h or d, or a duration such as 20ms".into())
+}
+
+/// Where a route sends its requests, and how the gate treats them.
+struct RouteTarget {
+    upstream: String,
+    /// `None` is exempt.
+    class: Option<Class>,
+    streaming: bool,
 }
 
 /// Logs that have been read and routed.
 pub struct Logs {
     pub trace: Trace,
-    /// For each route: its upstream's name, and its class unless it is exempt, and whether it streams.
-    routes: Vec<(String, Option<Class>, bool)>,
+    routes: Vec<RouteTarget>,
     /// The upstream that also gets what matches no route.
     pub chosen: Option<String>,
     speed: f64,
@@ -89,6 +110,23 @@ pub struct Logs {
 }
 
 impl Arguments {
+    fn options(&self) -> Options {
+        let date_order = self.date_order.as_deref().map(|order| match order {
+            "dmy" => DateOrder::DayFirst,
+            _ => DateOrder::MonthFirst,
+        });
+        Options {
+            time_column: self.time_column.clone(),
+            duration_column: self.duration_column.clone(),
+            time_unit: self.time_unit,
+            duration_unit: self.duration_unit,
+            stamps_end: self.stamp.as_ref().map(|stamp| stamp == "end"),
+            date_order,
+            durations_unused: self.service_time.is_some(),
+        }
+    }
+
+    /// Reads the files and routes their requests. `upstream` also gets those that match no route.
     pub fn read(
         &self,
         files: &[PathBuf],
@@ -114,21 +152,7 @@ impl Arguments {
                 .ok()
                 .map(|route| route as u16)
         };
-        let options = Options {
-            time_column: self.time_column.clone(),
-            duration_column: self.duration_column.clone(),
-            time_unit: self.time_unit,
-            duration_unit: self.duration_unit,
-            stamps_end: self.stamp.as_ref().map(|stamp| stamp == "end"),
-            date_order: self.date_order.as_ref().map(|order| {
-                if order == "dmy" {
-                    DateOrder::DayFirst
-                } else {
-                    DateOrder::MonthFirst
-                }
-            }),
-            durations_unused: self.service_time.is_some(),
-        };
+        let options = self.options();
         let mut reader = Reader::new(&options, &routing);
         for path in files {
             let source = Progress::open(path)
@@ -139,7 +163,7 @@ impl Arguments {
         if trace
             .records
             .last()
-            .is_some_and(|last| last.at as f64 / self.speed > 4e18)
+            .is_some_and(|last| last.at as f64 / self.speed > MAX_SPAN_NANOS)
         {
             return Err(
                 "the requests would span more than a century; check the times, or raise --speed"
@@ -156,23 +180,29 @@ impl Arguments {
             .records
             .iter()
             .filter_map(|record| record.service())
-            .step_by(timed / 100_000 + 1)
+            .step_by(timed / MAX_KNOWN_TIMES + 1)
             .collect();
         match trace.records.len() - timed {
             _ if self.service_time.is_some() => {}
             0 => {}
             _ if timed == 0 => trace.notes.push(
-                "The log has no durations, so requests take no time and only rates act; give --service-time.".into(),
+                "The log has no durations, so requests take no time and only rates act; \
+                 give --service-time."
+                    .into(),
             ),
-            untimed => trace
-                .notes
-                .push(format!("Requests with no duration ({untimed}) are each given one drawn from the rest.")),
+            untimed => trace.notes.push(format!(
+                "Requests with no duration ({untimed}) are each given one drawn from the rest."
+            )),
         }
         Ok(Logs {
             trace,
             routes: routes
                 .into_iter()
-                .map(|(_, upstream, route)| (upstream, route.priority.class(), route.streaming))
+                .map(|(_, upstream, route)| RouteTarget {
+                    upstream,
+                    class: route.priority.class(),
+                    streaming: route.streaming,
+                })
                 .collect(),
             chosen: upstream.map(str::to_owned),
             speed: self.speed,
@@ -187,8 +217,8 @@ impl Arguments {
 impl Logs {
     /// The requests for one upstream, in order, each with whether it is exempt.
     pub fn jobs<'a>(&'a self, upstream: &str) -> impl Iterator<Item = (Job, bool)> + 'a {
-        let ours = |(name, class, streaming): &(String, Option<Class>, bool)| {
-            (name == upstream).then_some((*class, *streaming))
+        let ours = |route: &RouteTarget| {
+            (route.upstream == upstream).then_some((route.class, route.streaming))
         };
         let routes: Vec<_> = self.routes.iter().map(ours).collect();
         let unrouted =
@@ -212,7 +242,8 @@ impl Logs {
                 streaming,
                 ..Request::default()
             };
-            // A log does not say when a stream's headers came, which is when its slot is given back.
+            // A log does not say when a stream's headers came, which is when its slot is given
+            // back.
             Some((
                 Job {
                     at: self.sped_up(record.at),
@@ -232,6 +263,7 @@ impl Logs {
         }
     }
 
+    /// From the first arrival to the last, at the chosen speed.
     pub fn span(&self) -> Nanos {
         self.trace
             .records
@@ -277,7 +309,7 @@ impl Progress {
             name,
             size,
             read: 0,
-            next: Instant::now() + Duration::from_secs(1),
+            next: Instant::now() + PROGRESS_DELAY,
             on_screen: false,
         })
     }
@@ -293,9 +325,9 @@ impl Read for Progress {
                 .map_or(String::new(), |percent| format!(", {percent}%"));
             self.on_screen = io::stderr().is_terminal();
             let (end, wait) = if self.on_screen {
-                ("\r", 200)
+                ("\r", TERMINAL_PROGRESS_INTERVAL)
             } else {
-                ("\n", 5000)
+                ("\n", LOGGED_PROGRESS_INTERVAL)
             };
             let _ = io::Write::write_all(
                 &mut io::stderr(),
@@ -306,7 +338,7 @@ impl Read for Progress {
                 )
                 .as_bytes(),
             );
-            self.next = Instant::now() + Duration::from_millis(wait);
+            self.next = Instant::now() + wait;
         }
         Ok(read)
     }

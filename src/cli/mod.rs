@@ -15,6 +15,9 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+/// Threads for calls that block, such as name lookups. Tokio's default is 512.
+const MAX_BLOCKING_THREADS: usize = 16;
+
 #[derive(Parser)]
 #[command(
     version,
@@ -89,7 +92,7 @@ pub fn main() -> ExitCode {
     ExitCode::from(code)
 }
 
-/// A reader that has seen enough, as `head` has, is no error.
+/// Writes to standard output. A reader that has seen enough, as `head` has, is no error.
 fn print(text: &str) -> Done {
     let mut out = std::io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
@@ -104,7 +107,8 @@ fn print_json(value: &impl serde::Serialize) -> Done {
     print(&(serde_json::to_string(value).map_err(std::io::Error::from)? + "\n"))
 }
 
-/// A message may quote a file or a peer, whose control characters must not reach the terminal.
+/// Writes a line to standard error. A message may quote a file or a peer, whose control characters
+/// must not reach the terminal.
 fn note(message: impl std::fmt::Display) {
     let plain = message
         .to_string()
@@ -115,6 +119,6 @@ fn note(message: impl std::fmt::Display) {
 fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .max_blocking_threads(16)
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
         .build()
 }

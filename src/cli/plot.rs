@@ -8,8 +8,10 @@ use plotters::prelude::*;
 
 use crate::units::figure;
 
+/// One for each colour.
+pub const MAX_CURVES: usize = 7;
 /// Okabe and Ito's palette, which colour-blind readers can tell apart.
-const COLOURS: [RGBColor; 7] = [
+const COLOURS: [RGBColor; MAX_CURVES] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
     RGBColor(0, 158, 115),
@@ -22,7 +24,14 @@ const FONT: &str = "sans-serif";
 const WIDTH: u32 = 860;
 const LEGEND_WIDTH: u32 = 190;
 /// A logarithmic axis shows at most this far below its top.
-const DEEPEST: f64 = 1e-12;
+const MIN_LOG_RATIO: f64 = 1e-12;
+/// Values beyond these are left out, since scaling an axis to them would overflow.
+const MAX_VALUE: f64 = 1e300;
+const MIN_LOG_VALUE: f64 = 1e-290;
+/// The most labels on a y axis.
+const MAX_Y_LABELS: usize = 8;
+/// A logarithmic axis that spans fewer powers of ten has labels between them too.
+const FEW_DECADES: f64 = 2.7;
 
 pub struct Plot {
     pub title: String,
@@ -88,7 +97,7 @@ impl Plot {
             });
             let (low, high) = bounds(panel.points().map(|(_, y)| y)).unwrap_or((1.0, 1.0));
             if panel.logarithmic {
-                let floor = low.min(high / 10.0).max(high * DEEPEST);
+                let floor = low.min(high / 10.0).max(high * MIN_LOG_RATIO);
                 let y = floor..high * 1.5;
                 let y = y.clone().log_scale().with_key_points(logarithmic_ticks(y));
                 panel.draw(&area, &self.x_label, x.clone(), y, floor)?;
@@ -101,31 +110,37 @@ impl Plot {
                     f64::MIN,
                 )?;
             }
-            let mut y = 24;
-            for (curve, colour) in panel
-                .curves
-                .iter()
-                .zip(COLOURS)
-                .filter(|(curve, _)| !curve.name.is_empty())
-            {
-                legend.draw(&PathElement::new([(0, y), (22, y)], colour.stroke_width(3)))?;
-                for line in curve.name.lines() {
-                    legend.draw(&Text::new(line, (28, y - 6), (FONT, 16)))?;
-                    y += 20;
-                }
-            }
+            panel.draw_legend(&legend)?;
         }
         Ok(page.present()?)
     }
 }
 
 impl Panel {
+    fn draw_legend(&self, area: &DrawingArea<SVGBackend, Shift>) -> Drawn {
+        const TOP: i32 = 24;
+        const LINE_HEIGHT: i32 = 20;
+        let mut y = TOP;
+        for (curve, colour) in self.curves.iter().zip(COLOURS) {
+            if curve.name.is_empty() {
+                continue;
+            }
+            area.draw(&PathElement::new([(0, y), (22, y)], colour.stroke_width(3)))?;
+            for line in curve.name.lines() {
+                area.draw(&Text::new(line, (28, y - 6), (FONT, 16)))?;
+                y += LINE_HEIGHT;
+            }
+        }
+        Ok(())
+    }
+
+    /// The points that can be drawn.
     fn points(&self) -> impl Iterator<Item = (f64, f64)> {
         self.curves
             .iter()
             .flat_map(|curve| &curve.points)
             .copied()
-            .filter(|&(_, y)| y < 1e300 && (y > 1e-290 || !self.logarithmic))
+            .filter(|&(_, y)| y < MAX_VALUE && (y > MIN_LOG_VALUE || !self.logarithmic))
     }
 
     fn draw<Y>(
@@ -154,15 +169,16 @@ impl Panel {
             .axis_desc_style((FONT, 17))
             .x_label_formatter(&label)
             .y_label_formatter(&label)
-            .y_labels(8)
+            .y_labels(MAX_Y_LABELS)
             .x_desc(x_label)
             .y_desc(&self.y_label)
             .draw()?;
         for (curve, colour) in self.curves.iter().zip(COLOURS.iter().cycle()) {
-            // A point with no value leaves a gap, since a line across it would show values that never were.
+            // A point with no value leaves a gap, since a line across it would show values that
+            // never were.
             for run in curve
                 .points
-                .split(|(_, y)| !(floor..1e300).contains(y))
+                .split(|(_, y)| !(floor..MAX_VALUE).contains(y))
                 .filter(|run| !run.is_empty())
             {
                 let dot = if run.len() == 1 || curve.points.len() < 3 {
@@ -182,13 +198,13 @@ impl Panel {
 /// Powers of ten, thinned if there are many, and with their doubles and fivefolds if there are few.
 fn logarithmic_ticks(range: std::ops::Range<f64>) -> Vec<f64> {
     let decades = (range.end / range.start).log10();
-    let multiples: &[f64] = if decades < 2.7 {
+    let multiples: &[f64] = if decades < FEW_DECADES {
         &[1.0, 2.0, 5.0]
     } else {
         &[1.0]
     };
     let powers = (range.start.log10().floor() as i32..=range.end.log10().floor() as i32).rev();
-    let powers = powers.step_by((decades / 8.0).ceil().max(1.0) as usize);
+    let powers = powers.step_by((decades / MAX_Y_LABELS as f64).ceil().max(1.0) as usize);
     let ticks = powers.flat_map(|power| {
         multiples
             .iter()
@@ -231,12 +247,12 @@ mod tests {
     #[test]
     fn a_narrow_logarithmic_axis_has_labels_between_its_powers() {
         let svg = drawn(true, &[(0.0, 17.0), (1.0, 360.0)]);
-        assert!(
-            ["20", "50", "100", "200", "500"]
-                .iter()
-                .all(|label| svg.contains(&format!(">\n{label}\n<"))),
-            "{svg}"
-        );
+        for label in ["20", "50", "100", "200", "500"] {
+            assert!(
+                svg.contains(&format!(">\n{label}\n<")),
+                "no {label} in {svg}"
+            );
+        }
     }
 
     #[test]
@@ -254,6 +270,7 @@ mod tests {
             );
             svg.matches("stroke=\"#0072B2\"").count()
         };
-        assert_eq!((lines(3.0), lines(f64::NAN)), (1, 2));
+        assert_eq!(lines(3.0), 1);
+        assert_eq!(lines(f64::NAN), 2);
     }
 }

@@ -9,7 +9,8 @@ use crate::proxy::system_resolver;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Flags override SPILLWAY__SECTION__KEY variables, which override the file.\nSIGHUP reloads. SIGTERM drains and exits."
+    after_help = "Flags override SPILLWAY__SECTION__KEY variables, which override the \
+        file.\nSIGHUP reloads. SIGTERM drains and exits."
 )]
 pub struct Arguments {
     /// The configuration, in TOML or YAML
@@ -35,6 +36,7 @@ pub struct Arguments {
     watch: bool,
 }
 
+/// Reads the `KEY=VALUE` of `--set`.
 pub fn setting(text: &str) -> Result<Override, String> {
     let (key, value) = text
         .split_once('=')

@@ -36,10 +36,12 @@ pub fn render(rows: &[Vec<String>], left: usize) -> String {
     rows.iter().map(line).collect()
 }
 
+/// A percentage, or `-` for none.
 pub fn share(value: Option<f64>) -> String {
     value.map_or("-".into(), |share| format!("{:.1}%", share * 100.0))
 }
 
+/// Seconds with a unit, or `-` for none.
 pub fn time(value: Option<f64>) -> String {
     value.map_or("-".into(), units::readable_duration)
 }

@@ -8,6 +8,10 @@ use serde_json::Value;
 
 use super::values::setting;
 
+/// The most URLs in one upstream's list.
+const MAX_ENDPOINTS: usize = 256;
+
+/// One URL of an upstream: where to connect, and whether with TLS.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Endpoint {
     pub tls: bool,
@@ -21,7 +25,12 @@ pub enum Host {
     Unix(PathBuf),
 }
 
+fn default_port(tls: bool) -> u16 {
+    if tls { 443 } else { 80 }
+}
+
 impl Endpoint {
+    /// Reads `http://HOST:PORT`, `https://HOST:PORT` or `unix:PATH`.
     pub fn parse(url: &str) -> Result<Self, String> {
         if let Some(path) = url.strip_prefix("unix:") {
             let path = path.strip_prefix("//").unwrap_or(path);
@@ -57,13 +66,7 @@ impl Endpoint {
         }
         let port = match authority.port_u16() {
             Some(port @ 1..) => port,
-            None if authority.as_str() == authority.host() => {
-                if tls {
-                    443
-                } else {
-                    80
-                }
-            }
+            None if authority.as_str() == authority.host() => default_port(tls),
             _ => return Err(format!("the port of {url:?} must be from 1 to 65535")),
         };
         Ok(Self {
@@ -82,7 +85,7 @@ impl Endpoint {
         } else {
             name.clone()
         };
-        if *port == if self.tls { 443 } else { 80 } {
+        if *port == default_port(self.tls) {
             name
         } else {
             format!("{name}:{port}")
@@ -104,32 +107,34 @@ impl fmt::Display for Endpoint {
     }
 }
 
-/// One URL, or a list of up to 256.
+/// One URL, or a list of up to [`MAX_ENDPOINTS`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct Endpoints(pub Vec<Endpoint>);
 
-setting!(
-    Endpoints,
-    |value| {
+impl Endpoints {
+    fn from_value(value: &Value) -> Result<Self, String> {
         let urls = value
             .as_array()
             .map_or(std::slice::from_ref(value), Vec::as_slice);
-        if !(1..=256).contains(&urls.len()) {
-            return Err("give one URL, or a list of 1 to 256".into());
+        if !(1..=MAX_ENDPOINTS).contains(&urls.len()) {
+            return Err(format!("give one URL, or a list of 1 to {MAX_ENDPOINTS}"));
         }
-        let parse = |url: &Value| {
-            Endpoint::parse(
-                url.as_str()
-                    .ok_or_else(|| format!("{url} is not a URL in quotes"))?,
-            )
-        };
-        urls.iter()
-            .map(parse)
-            .collect::<Result<_, _>>()
-            .map(Endpoints)
-    },
-    |endpoints| match &endpoints.0[..] {
-        [only] => only.to_string().into(),
-        several => several.iter().map(Endpoint::to_string).collect(),
+        let mut endpoints = Vec::new();
+        for url in urls {
+            let text = url
+                .as_str()
+                .ok_or_else(|| format!("{url} is not a URL in quotes"))?;
+            endpoints.push(Endpoint::parse(text)?);
+        }
+        Ok(Self(endpoints))
     }
-);
+
+    fn to_value(&self) -> Value {
+        match &self.0[..] {
+            [only] => only.to_string().into(),
+            several => several.iter().map(Endpoint::to_string).collect(),
+        }
+    }
+}
+
+setting!(Endpoints, Endpoints::from_value, Endpoints::to_value);

@@ -1,7 +1,9 @@
-//! The line of a file on which a key stands. For a missing key, the line of the nearest table around it.
+//! The line of a file on which a key stands. For a missing key, the line of the nearest table
+//! around it.
 
 use toml::de::{DeTable, DeValue};
 
+/// The line, counted from 1, that holds the byte at `offset`.
 pub fn line_at(text: &str, offset: usize) -> usize {
     text.bytes()
         .take(offset)
@@ -12,7 +14,8 @@ pub fn line_at(text: &str, offset: usize) -> usize {
 
 pub fn in_toml(text: &str, path: &[String]) -> Option<usize> {
     let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
-    let (mut value, mut offset) = (&root, None);
+    let mut value = &root;
+    let mut offset = None;
     for step in path {
         let next = match value {
             DeValue::Table(table) => table
@@ -27,14 +30,17 @@ pub fn in_toml(text: &str, path: &[String]) -> Option<usize> {
             _ => None,
         };
         let Some((span, inner)) = next else { break };
-        (value, offset) = (inner.get_ref(), Some(span.start));
+        value = inner.get_ref();
+        offset = Some(span.start);
     }
     offset.map(|offset| line_at(text, offset))
 }
 
-/// Follows the indentation of block mappings. Inside a list or a flow mapping, it stops at the key that holds it.
+/// Follows the indentation of block mappings. Inside a list or a flow mapping, it stops at the key
+/// that holds it.
 pub fn in_yaml(text: &str, path: &[String]) -> Option<usize> {
-    let (mut open, mut best): (Vec<(usize, &str)>, _) = (Vec::new(), None);
+    let mut open: Vec<(usize, &str)> = Vec::new();
+    let mut best = None;
     for (number, line) in (1..).zip(text.lines()) {
         let Some((key, _)) = line
             .split_once(':')

@@ -1,4 +1,5 @@
-//! Settings: read from a file, the environment and flags, in that order, and validated before anything uses them.
+//! Settings: read from a file, the environment and flags, in that order, and validated before
+//! anything uses them.
 
 mod endpoint;
 mod locate;
@@ -16,9 +17,9 @@ pub use source::{Override, Source};
 pub use upstream::*;
 pub use values::*;
 
-/// A fault at one key, before it is known where that key came from.
+/// An error at one key, before it is known where that key came from.
 #[derive(Debug)]
-struct Fault {
+struct KeyError {
     path: Vec<String>,
     message: String,
 }

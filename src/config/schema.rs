@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::{Listen, Network, Size, Span, Upstream};
 use crate::gate::Class;
 
+/// By default there is a worker thread for each core, up to this many.
+const MAX_DEFAULT_THREADS: usize = 8;
+
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
@@ -20,6 +23,7 @@ pub struct Config {
     pub route: BTreeMap<String, Route>,
 }
 
+/// `[server]`: the listener that clients connect to, and the limits on each connection.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Server {
@@ -44,7 +48,7 @@ impl Default for Server {
         Self {
             listen: Listen(SocketAddr::from((Ipv4Addr::LOCALHOST, 8080))),
             threads: std::thread::available_parallelism()
-                .map_or(1, |cores| cores.get().min(8) as u32),
+                .map_or(1, |cores| cores.get().min(MAX_DEFAULT_THREADS) as u32),
             trusted_proxies: Vec::new(),
             max_connections: 10_000,
             max_header_size: Size(32 << 10),
@@ -68,6 +72,7 @@ pub struct ServerTls {
     pub key: PathBuf,
 }
 
+/// `[admin]`: the listener for metrics, health checks and the status page.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Admin {
@@ -109,6 +114,7 @@ pub enum LogLevel {
     Debug,
 }
 
+/// `[route.NAME]`: which requests go to which upstream, and how the gate treats them.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Route {
@@ -145,7 +151,7 @@ pub enum Priority {
 }
 
 impl Priority {
-    /// `None` passes the gate by.
+    /// The gate's class, or `None` for a request that bypasses the gate.
     pub fn class(self) -> Option<Class> {
         match self {
             Priority::Low => Some(Class::Low),
@@ -157,19 +163,20 @@ impl Priority {
 }
 
 impl Config {
-    /// Every route with its name and its upstream's name. A lone upstream also gets whatever matches no route.
+    /// Every route with its name and its upstream's name. A lone upstream also gets whatever
+    /// matches no route.
     pub fn routes(&self) -> Vec<(String, String, Route)> {
         let only = self
             .upstream
             .keys()
             .next()
             .filter(|_| self.upstream.len() == 1);
-        let caught = self
+        let has_catch_all = self
             .route
             .values()
             .any(|route| route.prefix == "/" && route.host.is_none() && route.methods.is_empty());
         let rest = only
-            .filter(|_| !caught)
+            .filter(|_| !has_catch_all)
             .map(|_| ("default".to_owned(), Route::default()));
         let routes = self.route.clone().into_iter().chain(rest);
         routes

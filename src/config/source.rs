@@ -1,7 +1,8 @@
-//! Layers the file, the environment and flags, and blames each fault on the layer that caused it.
+//! Layers the file, the environment and flags, and blames each error on the layer that caused it.
 //!
-//! The `config` crate parses the file. Its own conversions round 0.4 to 0 and read `true` as 1, and its environment
-//! source folds names to lower case, so the tree is typed and overridden here instead.
+//! The `config` crate parses the file. Its own conversions round 0.4 to 0 and read `true` as 1, and
+//! its environment source folds names to lower case, so the tree is typed and overridden here
+//! instead.
 
 use std::path::{Path, PathBuf};
 
@@ -9,11 +10,12 @@ use config::FileFormat;
 use serde_json::{Map, Value};
 use serde_path_to_error::Segment;
 
-use super::{Config, Fault, Upstream, locate, without_password};
+use super::{Config, KeyError, Upstream, locate, without_password};
 use crate::text;
 
-const PREFIX: &str = "SPILLWAY__";
-const LARGEST_FILE: u64 = 4 << 20;
+const VARIABLE_PREFIX: &str = "SPILLWAY__";
+/// Far above any real configuration, so that a log given by mistake is not read whole.
+const MAX_FILE_BYTES: u64 = 4 << 20;
 
 /// Everything that a configuration is made from. Loading it again is a reload.
 #[derive(Clone, Debug, Default)]
@@ -23,6 +25,7 @@ pub struct Source {
     pub overrides: Vec<Override>,
 }
 
+/// One key that is set from outside the file.
 #[derive(Clone, Debug)]
 pub struct Override {
     /// The variable, flag or parameter, to name in an error.
@@ -49,9 +52,10 @@ impl Override {
         }
     }
 
+    /// One override for each `SPILLWAY__SECTION__KEY` variable, with tables before their keys.
     pub fn from_environment(variables: impl IntoIterator<Item = (String, String)>) -> Vec<Self> {
         let read = |(name, value): (String, String)| {
-            let path = name.strip_prefix(PREFIX)?.to_lowercase();
+            let path = name.strip_prefix(VARIABLE_PREFIX)?.to_lowercase();
             Some(Self::new(
                 format!("the variable {name}"),
                 &path.split("__").collect::<Vec<_>>(),
@@ -63,9 +67,10 @@ impl Override {
         overrides
     }
 
-    /// Returns the path as the tree spells it, and how much of it was there before.
-    fn apply(&self, tree: &mut Value) -> Result<(Vec<String>, usize), String> {
-        let (mut node, mut path, mut existing) = (tree, Vec::new(), 0);
+    fn apply(&self, tree: &mut Value) -> Result<Applied<'_>, String> {
+        let mut node = tree;
+        let mut path = Vec::new();
+        let mut existing = 0;
         for step in &self.path {
             if node.is_null() {
                 *node = Map::new().into();
@@ -73,11 +78,7 @@ impl Override {
             let table = node
                 .as_object_mut()
                 .ok_or_else(|| format!("{}: {} is not a table", self.origin, path.join(".")))?;
-            let alike = |key: &&String| {
-                step == "*"
-                    || key.to_lowercase().replace(['-', '.'], "_")
-                        == step.to_lowercase().replace(['-', '.'], "_")
-            };
+            let alike = |key: &&String| step == "*" || folded(key) == folded(step);
             let key = match table.keys().filter(alike).collect::<Vec<_>>()[..] {
                 [] if step == "*" => "app".to_owned(),
                 [only] => only.clone(),
@@ -95,7 +96,35 @@ impl Override {
             node = table.entry(key).or_insert(Value::Null);
         }
         *node = self.value.clone();
-        Ok((path, existing))
+        Ok(Applied {
+            origin: &self.origin,
+            path,
+            existing,
+        })
+    }
+}
+
+/// A key as a variable's name can spell it.
+fn folded(key: &str) -> String {
+    key.to_lowercase().replace(['-', '.'], "_")
+}
+
+/// Where an override landed in the tree.
+struct Applied<'a> {
+    origin: &'a str,
+    /// As the tree spells it.
+    path: Vec<String>,
+    /// How many steps of the path were there before.
+    existing: usize,
+}
+
+impl Applied<'_> {
+    /// An override is to blame for its own key, and for any table that it brought into being.
+    fn caused(&self, error: &KeyError) -> bool {
+        let steps = self.path.iter().zip(&error.path);
+        let shared = steps.take_while(|(a, b)| a == b).count();
+        let in_new_table = shared > self.existing && (shared > 1 || error.path.len() == 1);
+        shared == self.path.len() || in_new_table
     }
 }
 
@@ -114,6 +143,7 @@ impl Source {
         }
     }
 
+    /// Reads the file, applies the overrides and validates the result.
     pub fn load(&self) -> Result<Config, String> {
         let file = self.file.as_deref().map(File::read).transpose()?;
         let tree = file.as_ref().map_or(Ok(Map::new().into()), File::parse)?;
@@ -159,7 +189,8 @@ impl Config {
 }
 
 impl Upstream {
-    /// A copy with some keys changed, validated like any other. The paths of `changes` start inside the upstream.
+    /// A copy with some keys changed, validated like any other. The paths of `changes` start inside
+    /// the upstream.
     pub fn with(&self, changes: &[Override]) -> Result<Self, String> {
         let inside = |change: &Override| Override {
             path: [vec!["upstream".into(), "*".into()], change.path.clone()].concat(),
@@ -194,7 +225,7 @@ impl File {
         };
         Ok(Self {
             name: path.display().to_string(),
-            text: text::read(path, LARGEST_FILE)?,
+            text: text::read(path, MAX_FILE_BYTES)?,
             format,
         })
     }
@@ -222,6 +253,7 @@ impl File {
         typed.map_err(|error| format!("{}: {}", self.name, without_password(&error)))
     }
 
+    /// `FILE:LINE` for a key, or only the file if the line cannot be found.
     fn place_of(&self, path: &[String]) -> String {
         let find = if self.format == FileFormat::Yaml {
             locate::in_yaml
@@ -233,6 +265,7 @@ impl File {
     }
 }
 
+/// Applies the overrides to the tree, then types and validates it.
 fn build(mut tree: Value, overrides: &[Override], file: Option<&File>) -> Result<Config, String> {
     let applied = overrides
         .iter()
@@ -241,39 +274,27 @@ fn build(mut tree: Value, overrides: &[Override], file: Option<&File>) -> Result
     let typed = serde_path_to_error::deserialize(&tree).map_err(explain);
     typed
         .and_then(|config: Config| config.validate().map(|()| config))
-        .map_err(|fault| {
-            // An override is to blame for its own key, and for any table that it brought into being.
-            let caused = |(path, existing): &(Vec<String>, usize)| {
-                let shared = path
-                    .iter()
-                    .zip(&fault.path)
-                    .take_while(|(a, b)| a == b)
-                    .count();
-                shared == path.len()
-                    || (shared > *existing && (shared > 1 || fault.path.len() == 1))
-            };
-            let exact = applied
-                .iter()
-                .rposition(|(path, _)| fault.path.starts_with(path));
-            let blamed = exact
-                .or_else(|| applied.iter().position(caused))
-                .map(|index| overrides[index].origin.clone());
-            let place = blamed.or_else(|| file.map(|file| file.place_of(&fault.path)));
-            let parts = [
-                place.unwrap_or_default(),
-                fault.path.join("."),
-                fault.message,
-            ];
-            parts
-                .into_iter()
-                .filter(|part| !part.is_empty())
-                .collect::<Vec<_>>()
-                .join(": ")
-        })
+        .map_err(|error| describe(error, &applied, file))
+}
+
+/// `PLACE: KEY: MESSAGE`, where the place is the override to blame, or else the file and the line.
+fn describe(error: KeyError, applied: &[Applied], file: Option<&File>) -> String {
+    let blamed = applied
+        .iter()
+        .rfind(|change| error.path.starts_with(&change.path))
+        .or_else(|| applied.iter().find(|change| change.caused(&error)));
+    let place = match (blamed, file) {
+        (Some(change), _) => change.origin.to_owned(),
+        (None, Some(file)) => file.place_of(&error.path),
+        (None, None) => String::new(),
+    };
+    let mut parts = vec![place, error.path.join("."), error.message];
+    parts.retain(|part| !part.is_empty());
+    parts.join(": ")
 }
 
 /// Puts serde's complaint in an operator's words.
-fn explain(error: serde_path_to_error::Error<serde_json::Error>) -> Fault {
+fn explain(error: serde_path_to_error::Error<serde_json::Error>) -> KeyError {
     let step = |segment: &Segment| match segment {
         Segment::Seq { index } => index.to_string(),
         other => other.to_string(),
@@ -310,7 +331,7 @@ fn explain(error: serde_path_to_error::Error<serde_json::Error>) -> Fault {
     let message = words.iter().fold(message, |message, (theirs, ours)| {
         message.replace(theirs, ours)
     });
-    Fault {
+    KeyError {
         path,
         message: if message.starts_with("invalid") {
             without_password(&message)

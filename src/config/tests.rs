@@ -20,12 +20,11 @@ fn load(name: &str, bytes: &[u8], variables: &[(&str, &str)]) -> Result<Config, 
 }
 
 #[track_caller]
-fn assert_names(result: Result<Config, String>, words: &[&str]) {
+fn assert_error_mentions(result: Result<Config, String>, words: &[&str]) {
     let message = result.unwrap_err();
-    assert!(
-        words.iter().all(|word| message.contains(word)),
-        "{message:?} lacks one of {words:?}"
-    );
+    for word in words {
+        assert!(message.contains(word), "{message:?} lacks {word:?}");
+    }
 }
 
 fn with(rest: &str) -> Result<Config, String> {
@@ -39,7 +38,7 @@ fn every_example_loads_and_reads_back_from_what_check_prints() {
         .read_dir()
         .unwrap()
         .collect();
-    assert!(examples.len() >= 3);
+    assert!(examples.len() >= 3, "{examples:?}");
     for example in examples {
         let config = Source {
             file: Some(example.unwrap().path()),
@@ -54,7 +53,6 @@ fn every_example_loads_and_reads_back_from_what_check_prints() {
     }
 }
 
-/// Row 31.
 #[test]
 fn a_file_loads_however_it_was_saved() {
     let text = format!("# caf\u{e9}\n{APP}[route.Checkout]\nprefix = \"/checkout\"\n")
@@ -83,14 +81,13 @@ fn a_file_loads_however_it_was_saved() {
     }
 }
 
-/// Row 31.
 #[test]
 fn a_value_of_the_wrong_kind_names_the_file_the_line_and_the_key() {
     for value in ["0.4", "-1", "true", "\"3\"", "99999999999"] {
         let toml = with(&format!(
             "[upstream.app.token_bank]\nrate = 5\nbuffer = {value}\n"
         ));
-        assert_names(
+        assert_error_mentions(
             toml,
             &[
                 "a.toml:5:",
@@ -99,57 +96,58 @@ fn a_value_of_the_wrong_kind_names_the_file_the_line_and_the_key() {
             ],
         );
         let yaml = format!(
-            "upstream:\n  app:\n    url: http://x\n    token_bank:\n      rate: 5\n      buffer: {value}\n"
+            "upstream:\n  app:\n    url: http://x\n    token_bank:\n      rate: 5\n      buffer: \
+             {value}\n"
         );
-        assert_names(
+        assert_error_mentions(
             load("a.yaml", yaml.as_bytes(), &[]),
             &["a.yaml:6:", "token_bank.buffer"],
         );
     }
-    assert_names(with("patience = 5\n"), &["a.toml:3:", "unit"]);
-    assert_names(
+    assert_error_mentions(with("patience = 5\n"), &["a.toml:3:", "unit"]);
+    assert_error_mentions(
         with("qeueu = 5\n"),
         &["a.toml:3:", "qeueu", "did you mean `queue`?"],
     );
-    assert_names(with("[upstream.app]\n"), &["a.toml:3:", "given twice"]);
-    assert_names(
+    assert_error_mentions(with("[upstream.app]\n"), &["a.toml:3:", "given twice"]);
+    assert_error_mentions(
         load("a.toml", b"[upstream]\nurl = 'http://x'", &[]),
         &["a.toml:2:", "[upstream.app]"],
     );
-    assert_names(with("queue = = 5\n"), &["a.toml:3:", "not valid TOML"]);
+    assert_error_mentions(with("queue = = 5\n"), &["a.toml:3:", "not valid TOML"]);
 }
 
 #[test]
 fn keys_that_disagree_name_the_cause_and_the_fix() {
-    assert_names(
+    assert_error_mentions(
         with("hysteresis = { onset = 5, abatement = 9 }"),
         &["a.toml:3:", "above onset", "5 or less"],
     );
-    assert_names(
+    assert_error_mentions(
         with("queue = 50\n[upstream.app.hysteresis]\nonset = 50\nabatement = 9"),
         &[":5:", "out of reach", "51 or more"],
     );
     let levels =
         "hysteresis.levels = [\n{ onset = 9, abatement = 1 },\n{ onset = 9, abatement = 2 }]";
-    assert_names(with(levels), &["a.toml:5:", "levels.1.onset", "raise it"]);
-    assert_names(
+    assert_error_mentions(with(levels), &["a.toml:5:", "levels.1.onset", "raise it"]);
+    assert_error_mentions(
         with("token_bank = { rate = 0 }"),
         &["token_bank.rate", "out of range"],
     );
-    assert_names(with("token_bank = { rate = nan }"), &["token_bank.rate"]);
-    assert_names(
+    assert_error_mentions(with("token_bank = { rate = nan }"), &["token_bank.rate"]);
+    assert_error_mentions(
         with("[route.a]\nupstream = \"apq\""),
         &["a.toml:4:", "did you mean `app`?"],
     );
-    assert_names(
+    assert_error_mentions(
         with("[route.a]\n[route.b]\n"),
         &["route.b", "same requests as route a"],
     );
-    assert_names(
+    assert_error_mentions(
         with("[upstream.b]\nurl = \"http://x\""),
         &["several upstreams", "route"],
     );
-    assert_names(load("a.toml", b"", &[]), &["--upstream"]);
+    assert_error_mentions(load("a.toml", b"", &[]), &["--upstream"]);
     for url in [
         "127.0.0.1:3000",
         "ftp://x",
@@ -158,7 +156,7 @@ fn keys_that_disagree_name_the_cause_and_the_fix() {
         "http://x:99999",
         "unix:",
     ] {
-        assert_names(
+        assert_error_mentions(
             load(
                 "a.toml",
                 format!("upstream.app.url = \"{url}\"").as_bytes(),
@@ -169,7 +167,6 @@ fn keys_that_disagree_name_the_cause_and_the_fix() {
     }
 }
 
-/// Row 31.
 #[test]
 fn variables_override_the_file_and_are_blamed_for_their_own_faults() {
     let file = b"[upstream.My-App]\nurl = \"http://x\"\nqueue = 7\n";
@@ -203,9 +200,9 @@ fn variables_override_the_file_and_are_blamed_for_their_own_faults() {
         ("SPILLWAY__UPSTREAM__MY_APP__TOKEN_BANK__BANK", "1"),
     ];
     for (name, value) in faulty {
-        assert_names(set(name, value), &[name]);
+        assert_error_mentions(set(name, value), &[name]);
     }
-    assert_names(
+    assert_error_mentions(
         load(
             "a.toml",
             b"[server]\nthreads = 0",
@@ -237,10 +234,9 @@ fn a_password_is_never_printed() {
         .map(|shared| bank(shared).unwrap_err()),
     );
     printed.push(load("a.toml", b"upstream.app.url = \"http://me:hunter2@x\"", &[]).unwrap_err());
-    assert!(
-        printed.iter().all(|text| !text.contains("hunter2")),
-        "{printed:#?}"
-    );
+    for text in printed {
+        assert!(!text.contains("hunter2"), "{text}");
+    }
 }
 
 #[test]

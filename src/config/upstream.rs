@@ -12,7 +12,13 @@ const DEFAULT_MAX_CONCURRENCY: u32 = 2048;
 const DEFAULT_QUEUE: u32 = 1000;
 /// With no numbers given the queue is there to hold a burst, and an overload cuts it short.
 const AUTOMATIC_QUEUE: u32 = 10_000;
+/// For a token bank with `when = "congested"`.
+const DEFAULT_INITIAL_TOKENS: u32 = 1;
+const DEFAULT_SHIFT_AFTER: Span = Span::seconds(5);
+const GRPC_UNAVAILABLE: u16 = 14;
 
+/// `[upstream.NAME]`. For a key whose default depends on other keys, use the method of the same
+/// name.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Upstream {
@@ -73,6 +79,7 @@ impl Default for Upstream {
     }
 }
 
+/// Which waiting request gets the next free slot.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Order {
@@ -81,6 +88,7 @@ pub enum Order {
     Auto,
 }
 
+/// Whether the gate refuses requests, or only counts what it would have refused.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
@@ -125,6 +133,7 @@ pub struct Hysteresis {
     pub levels: Option<Vec<Level>>,
 }
 
+/// Throttling begins when the backlog is above `onset`, and ends when it is back at `abatement`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Level {
@@ -139,6 +148,7 @@ fn auto_throttle() -> Throttle {
 }
 
 impl Hysteresis {
+    /// The levels, whichever way they were written.
     pub fn levels(&self) -> Vec<Level> {
         match (self.onset, self.abatement) {
             (Some(onset), Some(abatement)) => {
@@ -153,6 +163,8 @@ impl Hysteresis {
     }
 }
 
+/// A token bucket: `bank` is the most tokens kept, and `buffer` the most requests that wait for
+/// one.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct TokenBank {
@@ -181,10 +193,12 @@ impl TokenBank {
     }
 }
 
+/// Lets a serde attribute give a number as a default.
 fn number<const N: u32>() -> u32 {
     N
 }
 
+/// When the token bank applies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum When {
@@ -193,6 +207,7 @@ pub enum When {
     Congested,
 }
 
+/// The chance of refusal rises from 0 at a backlog of `start` to 1 at `end`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Ramp {
@@ -200,6 +215,7 @@ pub struct Ramp {
     pub end: u32,
 }
 
+/// New uploads are refused whole once `threshold` bytes are buffered.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct EarlyDiscard {
@@ -209,6 +225,7 @@ pub struct EarlyDiscard {
     pub on_full: OnFull,
 }
 
+/// What becomes of an admitted upload that fills the buffer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum OnFull {
@@ -217,6 +234,7 @@ pub enum OnFull {
     Abort,
 }
 
+/// A rate limit for each client.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Quota {
@@ -252,7 +270,7 @@ impl Default for Statuses {
             no_token: 429,
             queue_full: 503,
             expired: 503,
-            grpc: 14,
+            grpc: GRPC_UNAVAILABLE,
         }
     }
 }
@@ -324,7 +342,8 @@ impl Upstream {
                     max: self.max_concurrency(),
                 },
             },
-            // A bound that the operator gives holds for every request. The default one leaves out those that are idle.
+            // A bound that the operator gives holds for every request. The default one leaves out
+            // those that are idle.
             max_in_flight: self
                 .max_concurrency
                 .filter(|_| self.concurrency == Concurrency::Auto)
@@ -352,8 +371,8 @@ impl Upstream {
                 bank: bank.bank,
                 buffer: bank.buffer,
                 standby: (bank.when == When::Congested).then(|| gate::Standby {
-                    initial: bank.initial.unwrap_or(1),
-                    shift_after: bank.shift_after.unwrap_or(Span::seconds(5)).0,
+                    initial: bank.initial.unwrap_or(DEFAULT_INITIAL_TOKENS),
+                    shift_after: bank.shift_after.unwrap_or(DEFAULT_SHIFT_AFTER).0,
                 }),
             }),
             ramp: self.ramp.map(|ramp| gate::Ramp {

@@ -1,4 +1,5 @@
-//! What serde cannot check: ranges, and keys that must agree. Each message names the cause and the fix.
+//! What serde cannot check: ranges, and keys that must agree. Each message names the cause and the
+//! fix.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -7,10 +8,28 @@ use super::*;
 use crate::gate::{Outcome, SECOND};
 use crate::text;
 
-pub const MOST_WAITERS: u32 = 100_000;
-const MOST_NAMES: usize = 1000;
+// These bounds catch a slip of the keyboard, and keep what each key sizes finite.
+const MAX_WAITERS: u32 = 100_000;
+/// Of upstreams, and of routes. Each name labels its own series of metrics.
+const MAX_NAMES: usize = 1000;
+const MAX_NAME_BYTES: usize = 64;
+const MAX_THREADS: u32 = 256;
+const MAX_CONNECTIONS: u32 = 10_000_000;
+const MAX_STREAMS: u32 = 10_000;
+const MAX_LEVELS: usize = 16;
+const MAX_BANK: u32 = 1_000_000_000;
+const MAX_INSTANCES: u32 = 100_000;
+const TOKEN_RATES: RangeInclusive<f64> = 0.000_001..=1e9;
+const QUOTA_RATES: RangeInclusive<f64> = 0.0001..=1e8;
+const QUOTA_KEYS: RangeInclusive<u32> = 16..=10_000_000;
+const MAX_BURST: f64 = 1e9;
+/// The longest that a quota's burst may take to refill, so that the time fits in nanoseconds.
+const MAX_REFILL_SECONDS: f64 = 1e9;
+/// A refusal must read as an error, in HTTP and in gRPC.
+const HTTP_ERRORS: RangeInclusive<u16> = 400..=599;
+const GRPC_ERRORS: RangeInclusive<u16> = 1..=16;
 
-type Checked = Result<(), Fault>;
+type Checked = Result<(), KeyError>;
 
 /// The table being checked.
 struct Table(Vec<String>);
@@ -20,11 +39,12 @@ impl Table {
         Table([&self.0[..], &[key.to_owned()]].concat())
     }
 
+    /// Fails at `key` with `message`, unless the condition holds.
     fn require(&self, key: &str, holds: bool, message: impl Display) -> Checked {
         if holds {
             Ok(())
         } else {
-            Err(Fault {
+            Err(KeyError {
                 path: self.within(key).0,
                 message: message.to_string(),
             })
@@ -48,8 +68,8 @@ impl Table {
         )
     }
 
-    fn spans<const N: usize>(&self, spans: [(&str, Span); N]) -> Checked {
-        spans.into_iter().try_for_each(|(key, span)| {
+    fn durations<const N: usize>(&self, durations: [(&str, Span); N]) -> Checked {
+        durations.into_iter().try_for_each(|(key, span)| {
             self.require(key, span.0 >= SECOND / 1000, "it must be at least 1ms")
         })
     }
@@ -58,11 +78,11 @@ impl Table {
         let plain = name
             .chars()
             .all(|c| c.is_alphanumeric() || "_-.".contains(c))
-            && (1..=64).contains(&name.len());
+            && (1..=MAX_NAME_BYTES).contains(&name.len());
         self.require(
             name,
             plain,
-            "a name takes 1 to 64 letters, digits, `_`, `-` and `.`",
+            format_args!("a name takes 1 to {MAX_NAME_BYTES} letters, digits, `_`, `-` and `.`"),
         )
     }
 }
@@ -71,7 +91,8 @@ impl Config {
     pub(super) fn validate(&self) -> Checked {
         let root = Table(Vec::new());
         self.server.validate(&root.within("server"))?;
-        let (listen, admin) = (self.server.listen.0, self.admin.listen.0);
+        let listen = self.server.listen.0;
+        let admin = self.admin.listen.0;
         let apart = listen != admin || admin.port() == 0;
         root.within("admin").require(
             "listen",
@@ -86,8 +107,8 @@ impl Config {
         ] {
             root.require(
                 key,
-                count <= MOST_NAMES,
-                format_args!("there are {count}; the limit is {MOST_NAMES}"),
+                count <= MAX_NAMES,
+                format_args!("there are {count}; the limit is {MAX_NAMES}"),
             )?;
         }
         for (name, upstream) in &self.upstream {
@@ -116,13 +137,13 @@ impl Config {
         )?;
         if let Some(host) = &route.host {
             let bare = host.strip_prefix("*.").unwrap_or(host);
-            let sound = bare
+            let valid = bare
                 .parse::<http::uri::Authority>()
                 .is_ok_and(|parsed| parsed.host() == bare)
                 && !bare.contains('*');
             table.require(
                 "host",
-                sound,
+                valid,
                 "write a host with no scheme or port, as in \"example.com\" or \"*.example.com\"",
             )?;
         }
@@ -149,19 +170,10 @@ impl Config {
             known,
             format_args!("it names no upstream; {hint}"),
         )?;
-        let overlap = |other: &Route| {
-            let shared = other
-                .methods
-                .iter()
-                .any(|a| route.methods.iter().any(|b| a.eq_ignore_ascii_case(b)));
-            (other.prefix.trim_end_matches('/'), &other.host)
-                == (route.prefix.trim_end_matches('/'), &route.host)
-                && (shared || (other.methods.is_empty() && route.methods.is_empty()))
-        };
         let twin = self
             .route
             .iter()
-            .find(|(other, twin)| other.as_str() < name && overlap(twin))
+            .find(|(other, twin)| other.as_str() < name && route.overlaps(twin))
             .map(|(twin, _)| twin);
         routes.require(
             name,
@@ -174,17 +186,33 @@ impl Config {
     }
 }
 
+impl Route {
+    /// Whether some request matches both routes, with neither the more specific.
+    fn overlaps(&self, other: &Route) -> bool {
+        let same_prefix = self.prefix.trim_end_matches('/') == other.prefix.trim_end_matches('/');
+        let listed = |method: &String| {
+            self.methods
+                .iter()
+                .any(|own| own.eq_ignore_ascii_case(method))
+        };
+        let both_take_any = self.methods.is_empty() && other.methods.is_empty();
+        same_prefix
+            && self.host == other.host
+            && (both_take_any || other.methods.iter().any(listed))
+    }
+}
+
 impl Server {
     fn validate(&self, table: &Table) -> Checked {
-        table.range("threads", self.threads, 1..=256)?;
-        table.range("max_connections", self.max_connections, 1..=10_000_000)?;
-        table.range("max_streams", self.max_streams, 1..=10_000)?;
+        table.range("threads", self.threads, 1..=MAX_THREADS)?;
+        table.range("max_connections", self.max_connections, 1..=MAX_CONNECTIONS)?;
+        table.range("max_streams", self.max_streams, 1..=MAX_STREAMS)?;
         table.require(
             "max_header_size",
             (1 << 10..=1 << 20).contains(&self.max_header_size.0),
             "use 1KiB to 1MiB",
         )?;
-        table.spans([
+        table.durations([
             ("header_timeout", self.header_timeout),
             ("idle_timeout", self.idle_timeout),
             ("body_timeout", self.body_timeout),
@@ -209,20 +237,20 @@ impl Upstream {
         table.range(
             "max_concurrency",
             self.max_concurrency(),
-            1..=MOST_CONCURRENCY,
+            1..=MAX_CONCURRENCY,
         )?;
         table.range(
             "min_concurrency",
             self.min_concurrency,
             1..=self.max_concurrency(),
         )?;
-        table.range("queue", self.queue(), 0..=MOST_WAITERS)?;
+        table.range("queue", self.queue(), 0..=MAX_WAITERS)?;
         table.require(
             "window",
             (SECOND..=86_400 * SECOND).contains(&self.window.0),
             "use 1s to 24h",
         )?;
-        table.spans([
+        table.durations([
             ("queue_timeout", self.queue_timeout),
             ("patience", self.patience.unwrap_or(Span(SECOND))),
             ("connect_timeout", self.connect_timeout),
@@ -242,11 +270,11 @@ impl Upstream {
         {
             table
                 .within("status")
-                .range(outcome.name(), status, 400..=599)?;
+                .range(outcome.name(), status, HTTP_ERRORS)?;
         }
         table
             .within("status")
-            .range("grpc", self.status.grpc, 1..=16)?;
+            .range("grpc", self.status.grpc, GRPC_ERRORS)?;
         if let Some(hysteresis) = &self.hysteresis {
             hysteresis.validate(&table.within("hysteresis"), self.queue())?;
         }
@@ -256,44 +284,55 @@ impl Upstream {
                 self.hysteresis.is_some() || self.concurrency == Concurrency::Auto,
             )?;
         }
-        if let Some(Ramp { start, end }) = self.ramp {
-            let ramp = table.within("ramp");
-            ramp.require(
-                "end",
-                start < end,
-                format_args!("{end} is not above start ({start}); raise it"),
-            )?;
-            ramp.range("end", end, 1..=MOST_WAITERS + 1)?;
-            let reach = format!(
-                "{start} is out of reach of a queue of {}; lower it, or raise `queue`",
-                self.queue()
-            );
-            ramp.require("start", start <= self.queue(), reach)?;
+        if let Some(ramp) = &self.ramp {
+            ramp.validate(&table.within("ramp"), self.queue())?;
         }
-        if let Some(EarlyDiscard {
-            threshold, buffer, ..
-        }) = self.early_discard
-        {
-            let discard = table.within("early_discard");
-            discard.require(
-                "threshold",
-                threshold.0 > 0,
-                "0 would refuse every upload; raise it",
-            )?;
-            discard.require(
-                "threshold",
-                threshold <= buffer,
-                "it is above `buffer`; lower it, or raise `buffer`",
-            )?;
+        if let Some(discard) = &self.early_discard {
+            discard.validate(&table.within("early_discard"))?;
         }
         if let Some(quota) = &self.quota {
-            let table = table.within("quota");
-            table.range("rate", quota.rate, 0.0001..=1e8)?;
-            let most = (quota.rate * 1e9).min(1e9) as u32;
-            table.range("burst", quota.burst.unwrap_or(1), 1..=most)?;
-            table.range("max_keys", quota.max_keys, 16..=10_000_000)?;
+            quota.validate(&table.within("quota"))?;
         }
         Ok(())
+    }
+}
+
+impl Ramp {
+    fn validate(&self, table: &Table, queue: u32) -> Checked {
+        let Ramp { start, end } = *self;
+        table.require(
+            "end",
+            start < end,
+            format_args!("{end} is not above start ({start}); raise it"),
+        )?;
+        table.range("end", end, 1..=MAX_WAITERS + 1)?;
+        let reach =
+            format!("{start} is out of reach of a queue of {queue}; lower it, or raise `queue`");
+        table.require("start", start <= queue, reach)
+    }
+}
+
+impl EarlyDiscard {
+    fn validate(&self, table: &Table) -> Checked {
+        table.require(
+            "threshold",
+            self.threshold.0 > 0,
+            "0 would refuse every upload; raise it",
+        )?;
+        table.require(
+            "threshold",
+            self.threshold <= self.buffer,
+            "it is above `buffer`; lower it, or raise `buffer`",
+        )
+    }
+}
+
+impl Quota {
+    fn validate(&self, table: &Table) -> Checked {
+        table.range("rate", self.rate, QUOTA_RATES)?;
+        let max_burst = (self.rate * MAX_REFILL_SECONDS).min(MAX_BURST) as u32;
+        table.range("burst", self.burst.unwrap_or(1), 1..=max_burst)?;
+        table.range("max_keys", self.max_keys, QUOTA_KEYS)
     }
 }
 
@@ -306,7 +345,11 @@ impl Hysteresis {
                 !single,
                 "give either `levels`, or `onset`, `abatement` and `throttle`; not both",
             )?;
-            table.require("levels", levels.len() <= 16, "the limit is 16 levels")?;
+            table.require(
+                "levels",
+                levels.len() <= MAX_LEVELS,
+                format_args!("the limit is {MAX_LEVELS} levels"),
+            )?;
         } else {
             table.require(
                 "onset",
@@ -320,13 +363,10 @@ impl Hysteresis {
             )?;
         }
         let levels = self.levels();
-        for (
-            index,
-            &Level {
+        for (index, level) in levels.iter().enumerate() {
+            let Level {
                 onset, abatement, ..
-            },
-        ) in levels.iter().enumerate()
-        {
+            } = *level;
             let level = if single {
                 Table(table.0.clone())
             } else {
@@ -339,7 +379,8 @@ impl Hysteresis {
             )?;
             let least = u64::from(onset) + 1;
             let reach = format!(
-                "{onset} is out of reach of a queue of {queue}; lower it, or raise `queue` to {least} or more"
+                "{onset} is out of reach of a queue of {queue}; lower it, or raise `queue` to \
+                 {least} or more"
             );
             level.require("onset", onset < queue, reach)?;
             if let Some(below) = levels[..index].last() {
@@ -362,9 +403,9 @@ impl Hysteresis {
 
 impl TokenBank {
     fn validate(&self, table: &Table, can_congest: bool) -> Checked {
-        table.range("rate", self.rate, 0.000_001..=1e9)?;
-        table.range("bank", self.bank, 0..=1_000_000_000)?;
-        table.range("buffer", self.buffer, 0..=MOST_WAITERS)?;
+        table.range("rate", self.rate, TOKEN_RATES)?;
+        table.range("bank", self.bank, 0..=MAX_BANK)?;
+        table.range("buffer", self.buffer, 0..=MAX_WAITERS)?;
         table.require(
             "bank",
             self.bank + self.buffer > 0,
@@ -397,6 +438,6 @@ impl TokenBank {
                 "it applies only with `shared`; add that, or remove this",
             )?;
         }
-        table.range("instances", self.instances.unwrap_or(1), 1..=100_000)
+        table.range("instances", self.instances.unwrap_or(1), 1..=MAX_INSTANCES)
     }
 }

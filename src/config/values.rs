@@ -1,4 +1,5 @@
-//! The kinds of value that a setting takes. Each refuses what it would otherwise have to round or guess.
+//! The kinds of value that a setting takes. Each refuses what it would otherwise have to round or
+//! guess.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
@@ -32,6 +33,12 @@ macro_rules! setting {
 }
 pub(super) use setting;
 
+/// A year, which keeps sums of nanoseconds far from overflow.
+const MAX_SPAN_SECONDS: f64 = 365.0 * 86_400.0;
+/// A petabyte, which a float still holds exactly.
+const MAX_SIZE_BYTES: f64 = 1e15;
+
+/// A string without its quotes, or any other value as JSON.
 fn text(value: &Value) -> String {
     value
         .as_str()
@@ -55,19 +62,20 @@ impl Span {
 setting!(
     Span,
     |value| match units::duration(&text(value))? {
-        seconds @ ..=31_536_000.0 => Ok(Span(gate::nanos(seconds))),
+        seconds @ ..=MAX_SPAN_SECONDS => Ok(Span(gate::nanos(seconds))),
         _ => Err(format!("{value} is more than a year")),
     },
     |span| units::exact_duration(span.0).into()
 );
 
+/// A number of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct Size(pub u64);
 
 setting!(
     Size,
     |value| match units::size(&text(value))? {
-        bytes if bytes > 1e15 => Err(format!("{value} is more than a petabyte")),
+        bytes if bytes > MAX_SIZE_BYTES => Err(format!("{value} is more than a petabyte")),
         bytes if value.is_number() && bytes.fract() != 0.0 =>
             Err(format!("{value} is not a whole number of bytes")),
         bytes => Ok(Size(bytes as u64)),
@@ -81,15 +89,15 @@ pub enum Concurrency {
     Fixed(u32),
 }
 
-pub const MOST_CONCURRENCY: u32 = 1_000_000;
+pub const MAX_CONCURRENCY: u32 = 1_000_000;
 
 setting!(
     Concurrency,
     |value| match value.as_u64().and_then(|limit| u32::try_from(limit).ok()) {
-        Some(limit @ 1..=MOST_CONCURRENCY) => Ok(Concurrency::Fixed(limit)),
+        Some(limit @ 1..=MAX_CONCURRENCY) => Ok(Concurrency::Fixed(limit)),
         _ if value == "auto" => Ok(Concurrency::Auto),
         _ => Err(format!(
-            "{value} is neither \"auto\" nor a whole number from 1 to {MOST_CONCURRENCY}"
+            "{value} is neither \"auto\" nor a whole number from 1 to {MAX_CONCURRENCY}"
         )),
     },
     |concurrency| match concurrency {
@@ -98,6 +106,7 @@ setting!(
     }
 );
 
+/// The share of requests refused while congested, or `"auto"`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Throttle(pub gate::Throttle);
 
@@ -116,6 +125,7 @@ setting!(
     }
 );
 
+/// An address to listen on. A name that has both kinds resolves to IPv4.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Listen(pub SocketAddr);
 
@@ -128,13 +138,15 @@ setting!(
             .and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
         address.map(Listen).ok_or_else(|| {
             format!(
-                "{value} is not an address and a port, such as \"127.0.0.1:8080\", \"0.0.0.0:8080\" or \"[::]:8080\""
+                "{value} is not an address and a port, such as \"127.0.0.1:8080\", \
+                 \"0.0.0.0:8080\" or \"[::]:8080\""
             )
         })
     },
     |listen| listen.0.to_string().into()
 );
 
+/// A network in CIDR notation, or one address.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Network(pub IpNet);
 
@@ -164,6 +176,7 @@ setting!(
     |header| header.0.as_str().into()
 );
 
+/// What tells one client from another.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum QuotaKey {
     #[default]
@@ -192,6 +205,14 @@ setting!(
 pub struct StoreUrl(String);
 
 impl StoreUrl {
+    fn from_value(value: &Value) -> Result<Self, String> {
+        let expected = "this is not a URL like \"redis://:PASSWORD@HOST:6379\"; \
+                        percent-encode any / ? # @ in a password";
+        redis::IntoConnectionInfo::into_connection_info(text(value)).map_err(|_| expected)?;
+        Ok(Self(text(value)))
+    }
+
+    /// The whole URL, for connecting only.
     pub fn with_password(&self) -> &str {
         &self.0
     }
@@ -211,18 +232,7 @@ impl fmt::Debug for StoreUrl {
     }
 }
 
-setting!(
-    StoreUrl,
-    |value| {
-        match redis::IntoConnectionInfo::into_connection_info(text(value)) {
-        Ok(_) => Ok(StoreUrl(text(value))),
-        Err(_) =>
-            Err("this is not a URL like \"redis://:PASSWORD@HOST:6379\"; percent-encode any / ? # @ in a password"
-                .into()),
-    }
-    },
-    |url| url.to_string().into()
-);
+setting!(StoreUrl, StoreUrl::from_value, |url| url.to_string().into());
 
 /// Hides whatever stands between a URL's scheme and its `@`.
 pub fn without_password(text: &str) -> String {

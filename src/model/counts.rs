@@ -1,13 +1,23 @@
-//! How many Poisson events fall in one random time: the quantity that every embedded chain here is built from.
+//! How many Poisson events fall in one random time: the quantity that every embedded chain here is
+//! built from.
 //!
-//! A fixed time gives a Poisson count and an Erlang time a negative binomial one. Every other shape is a mixture of
-//! those; for the lognormal and the Pareto the mixture is a Gauss-Legendre rule over the logarithm of the time.
+//! A fixed time gives a Poisson count and an Erlang time a negative binomial one. Every other shape
+//! is a mixture of those; for the lognormal and the Pareto the mixture is a Gauss-Legendre rule
+//! over the logarithm of the time.
 
 use super::Shape;
 use super::shape::normal_tail;
 
 /// Terms smaller than this are dropped. Products of two kept terms stay clear of subnormal floats.
 const NEGLIGIBLE: f64 = 1e-150;
+/// Coarser cuts for the mixtures that have many parts, where the far terms of each would take most
+/// of the time.
+const SAMPLE_CUT: f64 = 1e-60;
+const QUADRATURE_CUT: f64 = 1e-40;
+/// Under this mean, a Poisson count's chance of being 0 is above [`NEGLIGIBLE`].
+const MAX_MEAN_WITH_ZERO: f64 = 340.0;
+/// A tail is summed until a term adds less than this share to it.
+const TAIL_PRECISION: f64 = 1e-20;
 
 /// Half of the eight-point Gauss-Legendre rule on [-1, 1]: node and weight.
 const GAUSS: [(f64, f64); 4] = [
@@ -26,12 +36,13 @@ pub(super) struct Counts {
 }
 
 impl Counts {
-    /// `mean` events are expected in a time of the given shape. Figures hold for counts up to `most`.
-    pub fn new(shape: &Shape, mean: f64, most: usize) -> Self {
+    /// `mean` events are expected in a time of the given shape. Figures hold for counts up to
+    /// `max_count`.
+    pub fn new(shape: &Shape, mean: f64, max_count: usize) -> Self {
         let mut mixture = Mixture {
             probabilities: Vec::new(),
             beyond: [0.0; 3],
-            most,
+            max_count,
         };
         match shape {
             _ if mean == 0.0 => mixture.probabilities.push(1.0),
@@ -44,7 +55,7 @@ impl Counts {
             }
             Shape::Samples(samples) => {
                 for &(value, share) in samples.iter() {
-                    mixture.add(share, (mean * value).max(1e-300), None, 1e-60);
+                    mixture.add(share, (mean * value).max(1e-300), None, SAMPLE_CUT);
                 }
             }
             Shape::Lognormal(scv) => mixture.add_lognormal(mean, *scv),
@@ -73,23 +84,24 @@ impl Counts {
     }
 }
 
+/// A [`Counts`] that is being summed from weighted parts.
 struct Mixture {
     probabilities: Vec<f64>,
-    /// The overshoot of `most`.
+    /// The overshoot of `max_count`.
     beyond: [f64; 3],
-    most: usize,
+    max_count: usize,
 }
 
 impl Mixture {
     /// Adds a Poisson count, or with `stages` a negative binomial one, walking out from its mode.
     fn add(&mut self, weight: f64, mean: f64, stages: Option<f64>, cut: f64) {
-        let most = self.most as f64;
+        let max_count = self.max_count as f64;
         // P(k + 1) / P(k) = (base + slope k) / (k + 1)
         let (base, slope) =
             stages.map_or((mean, 0.0), |n| (n * mean / (n + mean), mean / (n + mean)));
         let start = stages
             .map_or(mean, |n| mean * (n - 1.0) / n)
-            .min(most)
+            .min(max_count)
             .floor();
         let log_peak = match stages {
             None => start * mean.ln() - mean,
@@ -99,7 +111,8 @@ impl Mixture {
             }
         };
         let peak = (log_peak - libm::lgamma(start + 1.0)).exp();
-        let (mut inside, mut outside) = ([0.0; 3], [0.0; 3]);
+        let mut inside = [0.0; 3];
+        let mut outside = [0.0; 3];
         let tally = |sums: &mut [f64; 3], term: f64, distance: f64| {
             *sums = [
                 sums[0] + term,
@@ -112,32 +125,41 @@ impl Mixture {
                 self.probabilities.resize(k as usize + 1, 0.0);
             }
             self.probabilities[k as usize] += weight * term;
-            tally(&mut inside, term, most - k);
+            tally(&mut inside, term, max_count - k);
         };
-        let (mut k, mut term) = (start, peak);
+        let mut k = start;
+        let mut term = peak;
         // The chains divide by the chance of no event, so that is kept wherever it can be.
-        while k >= 0.0 && term > if mean < 340.0 { NEGLIGIBLE } else { cut } {
+        let lower_cut = if mean < MAX_MEAN_WITH_ZERO {
+            NEGLIGIBLE
+        } else {
+            cut
+        };
+        while k >= 0.0 && term > lower_cut {
             keep(k, term);
             term *= k / (base + slope * (k - 1.0)).max(f64::MIN_POSITIVE);
             k -= 1.0;
         }
-        (k, term) = (start, peak);
-        while term > cut && (k < most || (mean <= most && term > 1e-20 * outside[0])) {
+        k = start;
+        term = peak;
+        while term > cut
+            && (k < max_count || (mean <= max_count && term > TAIL_PRECISION * outside[0]))
+        {
             term *= (base + slope * k) / (k + 1.0);
             k += 1.0;
-            if k <= most {
+            if k <= max_count {
                 keep(k, term)
             } else {
-                tally(&mut outside, term, k - most)
+                tally(&mut outside, term, k - max_count)
             }
         }
-        if mean > most {
+        if mean > max_count {
             // Much of the mass lies outside, so nothing is lost by subtracting what lies inside.
             let variance = mean + stages.map_or(0.0, |n| mean * mean / n);
             outside = [
                 1.0 - inside[0],
-                mean - most + inside[1],
-                variance + (mean - most).powi(2) - inside[2],
+                mean - max_count + inside[1],
+                variance + (mean - max_count).powi(2) - inside[2],
             ];
         }
         for (sum, part) in self.beyond.iter_mut().zip(outside) {
@@ -145,12 +167,13 @@ impl Mixture {
         }
     }
 
-    /// Beyond this logarithm of a Poisson mean, the count is surely above `most`.
+    /// Beyond this logarithm of a Poisson mean, the count is surely above `max_count`.
     fn horizon(&self) -> f64 {
-        (self.most as f64 + 12.0 * (self.most as f64).sqrt() + 60.0).ln()
+        (self.max_count as f64 + 12.0 * (self.max_count as f64).sqrt() + 60.0).ln()
     }
 
-    /// Integrates Poisson counts over `u`, the logarithm of their mean. `scale` is the width of the density's features.
+    /// Integrates Poisson counts over `u`, the logarithm of their mean. `scale` is the width of the
+    /// density's features.
     fn integrate(
         &mut self,
         from: f64,
@@ -161,10 +184,11 @@ impl Mixture {
         let mut left = from;
         while left < to {
             let right = (left + scale(left).min(2.0 * (-left / 2.0).exp()).min(1.0)).min(to);
-            let (middle, half) = ((left + right) / 2.0, (right - left) / 2.0);
+            let middle = (left + right) / 2.0;
+            let half = (right - left) / 2.0;
             for (node, weight) in GAUSS {
                 for u in [middle - half * node, middle + half * node] {
-                    self.add(half * weight * density(u), u.exp(), None, 1e-40);
+                    self.add(half * weight * density(u), u.exp(), None, QUADRATURE_CUT);
                 }
             }
             left = right;
@@ -173,10 +197,10 @@ impl Mixture {
 
     /// Adds the part of a mixture past the horizon, from the partial moments of its Poisson mean.
     fn add_far(&mut self, [mass, first, second]: [f64; 3]) {
-        let most = self.most as f64;
+        let max_count = self.max_count as f64;
         self.beyond[0] += mass;
-        self.beyond[1] += first - most * mass;
-        self.beyond[2] += second + first - 2.0 * most * first + most * most * mass;
+        self.beyond[1] += first - max_count * mass;
+        self.beyond[2] += second + first - 2.0 * max_count * first + max_count * max_count * mass;
     }
 
     fn add_lognormal(&mut self, mean: f64, scv: f64) {
@@ -220,7 +244,7 @@ impl Mixture {
 
     fn finish(mut self) -> Counts {
         if self.beyond[0] > NEGLIGIBLE {
-            self.probabilities.resize(self.most + 1, 0.0);
+            self.probabilities.resize(self.max_count + 1, 0.0);
         } else {
             let last = self
                 .probabilities

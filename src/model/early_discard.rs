@@ -1,10 +1,18 @@
-//! Dube and Altman's fluid buffer: one on/off source, whose bursts are refused whole at or above a threshold.
+//! Dube and Altman's fluid buffer: one on/off source, whose bursts are refused whole at or above a
+//! threshold.
 //!
-//! Solved by level crossing, not by the paper's equation 8, which gives probabilities outside 0 to 1. With mass p0 at
-//! empty, the density while filling starts at λ1 p0 / (h − c). It decays at λ2/(h − c) − λ1/c below the threshold and
-//! at λ2/(h − c) above. Every level is crossed downward as often as upward, so the whole density is h/c times that.
+//! Solved by level crossing, not by the paper's equation 8, which gives probabilities outside the
+//! range of 0 to 1. With mass p0 at empty, the density while filling starts at λ1 p0 / (h − c). It
+//! decays at λ2/(h − c) − λ1/c below the threshold and at λ2/(h − c) above. Every level is crossed
+//! downward as often as upward, so the whole density is h/c times that.
 
 use super::{Solved, positive, require};
+
+/// Past this many decay lengths, a piece's integral equals that to infinity within a float's
+/// precision.
+const ENDLESS_DECAYS: f64 = 60.0;
+/// Enough for the series to converge up to [`ENDLESS_DECAYS`].
+const SERIES_TERMS: i32 = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum OnFull {
@@ -56,17 +64,20 @@ struct Piece {
 impl Piece {
     /// ∫ yⁿ exp(−decay y) dy over the piece's length.
     fn integral(&self, n: i32) -> f64 {
-        let (x, order) = (self.decay * self.length, f64::from(n + 1));
-        if x > 60.0 {
+        let x = self.decay * self.length;
+        let order = f64::from(n + 1);
+        if x > ENDLESS_DECAYS {
             return (1..=n).map(f64::from).product::<f64>() / self.decay.powi(n + 1);
         }
-        // The series of the incomplete gamma function has positive terms only, and holds at a decay of 0.
-        let terms = (1..200).scan(1.0 / order, |term, k| {
+        // The series of the incomplete gamma function has positive terms only, and holds at a decay
+        // of 0.
+        let terms = (1..SERIES_TERMS).scan(1.0 / order, |term, k| {
             Some(std::mem::replace(term, *term * x / (order + f64::from(k))))
         });
         self.length.powi(n + 1) * (-x).exp() * terms.sum::<f64>()
     }
 
+    /// The piece's part of the level's nth moment, for n up to 3, by the binomial theorem.
     fn moment(&self, n: i32) -> f64 {
         let choose = |k: i32| {
             if n == 3 && (k == 1 || k == 2) {
@@ -86,26 +97,29 @@ impl Piece {
 impl System {
     pub fn solve(&self) -> Solved<Solution> {
         self.check()?;
-        let (h, c, threshold) = (self.upload_rate, self.drain_rate, self.threshold);
+        let h = self.upload_rate;
+        let c = self.drain_rate;
+        let threshold = self.threshold;
         if h <= c {
-            let (blocking, reaches_full, full) = (0.0, 0.0, 0.0);
-            let pieces = Vec::new();
             return Ok(Solution {
-                blocking,
-                reaches_full,
+                blocking: 0.0,
+                reaches_full: 0.0,
                 empty: 1.0,
                 below_threshold: 1.0,
-                full,
+                full: 0.0,
                 moments: [0.0; 3],
-                pieces,
+                pieces: Vec::new(),
             });
         }
-        let (starts, ends) = (1.0 / self.mean_pause, h / self.mean_size);
+        let starts = 1.0 / self.mean_pause;
+        let ends = h / self.mean_size;
         let decay_above = ends / (h - c);
         let decay_below = decay_above - starts / c;
-        // Everything is scaled by the larger of the densities at 0 and at the threshold, so that nothing overflows.
+        // Everything is scaled by the larger of the densities at 0 and at the threshold, so that
+        // nothing overflows.
         let growth = -decay_below * threshold;
-        let (at_zero, at_threshold) = ((-growth.max(0.0)).exp(), growth.min(0.0).exp());
+        let at_zero = (-growth.max(0.0)).exp();
+        let at_threshold = growth.min(0.0).exp();
         let (anchor, direction) = if growth > 0.0 {
             (threshold, -1.0)
         } else {
@@ -139,7 +153,8 @@ impl System {
             };
         let total = empty + below.moment(0) + above.moment(0) + full;
         let paused = (h - c) / h;
-        let (admitting, refusing) = (empty + paused * below.moment(0), paused * above.moment(0));
+        let admitting = empty + paused * below.moment(0);
+        let refusing = paused * above.moment(0);
         let moment = |n| {
             (below.moment(n) + above.moment(n) + full * self.buffer.unwrap_or(0.0).powi(n)) / total
         };

@@ -1,7 +1,8 @@
-//! The mathematics: four queueing models, with no I/O and no clock. Times are in seconds and rates are per second.
+//! The mathematics: four queueing models, with no I/O and no clock. Times are in seconds and rates
+//! are per second.
 //!
-//! Each solver avoids subtracting probabilities, so a result of 1e-20 is as accurate as one of 0.5. A figure that is
-//! infinite, or too large for a 64-bit float, is `None`.
+//! Each solver avoids subtracting probabilities, so a result of 1e-20 is as accurate as one of 0.5.
+//! A figure that is infinite, or too large for a 64-bit float, is `None`.
 
 mod counts;
 pub mod early_discard;
@@ -33,6 +34,7 @@ impl From<Unsolvable> for String {
 
 pub type Solved<T> = Result<T, Unsolvable>;
 
+/// Returns [`Unsolvable`] with a formatted message, unless the condition holds.
 macro_rules! require {
     ($condition:expr, $($message:tt)+) => {{
         let holds: bool = $condition;
@@ -44,8 +46,9 @@ macro_rules! require {
 use require;
 
 /// The most multiplications that one solution may take: a few seconds.
-const MOST_WORK: f64 = 3e9;
+const MAX_WORK: f64 = 3e9;
 
+/// Requires a quantity far enough from 0 and from overflow that products of a few stay finite.
 fn positive(name: &str, value: f64) -> Solved<()> {
     require!(
         (1e-15..=1e18).contains(&value),

@@ -1,18 +1,25 @@
-//! Tran-Gia and van Hoorn's queue: requests bring batches of work phases, fewer when they have waited past their
-//! patience, and are refused with a probability that rises with the phases they find.
+//! Tran-Gia and van Hoorn's queue: requests bring batches of work phases, fewer when they have
+//! waited past their patience, and are refused with a probability that rises with the phases they
+//! find.
 //!
-//! A phase's time is a mixture of Erlang stages, so the system is a Markov chain whose count of phases falls one at a
-//! time. The flow down across each count equals the flow up, which gives each count's probabilities from the lower ones.
-//! Unlike the paper, it needs no cut-off k0: it goes on until what is left is negligible.
+//! A phase's time is a mixture of Erlang stages, so the system is a Markov chain whose count of
+//! phases falls one at a time. The flow down across each count equals the flow up, which gives each
+//! count's probabilities from the lower ones. Unlike the paper, it needs no cut-off k0: it goes on
+//! until what is left is negligible.
 
 use std::collections::VecDeque;
 
 use super::counts::Counts;
 use super::workers::Slack;
-use super::{MOST_WORK, Shape, Solved, Unsolvable, positive, require};
+use super::{MAX_WORK, Shape, Solved, Unsolvable, positive, require};
 
-pub const MOST_STATES: usize = 1_000_000;
-const MOST_PHASES: u32 = 1000;
+pub const MAX_STATES: usize = 1_000_000;
+const MAX_PHASES: u32 = 1000;
+const MAX_STAGES: u32 = 200;
+/// In phase times. The tables of batch sizes grow with it.
+const MAX_PATIENCE: f64 = 1e5;
+/// An unbounded queue is cut off where ln of its weight is this far under the peak: about 3e-20.
+const LOG_CUTOFF: f64 = 45.0;
 
 #[derive(Clone, Debug)]
 pub struct System {
@@ -74,7 +81,10 @@ impl System {
             .iter_mut()
             .for_each(|weight| *weight = (weight.ln() - log_total).exp());
 
-        let (mut blocking, mut admitted, mut completion, mut brought) = (0.0, 0.0, 0.0, 0.0);
+        let mut blocking = 0.0;
+        let mut admitted = 0.0;
+        let mut completion = 0.0;
+        let mut brought = 0.0;
         for (found, share) in states.iter().enumerate() {
             let admitting = share * (1.0 - self.refusal(found));
             blocking += share * self.refusal(found);
@@ -129,10 +139,11 @@ impl System {
         positive("service time", self.service_time)?;
         positive("patience", self.patience)?;
         self.service.check()?;
-        let (least, most) = (self.min_phases, self.max_phases);
+        let least = self.min_phases;
+        let most = self.max_phases;
         require!(
-            1 <= least && least <= most && most <= MOST_PHASES,
-            "the phases need 1 ≤ min ≤ max ≤ {MOST_PHASES}"
+            1 <= least && least <= most && most <= MAX_PHASES,
+            "the phases need 1 ≤ min ≤ max ≤ {MAX_PHASES}"
         );
         require!(
             (least..=most).contains(&self.sure_from),
@@ -148,8 +159,8 @@ impl System {
         );
         let patient = self.patience / self.phase_time();
         require!(
-            least == most || patient <= 1e5,
-            "the patience is {patient:.0} phase times; the limit is 100000"
+            least == most || patient <= MAX_PATIENCE,
+            "the patience is {patient:.0} phase times; the limit is {MAX_PATIENCE}"
         );
         let load = self.rate * self.phase_time() * f64::from(least);
         require!(
@@ -162,15 +173,15 @@ impl System {
                 "the ramp's end, {end}, must be above its start, {start}"
             );
             require!(
-                (end as usize) < MOST_STATES / 2,
+                (end as usize) < MAX_STATES / 2,
                 "the ramp's end is limited to {}",
-                MOST_STATES / 2 - 1
+                MAX_STATES / 2 - 1
             );
         }
         require!(
             self.control.is_some() || self.queue.is_some() || load < 1.0,
-            "the load is {load:.4} even if every request brings its fewest phases, so without control there is no \
-             steady state; give a start and an end, or a rate under {:.6}",
+            "the load is {load:.4} even if every request brings its fewest phases, so without \
+             control there is no steady state; give a start and an end, or a rate under {:.6}",
             self.rate / load
         );
         Ok(())
@@ -179,7 +190,7 @@ impl System {
     fn stages(&self) -> Solved<Vec<Stage>> {
         let mean = self.phase_time();
         match self.service {
-            Shape::Erlang(count) if count <= 200 => Ok((1..=count)
+            Shape::Erlang(count) if count <= MAX_STAGES => Ok((1..=count)
                 .map(|n| Stage {
                     rate: f64::from(count) / mean,
                     entry: f64::from(u8::from(n == 1)),
@@ -193,16 +204,17 @@ impl System {
                     last: true,
                 })
                 .into()),
-            _ => Err(Unsolvable(
-                "the ramp model takes exp, erlang:K up to 200, or hyperexp:SCV phases".into(),
-            )),
+            _ => Err(Unsolvable(format!(
+                "the ramp model takes exp, erlang:K up to {MAX_STAGES}, or hyperexp:SCV phases"
+            ))),
         }
     }
 
     /// The time spent at each count of phases, in proportion.
     fn weights(&self, stages: &[Stage], batches: &Batches) -> Solved<Vec<f64>> {
         let size = stages.len();
-        // The flow that batches bring to each of the next counts, by the stage that they find in service.
+        // The flow that batches bring to each of the next counts, by the stage that they find in
+        // service.
         let mut landings = VecDeque::from(vec![vec![0.0; size]; self.max_phases as usize]);
         let spread = |landings: &mut VecDeque<Vec<f64>>, found: usize, by_stage: &[f64]| {
             let rate = self.rate * (1.0 - self.refusal(found));
@@ -218,9 +230,11 @@ impl System {
             0,
             &stages.iter().map(|stage| stage.entry).collect::<Vec<_>>(),
         );
-        let (mut logs, mut log_unit, mut log_peak) = (vec![0.0], 0.0, 0.0f64);
+        let mut logs = vec![0.0];
+        let mut log_unit = 0.0;
+        let mut log_peak = 0.0f64;
         let most =
-            MOST_STATES.min((MOST_WORK / (size * self.max_phases as usize) as f64 / 4.0) as usize);
+            MAX_STATES.min((MAX_WORK / (size * self.max_phases as usize) as f64 / 4.0) as usize);
         let last = self
             .control
             .map(|(_, end)| end)
@@ -235,9 +249,9 @@ impl System {
             landings.rotate_left(1);
             let landed =
                 std::mem::replace(&mut landings[self.max_phases as usize - 1], vec![0.0; size]);
-            let (by_batch, _) = hold(stages, rate, landed.into_iter());
+            let (by_batch, _) = stage_times(stages, rate, landed.into_iter());
             let (by_restart, completing) =
-                hold(stages, rate, stages.iter().map(|stage| stage.entry));
+                stage_times(stages, rate, stages.iter().map(|stage| stage.entry));
             let passing: f64 = landings.iter().flatten().sum();
             let restarts = (passing + rate * by_batch.iter().sum::<f64>()) / completing;
             let mut by_stage: Vec<f64> = by_batch
@@ -262,9 +276,10 @@ impl System {
             log_unit += weight.ln();
             log_peak = log_peak.max(log_unit);
             logs.push(log_unit);
-            // Batches only shrink as the queue grows, so once the weights have fallen this far they never rise again.
+            // Batches only shrink as the queue grows, so once the weights have fallen this far they
+            // never rise again.
             if last.is_none()
-                && log_unit < log_peak - 45.0
+                && log_unit < log_peak - LOG_CUTOFF
                 && logs.len() > self.max_phases as usize + 1
             {
                 break;
@@ -274,24 +289,33 @@ impl System {
     }
 }
 
-/// The time that `inflow` spends in each stage before a batch arrives or the phase ends; and the flow that ends it.
-fn hold(stages: &[Stage], arrival_rate: f64, inflow: impl Iterator<Item = f64>) -> (Vec<f64>, f64) {
-    let (mut carried, mut completing) = (0.0, 0.0);
+/// The time that `inflow` spends in each stage before a batch arrives or the phase ends; and the
+/// flow that ends it.
+fn stage_times(
+    stages: &[Stage],
+    arrival_rate: f64,
+    inflow: impl Iterator<Item = f64>,
+) -> (Vec<f64>, f64) {
+    let mut carried = 0.0;
+    let mut completing = 0.0;
     let times = stages.iter().zip(inflow).map(|(stage, inflow)| {
         let time = (inflow + std::mem::take(&mut carried)) / (arrival_rate + stage.rate);
-        *(if stage.last {
-            &mut completing
+        let leaving = time * stage.rate;
+        if stage.last {
+            completing += leaving;
         } else {
-            &mut carried
-        }) += time * stage.rate;
+            carried += leaving;
+        }
         time
     });
     (times.collect(), completing)
 }
 
-/// Equation 3.10: a request brings one phase fewer for each phase time that it waits past its patience.
+/// Equation 3.10: a request brings one phase fewer for each phase time that it waits past its
+/// patience.
 ///
-/// The wait behind k phases is taken as Erlang, so it is at most t when k or more Poisson events fall in t.
+/// The wait behind k phases is taken as Erlang, so it is at most t when k or more Poisson events
+/// fall in t.
 struct Batches {
     max_phases: u32,
     events: Vec<Counts>,
@@ -300,13 +324,8 @@ struct Batches {
 impl Batches {
     fn new(system: &System) -> Self {
         let patient = system.patience / system.phase_time();
-        let events = |late: u32| {
-            Counts::new(
-                &Shape::Deterministic,
-                patient + f64::from(late),
-                MOST_STATES,
-            )
-        };
+        let events =
+            |late: u32| Counts::new(&Shape::Deterministic, patient + f64::from(late), MAX_STATES);
         let choices = system.max_phases - system.min_phases;
         Self {
             max_phases: system.max_phases,

@@ -22,9 +22,16 @@ pub enum Shape {
 
 impl Shape {
     pub const EXPONENTIAL: Shape = Shape::Erlang(1);
-    const MOST_SAMPLES: usize = 4096;
+    /// A longer list of samples is merged into groups, each at most `GROUP_WIDTH` times its least
+    /// value.
+    const MAX_SAMPLES: usize = 4096;
+    const GROUP_WIDTH: f64 = 1.002;
+    /// More stages cost time, and are all but deterministic already.
+    const MAX_FITTED_STAGES: f64 = 50.0;
+    const MAX_SCV: f64 = 1e4;
 
-    /// From values and their weights. Returns their mean as well. A long list is merged into narrow groups that keep it.
+    /// From values and their weights. Returns their mean as well. A long list is merged into narrow
+    /// groups that keep it.
     pub fn from_samples(mut samples: Vec<(f64, f64)>) -> Solved<(Shape, f64)> {
         require!(
             samples
@@ -40,18 +47,20 @@ impl Shape {
             / total;
         require!(mean > 0.0 && mean.is_finite(), "there is no sample above 0");
         samples.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let width = if samples.len() > Self::MOST_SAMPLES {
-            1.002
+        let width = if samples.len() > Self::MAX_SAMPLES {
+            Self::GROUP_WIDTH
         } else {
             1.0
         };
         let mut groups: Vec<(f64, f64)> = Vec::new();
         let mut edge = -1.0;
         for (value, weight) in samples {
-            let (value, weight) = (value / mean, weight / total);
+            let value = value / mean;
+            let weight = weight / total;
             match groups.last_mut() {
                 Some((sum, share)) if value <= edge => {
-                    (*sum, *share) = (*sum + value * weight, *share + weight)
+                    *sum += value * weight;
+                    *share += weight;
                 }
                 _ => {
                     edge = (value * width).max(1e-9);
@@ -73,12 +82,13 @@ impl Shape {
     /// The Erlang or hyperexponential shape whose variation is nearest to `scv`.
     pub fn phase_type(scv: f64) -> Shape {
         if scv > 1.0 {
-            Shape::Hyperexponential(scv.min(1e4))
+            Shape::Hyperexponential(scv.min(Self::MAX_SCV))
         } else {
-            Shape::Erlang((1.0 / scv).round().min(50.0) as u32)
+            Shape::Erlang((1.0 / scv).round().min(Self::MAX_FITTED_STAGES) as u32)
         }
     }
 
+    /// Requires the shape's parameter to be in the range that the solvers take.
     pub fn check(&self) -> Solved<()> {
         match *self {
             Shape::Erlang(stages) => require!(
@@ -87,13 +97,13 @@ impl Shape {
             ),
             Shape::Hyperexponential(scv) => {
                 require!(
-                    (1.0..=1e4).contains(&scv),
+                    (1.0..=Self::MAX_SCV).contains(&scv),
                     "hyperexp takes an SCV from 1 to 10000; below 1, use erlang:K"
                 );
             }
             Shape::Lognormal(scv) => {
                 require!(
-                    (1e-6..=1e4).contains(&scv),
+                    (1e-6..=Self::MAX_SCV).contains(&scv),
                     "lognormal takes an SCV from 0.000001 to 10000; for 0, use det"
                 );
             }
@@ -129,6 +139,7 @@ impl Shape {
         [first, 1.0 - first].map(|share| (share, 0.5 / share))
     }
 
+    /// Draws one time. The mean of many is 1.
     pub fn sample(&self, random: &mut fastrand::Rng) -> f64 {
         let mut uniform = || 1.0 - random.f64();
         match self {

@@ -1,4 +1,5 @@
-//! What has no reference value, against textbook limits and small simulations that share no code with the solvers.
+//! What has no reference value, against textbook limits and small simulations that share no code
+//! with the solvers.
 
 use proptest::prelude::*;
 
@@ -8,7 +9,7 @@ use super::token_bank::Arrivals;
 use super::*;
 
 #[track_caller]
-fn close(found: f64, expected: f64, relative: f64) {
+fn assert_close(found: f64, expected: f64, relative: f64) {
     assert!(
         (found - expected).abs() <= relative * expected.abs(),
         "{found} is not within {relative} of {expected}"
@@ -68,9 +69,9 @@ fn counts_keep_the_moments_of_every_shape() {
         for (mean, most) in [(0.01, 5), (1.8, 100), (1.8, 3000), (40.0, 10)] {
             let counts = counts::Counts::new(&shape, mean, most);
             let [above, excess, squared] = counts.overshoot(0);
-            close(counts.exactly(0) + above, 1.0, 1e-10);
-            close(excess, mean, 1e-9);
-            close(squared, mean + mean * mean * (1.0 + shape.scv()), 1e-9);
+            assert_close(counts.exactly(0) + above, 1.0, 1e-10);
+            assert_close(excess, mean, 1e-9);
+            assert_close(squared, mean + mean * mean * (1.0 + shape.scv()), 1e-9);
         }
     }
 }
@@ -81,20 +82,23 @@ fn with_no_throttle_the_queue_is_pollaczek_khinchines() {
         let wait = 0.8 * (1.0 + shape.scv()) / (2.0 * 0.2);
         for levels in [&[][..], &[(7, 2, 0.0)], &[(3, 0, 0.0), (9, 9, 0.0)]] {
             let solution = queue(0.8, shape.clone(), None, levels).solve().unwrap();
-            close(solution.wait.unwrap(), wait, 1e-8);
-            close(solution.requests_ahead.unwrap(), 0.8 * (wait + 1.0), 1e-8);
-            close(solution.busy_period.unwrap(), 5.0, 1e-8);
+            assert_close(solution.wait.unwrap(), wait, 1e-8);
+            assert_close(solution.requests_ahead.unwrap(), 0.8 * (wait + 1.0), 1e-8);
+            assert_close(solution.busy_period.unwrap(), 5.0, 1e-8);
         }
     }
 }
 
 #[test]
 fn several_exponential_workers_are_m_m_c_k() {
-    let (workers, waiting_places, rate) = (5, 7, 6.0);
+    let workers = 5;
+    let waiting_places = 7;
+    let rate = 6.0;
     let mut states = vec![1.0];
     (1..=workers + waiting_places)
         .for_each(|n| states.push(states[n - 1] * rate / n.min(workers) as f64));
-    let (total, full) = (states.iter().sum::<f64>(), states[workers + waiting_places]);
+    let total = states.iter().sum::<f64>();
+    let full = states[workers + waiting_places];
     let waiting: f64 = states
         .iter()
         .enumerate()
@@ -107,8 +111,8 @@ fn several_exponential_workers_are_m_m_c_k() {
     }
     .solve()
     .unwrap();
-    close(solution.blocking, full / total, 1e-10);
-    close(
+    assert_close(solution.blocking, full / total, 1e-10);
+    assert_close(
         solution.wait.unwrap(),
         waiting / (rate * (1.0 - full / total)),
         1e-10,
@@ -118,8 +122,8 @@ fn several_exponential_workers_are_m_m_c_k() {
     found
         .iter()
         .zip(&states)
-        .for_each(|(found, weight)| close(*found, weight / (total - full), 1e-10));
-    close(
+        .for_each(|(found, weight)| assert_close(*found, weight / (total - full), 1e-10));
+    assert_close(
         ramp::System {
             workers: 5,
             queue: Some(7),
@@ -136,9 +140,14 @@ fn several_exponential_workers_are_m_m_c_k() {
 /// Blocking, the cycle time, the mean wait and the congested share of one server.
 fn simulate_queue(system: &hysteresis::System) -> [f64; 4] {
     let mut random = fastrand::Rng::with_seed(5);
-    let (mut now, mut level, mut line) = (0.0, 0, std::collections::VecDeque::new());
-    let (mut offered, mut served, mut onsets, mut waited, mut congested) =
-        (0.0, 0.0, 0.0, 0.0, 0.0);
+    let mut now = 0.0;
+    let mut level = 0;
+    let mut line = std::collections::VecDeque::new();
+    let mut offered = 0.0;
+    let mut served = 0.0;
+    let mut onsets = 0.0;
+    let mut waited = 0.0;
+    let mut congested = 0.0;
     for _ in 0..2_000_000 {
         if line.is_empty() {
             now += gap(&mut random, system.rate);
@@ -172,7 +181,8 @@ fn simulate_queue(system: &hysteresis::System) -> [f64; 4] {
                 line.push_back(now);
             }
         }
-        (now, served) = (end, served + 1.0);
+        now = end;
+        served += 1.0;
         line.pop_front();
         let above = system
             .levels
@@ -229,7 +239,7 @@ fn levels_heavy_tails_and_a_cheaper_congested_service_match_a_simulation() {
         solved
             .into_iter()
             .zip(simulate_queue(&system))
-            .for_each(|(solved, simulated)| close(solved, simulated, 0.015));
+            .for_each(|(solved, simulated)| assert_close(solved, simulated, 0.015));
     }
 }
 
@@ -240,15 +250,18 @@ fn infinite_variance_leaves_out_only_the_means() {
             .solve()
             .unwrap()
     });
-    assert_eq!((unbounded.wait, unbounded.requests_ahead), (None, None));
-    close(unbounded.cycle.unwrap(), long.cycle.unwrap(), 1e-3);
+    assert_eq!(unbounded.wait, None);
+    assert_eq!(unbounded.requests_ahead, None);
+    assert_close(unbounded.cycle.unwrap(), long.cycle.unwrap(), 1e-3);
     let distribution = unbounded.distribution().unwrap();
-    assert!(distribution.beyond < 1e-3 && quantile(&distribution.probabilities, 0.99).is_some());
+    assert!(distribution.beyond < 1e-3, "{}", distribution.beyond);
+    assert_ne!(quantile(&distribution.probabilities, 0.99), None);
 }
 
 #[test]
 fn the_inverted_distribution_agrees_with_the_recursion_and_with_the_mean() {
-    // At a throttled load of 0.999 the tail is far longer than the transform, so only Daigle's correction can give it.
+    // At a throttled load of 0.999 the tail is far longer than the transform, so only Daigle's
+    // correction can give it.
     for (rate, shape) in [
         (0.8, Shape::Deterministic),
         (1.8, Shape::EXPONENTIAL),
@@ -262,8 +275,8 @@ fn the_inverted_distribution_agrees_with_the_recursion_and_with_the_mean() {
             "{rate}: {:?}",
             distribution.inversion_error
         );
-        close(distribution.probabilities.iter().sum(), 1.0, 1e-8);
-        close(
+        assert_close(distribution.probabilities.iter().sum(), 1.0, 1e-8);
+        assert_close(
             (0..)
                 .zip(&distribution.probabilities)
                 .map(|(n, share)| f64::from(n) * share)
@@ -290,10 +303,10 @@ fn poisson_tokens_make_the_bank_m_m_1_k() {
         .solve()
         .unwrap();
     let total: f64 = (0..=10).map(|n| 0.8f64.powi(n)).sum();
-    close(solution.blocking, 1.0 / total, 1e-10);
+    assert_close(solution.blocking, 1.0 / total, 1e-10);
     (0..)
         .zip(solution.levels)
-        .for_each(|(n, share)| close(share, 0.8f64.powi(n) / total, 1e-10));
+        .for_each(|(n, share)| assert_close(share, 0.8f64.powi(n) / total, 1e-10));
 }
 
 #[test]
@@ -308,7 +321,11 @@ fn renewal_tokens_and_modulated_arrivals_match_a_simulation() {
         .solve()
         .unwrap();
         let mut random = fastrand::Rng::with_seed(6);
-        let (mut level, mut high, mut offered, mut refused, mut waited) = (3, false, 0.0, 0.0, 0.0);
+        let mut level = 3;
+        let mut high = false;
+        let mut offered = 0.0;
+        let mut refused = 0.0;
+        let mut waited = 0.0;
         for _ in 0..1_000_000 {
             level = (level + 1).min(3);
             let mut left = shape.sample(&mut random);
@@ -320,16 +337,14 @@ fn renewal_tokens_and_modulated_arrivals_match_a_simulation() {
                 if left > 0.0 && random.f64() * (arriving + switching) < switching {
                     high = !high;
                 } else if left > 0.0 {
-                    (offered, refused, level) = (
-                        offered + 1.0,
-                        refused + f64::from(level == -2),
-                        (level - 1).max(-2),
-                    );
+                    offered += 1.0;
+                    refused += f64::from(level == -2);
+                    level = (level - 1).max(-2);
                 }
             }
         }
-        close(solution.blocking, refused / offered, 0.02);
-        close(solution.wait, waited / (offered - refused), 0.02);
+        assert_close(solution.blocking, refused / offered, 0.02);
+        assert_close(solution.wait, waited / (offered - refused), 0.02);
     }
 }
 
@@ -350,7 +365,10 @@ fn the_fluid_buffers_moments_match_a_simulation_and_its_density() {
     for (pause, buffer) in [(1.0, None), (2.0, Some(7.0)), (8.0, None)] {
         let solution = fluid(pause, buffer, OnFull::Lose).solve().unwrap();
         let mut random = fastrand::Rng::with_seed(7);
-        let (mut level, mut time, mut squares, mut refused) = (0.0f64, 0.0, 0.0, 0.0);
+        let mut level = 0.0f64;
+        let mut time = 0.0;
+        let mut squares = 0.0;
+        let mut refused = 0.0;
         for _ in 0..2_000_000 {
             let quiet = gap(&mut random, 1.0 / pause);
             let low = (level - quiet).max(0.0);
@@ -363,18 +381,20 @@ fn the_fluid_buffers_moments_match_a_simulation_and_its_density() {
             squares += (level.powi(3) - low.powi(3)) / 3.0
                 + (high.powi(3) - low.powi(3)) / 6.0
                 + (burst - (high - low) / 2.0) * high * high;
-            (level, time, refused) = (high, time + quiet + burst, refused + f64::from(low >= 4.0));
+            level = high;
+            time = time + quiet + burst;
+            refused += f64::from(low >= 4.0);
         }
-        close(solution.moments[1], squares / time, 0.01);
-        close(solution.blocking, refused / 2e6, 0.02);
+        assert_close(solution.moments[1], squares / time, 0.01);
+        assert_close(solution.blocking, refused / 2e6, 0.02);
         let integral = |n| {
             (0..70_000)
                 .map(|step| (f64::from(step) + 0.5) / 1e3)
                 .map(|x| x.powi(n) * solution.density(x) / 1e3)
                 .sum::<f64>()
         };
-        close(solution.empty + integral(0) + solution.full, 1.0, 1e-6);
-        close(
+        assert_close(solution.empty + integral(0) + solution.full, 1.0, 1e-6);
+        assert_close(
             solution.moments[2],
             integral(3) + solution.full * 343.0,
             1e-6,
@@ -383,7 +403,9 @@ fn the_fluid_buffers_moments_match_a_simulation_and_its_density() {
 }
 
 fn single_phases(rate: f64, service: Shape) -> ramp::System {
-    let (min_phases, max_phases, sure_from) = (1, 1, 1);
+    let min_phases = 1;
+    let max_phases = 1;
+    let sure_from = 1;
     ramp::System {
         rate,
         service,
@@ -403,7 +425,7 @@ fn single_phases(rate: f64, service: Shape) -> ramp::System {
 fn one_phase_a_request_and_no_ramp_is_pollaczek_khinchine() {
     for shape in [Shape::Erlang(7), Shape::Hyperexponential(9.0)] {
         let expected = 0.9 + 0.81 * (1.0 + shape.scv()) / 0.2;
-        close(
+        assert_close(
             single_phases(0.9, shape).solve().unwrap().mean_phases,
             expected,
             1e-9,
@@ -425,60 +447,97 @@ fn any_size(least: f64, most: f64) -> impl Strategy<Value = f64> {
     (least.ln()..most.ln()).prop_map(f64::exp)
 }
 
-fn are_shares(values: impl IntoIterator<Item = f64>) -> bool {
-    values
-        .into_iter()
-        .all(|value| (0.0..=1.0 + 1e-9).contains(&value))
+#[track_caller]
+fn assert_shares(values: &[f64]) {
+    for (index, value) in values.iter().enumerate() {
+        assert!(
+            (0.0..=1.0 + 1e-9).contains(value),
+            "{value}, at {index}, is not a share"
+        );
+    }
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 300, rng_seed: prop::test_runner::RngSeed::Fixed(2), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 300,
+        rng_seed: prop::test_runner::RngSeed::Fixed(2),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn hysteresis_conserves_requests(
         load in any_size(1e-6, 240.0), shape in any_shape(), workers in any_size(1.0, 3000.0),
-        (abatement, band, spare) in (0..300u32, 0..300u32, 1..300u32), throttle in prop_oneof![0.0..1.0, Just(1.0)],
+        (abatement, band, spare) in (0..300u32, 0..300u32, 1..300u32),
+        throttle in prop_oneof![0.0..1.0, Just(1.0)],
     ) {
-        let (workers, onset) = (workers as u32, abatement + band);
+        let workers = workers as u32;
+        let onset = abatement + band;
         let rate = load * f64::from(workers);
-        let solution = hysteresis::System { workers, ..queue(rate, shape, Some(onset + spare), &[(onset, abatement, throttle)]) }.solve().unwrap();
+        let base = queue(rate, shape, Some(onset + spare), &[(onset, abatement, throttle)]);
+        let solution = hysteresis::System { workers, ..base }.solve().unwrap();
         let distribution = solution.distribution().unwrap().probabilities;
-        prop_assert!(are_shares([solution.blocking, solution.congested, solution.utilization]) && are_shares(distribution.clone()));
-        close(solution.throughput, rate * (1.0 - solution.blocking), 1e-7);
-        close(solution.throughput, solution.utilization * f64::from(workers), 1e-7);
-        close(distribution.iter().sum(), 1.0, 1e-9);
+        assert_shares(&[solution.blocking, solution.congested, solution.utilization]);
+        assert_shares(&distribution);
+        assert_close(solution.throughput, rate * (1.0 - solution.blocking), 1e-7);
+        assert_close(solution.throughput, solution.utilization * f64::from(workers), 1e-7);
+        assert_close(distribution.iter().sum(), 1.0, 1e-9);
     }
 
     #[test]
     fn the_token_bank_conserves_tokens(
-        rate in any_size(1e-3, 20.0), shape in any_shape(), scv in any_size(1.0, 50.0), sizes in (1..40u32, 0..40u32),
+        rate in any_size(1e-3, 20.0), shape in any_shape(), scv in any_size(1.0, 50.0),
+        sizes in (1..40u32, 0..40u32),
     ) {
-        let solution = bank(Arrivals::hyperexponential(rate, scv).unwrap(), shape, sizes.0, sizes.1).solve();
+        let arrivals = Arrivals::hyperexponential(rate, scv).unwrap();
+        let solution = bank(arrivals, shape, sizes.0, sizes.1).solve();
         prop_assume!(solution.is_ok());
         let solution = solution.unwrap();
-        prop_assert!(are_shares([solution.blocking, solution.token_loss]) && are_shares(solution.levels.clone()));
-        close(solution.throughput, rate * (1.0 - solution.blocking), 1e-6);
-        close(solution.levels.iter().sum(), 1.0, 1e-7);
+        assert_shares(&[solution.blocking, solution.token_loss]);
+        assert_shares(&solution.levels);
+        assert_close(solution.throughput, rate * (1.0 - solution.blocking), 1e-6);
+        assert_close(solution.levels.iter().sum(), 1.0, 1e-7);
     }
 
     #[test]
     fn early_discard_gives_shares(sizes in prop::array::uniform6(any_size(1e-3, 1e12))) {
         let [upload_rate, drain_rate, mean_pause, mean_size, threshold, spare] = sizes;
-        let system = early_discard::System { upload_rate, drain_rate, mean_pause, mean_size, threshold, buffer: Some(threshold + spare), on_full: OnFull::Wait };
+        let system = early_discard::System {
+            upload_rate,
+            drain_rate,
+            mean_pause,
+            mean_size,
+            threshold,
+            buffer: Some(threshold + spare),
+            on_full: OnFull::Wait,
+        };
         let solution = system.solve().unwrap();
-        prop_assert!(are_shares([solution.blocking, solution.reaches_full, solution.empty, solution.below_threshold + solution.full]));
-        prop_assert!(are_shares([solution.moments[0] / (threshold + spare)]));
+        assert_shares(&[solution.blocking, solution.reaches_full, solution.empty]);
+        assert_shares(&[solution.below_threshold + solution.full]);
+        assert_shares(&[solution.moments[0] / (threshold + spare)]);
     }
 
     #[test]
     fn the_ramp_conserves_work(
-        rate in any_size(1e-4, 30.0), scv in any_size(0.05, 50.0), (least, more) in (1..9u32, 0..9u32),
+        rate in any_size(1e-4, 30.0), scv in any_size(0.05, 50.0),
+        (least, more) in (1..9u32, 0..9u32),
         patience in any_size(0.1, 300.0), (start, width) in (0..200u32, 1..200u32),
     ) {
-        let (max_phases, control) = (least + more, Some((start, start + width)));
+        let max_phases = least + more;
+        let control = Some((start, start + width));
         let base = single_phases(rate, Shape::phase_type(scv));
-        let solution = ramp::System { min_phases: least, max_phases, sure_from: max_phases, min_completion: 0.1, patience, control, ..base }.solve().unwrap();
-        prop_assert!(are_shares([solution.blocking + solution.completion]) && are_shares(solution.states.clone()));
-        close(solution.utilization, 1.0 - solution.states[0], 1e-8);
+        let system = ramp::System {
+            min_phases: least,
+            max_phases,
+            sure_from: max_phases,
+            min_completion: 0.1,
+            patience,
+            control,
+            ..base
+        };
+        let solution = system.solve().unwrap();
+        assert_shares(&[solution.blocking + solution.completion]);
+        assert_shares(&solution.states);
+        assert_close(solution.utilization, 1.0 - solution.states[0], 1e-8);
     }
 }

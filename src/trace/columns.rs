@@ -1,19 +1,38 @@
 //! Which columns of a table, or keys of a JSON object, say what; and in which units.
 
+use super::lines::excerpt;
+use super::stamp::DateKind;
 use super::{Line, Options, Stamp};
 use crate::numbers::Decimal;
 use crate::units;
 
 /// Names as [`plain_name`] gives them, the most telling first.
-const STARTS: &str = "start starttime startutc starttimestamp started startedat requestcreationtime arrival arrivaltime arrived requeststart received receivedat begin";
-const TIMES: &str = "timestamp msec ts datetime timeiso8601 timelocal eventtime time date createdat epoch unixtime t";
+const STARTS: &str = "start starttime startutc starttimestamp started startedat \
+    requestcreationtime arrival arrivaltime arrived requeststart received receivedat begin";
+const TIMES: &str = "timestamp msec ts datetime timeiso8601 timelocal eventtime time date \
+    createdat epoch unixtime t";
 const ENDS: &str = "end endtime endtimestamp finished finishedat completedat";
-const SERVICES: &str = "service servicetime originduration upstreamresponsetime upstreamtime targetprocessingtime duration requesttime responsetime \
-                        requestduration latency requestlatency elapsed elapsedtime timetaken took executiontime processingtime rt";
+const SERVICES: &str = "service servicetime originduration upstreamresponsetime upstreamtime \
+    targetprocessingtime duration requesttime responsetime requestduration latency requestlatency \
+    elapsed elapsedtime timetaken took executiontime processingtime rt";
 const CLIENTS: &str = "client clientip remoteip remoteaddr clienthost clientaddr xforwardedfor ip";
 const METHODS: &str = "method requestmethod httpmethod";
 const HOSTS: &str = "host requesthost authority httphost";
 const TARGETS: &str = "path uri requesturi requestpath url request";
+
+/// Durations that nginx and AWS always write in seconds.
+const IN_SECONDS: [&str; 3] = [
+    "requesttime",
+    "upstreamresponsetime",
+    "targetprocessingtime",
+];
+/// Durations with no unit pass for seconds if they have fractions, and most are under this.
+const PLAUSIBLE_SECONDS: f64 = 10.0;
+/// The years 2000 to 2064, as a spreadsheet counts days.
+const SPREADSHEET_DAYS: std::ops::Range<f64> = 36_526.0..60_000.0;
+/// How many cells are tried to tell whether a column holds dates.
+const TRIED_CELLS: usize = 5;
+const MAX_LISTED_NAMES: usize = 40;
 
 const UNITS: [(&str, &str); 4] = [
     ("s", "s sec secs second seconds"),
@@ -22,7 +41,8 @@ const UNITS: [(&str, &str); 4] = [
     ("ns", "ns nsec nanos nanosecond nanoseconds"),
 ];
 
-/// A name in lower case without its punctuation, and the unit that it ends with: `Duration (ms)` and `durationMs` alike.
+/// A name in lower case without its punctuation, and the unit that it ends with: `Duration (ms)`
+/// and `durationMs` alike.
 fn plain_name(name: &str) -> (String, Option<f64>) {
     let mut spaced = String::new();
     for (before, letter) in std::iter::once(' ').chain(name.chars()).zip(name.chars()) {
@@ -62,7 +82,8 @@ fn find(names: &[String], wanted: &str) -> Option<usize> {
     by(|name| name).or_else(|| by(|name| name.rsplit('.').next().unwrap_or(name)))
 }
 
-fn given(names: &[String], column: &str) -> Option<usize> {
+/// The column that a flag names, exactly, by its position, or loosely.
+fn find_given(names: &[String], column: &str) -> Option<usize> {
     let exact = names
         .iter()
         .position(|name| name.trim().eq_ignore_ascii_case(column));
@@ -80,18 +101,18 @@ fn given(names: &[String], column: &str) -> Option<usize> {
 
 /// A column of numbers, with the seconds that 1 stands for.
 #[derive(Clone, Copy)]
-struct Measured {
+struct NumberColumn {
     index: usize,
     unit: f64,
     decimal: Decimal,
 }
 
-impl Measured {
+impl NumberColumn {
     fn seconds(self, cell: &str) -> Option<f64> {
         let cell = self.decimal.plain(cell);
         let as_clock = || {
             Stamp::parse(&cell)
-                .filter(|stamp| stamp.date == super::stamp::Dated::Not)
+                .filter(|stamp| stamp.date == DateKind::Missing)
                 .map(|stamp| stamp.nanos as f64 / 1e9)
         };
         let seconds = cell
@@ -106,15 +127,16 @@ impl Measured {
 
 pub struct Columns {
     pub names: Vec<String>,
-    time: Measured,
+    time: NumberColumn,
+    /// Whether the times are plain numbers, and not dates.
     counted: bool,
     /// The date, where `time` holds only the time of day.
     date: Option<usize>,
-    pub ends: bool,
+    pub stamps_end: bool,
     /// A second stamp, which gives the duration if no column does.
     end: Option<usize>,
-    service: Option<Measured>,
-    total: Option<Measured>,
+    service: Option<NumberColumn>,
+    total: Option<NumberColumn>,
     /// The client, the method, the host and the target.
     texts: [Option<usize>; 4],
     guessed_seconds: bool,
@@ -132,22 +154,13 @@ impl Columns {
     /// The column that is named as a time, or else the first that holds dates.
     pub fn time_index(names: &[String], rows: &[Vec<String>], options: &Options) -> Option<usize> {
         if let Some(column) = &options.time_column {
-            return given(names, column);
+            return find_given(names, column);
         }
         let filled = |&index: &usize| {
             rows.is_empty()
                 || cells(rows, index).any(|cell| cell.contains(|c: char| c.is_ascii_digit()))
         };
-        let dated = || {
-            (0..names.len()).find(|&index| {
-                cells(rows, index)
-                    .take(5)
-                    .filter(|cell| Stamp::parse(cell).is_some())
-                    .count()
-                    * 2
-                    > rows.len().min(5)
-            })
-        };
+        let dated = || (0..names.len()).find(|&index| holds_dates(rows, index));
         [STARTS, TIMES, ENDS]
             .iter()
             .find_map(|wanted| find(names, wanted).filter(filled))
@@ -160,18 +173,10 @@ impl Columns {
         options: &Options,
         hints: &Hints,
     ) -> Result<Self, String> {
-        let listed = || {
-            names
-                .iter()
-                .take(40)
-                .map(|name| super::lines::excerpt(name))
-                .collect::<Vec<_>>()
-                .join(", ")
-        };
         let index = Self::time_index(&names, rows, options).ok_or_else(|| {
             format!(
                 "no column is the time; give --time-column, one of: {}",
-                listed()
+                listed(&names)
             )
         })?;
         let decimal = |index: usize| {
@@ -183,7 +188,7 @@ impl Columns {
             .count()
             * 2
             < cells(rows, index).count();
-        let mut time = Measured {
+        let mut time = NumberColumn {
             index,
             unit: 1.0,
             decimal: Decimal::Point,
@@ -200,10 +205,10 @@ impl Columns {
         }
 
         let chosen = |column: &String| {
-            given(&names, column).ok_or_else(|| {
+            find_given(&names, column).ok_or_else(|| {
                 format!(
                     "there is no column {column:?} for --duration-column; there are: {}",
-                    listed()
+                    listed(&names)
                 )
             })
         };
@@ -226,14 +231,8 @@ impl Columns {
         let mut guessed_seconds = false;
         let mut measure = |index: usize| {
             let (name, named_unit) = plain_name(&names[index]);
-            let by_nginx = [
-                "requesttime",
-                "upstreamresponsetime",
-                "targetprocessingtime",
-            ]
-            .contains(&&*name)
-            .then_some(1.0);
-            let mut column = Measured {
+            let usual_unit = IN_SECONDS.contains(&&*name).then_some(1.0);
+            let mut column = NumberColumn {
                 index,
                 unit: 1.0,
                 decimal: decimal(index)?,
@@ -245,18 +244,15 @@ impl Columns {
                 .duration_unit
                 .or(named_unit)
                 .or(hints.unit)
-                .or(by_nginx)
+                .or(usual_unit)
             {
                 Some(unit) => column.unit = unit,
                 None if plain.iter().all(|&number| number == 0.0) => {}
-                None if plain.iter().any(|number| number.fract() != 0.0)
-                    && plain.iter().filter(|&&number| number < 10.0).count() * 2 > plain.len() =>
-                {
-                    guessed_seconds = true
-                }
+                None if look_like_seconds(&plain) => guessed_seconds = true,
                 None => {
                     return Err(format!(
-                        "column {:?} has no unit, and {} could be seconds or milliseconds; give --duration-unit",
+                        "column {:?} has no unit, and {} could be seconds or milliseconds; give \
+                         --duration-unit",
                         names[index], plain[0]
                     ));
                 }
@@ -274,13 +270,13 @@ impl Columns {
         let only_clock = cells(rows, index)
             .next()
             .and_then(Stamp::parse)
-            .is_some_and(|stamp| stamp.date == super::stamp::Dated::Not);
+            .is_some_and(|stamp| stamp.date == DateKind::Missing);
         let end = find(&names, ENDS);
         Ok(Self {
             time,
             counted,
             date: find(&names, "date day").filter(|&date| only_clock && date != index),
-            ends: end == Some(index),
+            stamps_end: end == Some(index),
             end: end.filter(|&end| end != index),
             service,
             total,
@@ -295,7 +291,7 @@ impl Columns {
     }
 
     pub fn notes(&self) -> Vec<String> {
-        let name = |column: Measured| super::lines::excerpt(&self.names[column.index]);
+        let name = |column: NumberColumn| excerpt(&self.names[column.index]);
         let mut notes = vec![format!("Times are from {:?}.", name(self.time))];
         notes.extend(
             self.service
@@ -319,6 +315,8 @@ impl Columns {
             .flatten()
     }
 
+    /// The request in one row, whose cells `cell` gives by index. `None` if its time cannot be
+    /// read.
     pub fn read<'a>(&self, cell: impl Fn(usize) -> &'a str) -> Option<Line<'a>> {
         let stamp = |index: usize| match self.date {
             _ if self.counted => {
@@ -331,8 +329,9 @@ impl Columns {
             None => Stamp::parse(cell(index)),
         };
         let start = stamp(self.time.index)?;
-        let measured =
-            |column: Option<Measured>| column.and_then(|column| column.seconds(cell(column.index)));
+        let measured = |column: Option<NumberColumn>| {
+            column.and_then(|column| column.seconds(cell(column.index)))
+        };
         let between = || {
             Some(stamp(self.end?)?.nanos.saturating_sub(start.nanos) as f64 / 1e9)
                 .filter(|&seconds| seconds >= 0.0)
@@ -346,7 +345,7 @@ impl Columns {
             });
         Some(Line {
             stamp: start,
-            ends: self.ends,
+            stamps_end: self.stamps_end,
             total: measured(self.total),
             service: measured(self.service).or_else(between),
             client,
@@ -357,11 +356,35 @@ impl Columns {
     }
 }
 
+/// One column's cells that are not empty.
 fn cells(rows: &[Vec<String>], index: usize) -> impl Iterator<Item = &str> {
     rows.iter()
         .filter_map(move |row| row.get(index))
         .map(|cell| cell.trim())
         .filter(|cell| !cell.is_empty())
+}
+
+fn holds_dates(rows: &[Vec<String>], index: usize) -> bool {
+    let tried = cells(rows, index).take(TRIED_CELLS);
+    let dates = tried.filter_map(Stamp::parse).count();
+    dates * 2 > rows.len().min(TRIED_CELLS)
+}
+
+fn look_like_seconds(durations: &[f64]) -> bool {
+    let short = durations
+        .iter()
+        .filter(|&&duration| duration < PLAUSIBLE_SECONDS)
+        .count();
+    durations.iter().any(|duration| duration.fract() != 0.0) && short * 2 > durations.len()
+}
+
+/// The columns' names, for a message.
+fn listed(names: &[String]) -> String {
+    let shown = names.iter().take(MAX_LISTED_NAMES);
+    shown
+        .map(|name| excerpt(name))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 /// Counts since 1970 show their unit by their size, and small ones are seconds from some start.
@@ -373,11 +396,12 @@ fn time_unit(name: &str, numbers: &[f64]) -> Result<f64, String> {
         middle
             if numbers
                 .iter()
-                .all(|number| (36_526.0..60_000.0).contains(number))
+                .all(|number| SPREADSHEET_DAYS.contains(number))
                 && middle > 0.0 =>
         {
             Err(format!(
-                "in column {name:?}, {middle} could be seconds or a spreadsheet's count of days; give --time-unit s or --time-unit d"
+                "in column {name:?}, {middle} could be seconds or a spreadsheet's count of days; \
+                 give --time-unit s or --time-unit d"
             ))
         }
         _ => Ok(1.0),

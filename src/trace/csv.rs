@@ -1,19 +1,23 @@
-//! Tables, as spreadsheets and programs save them: any separator, under any title, with or without a header.
+//! Tables, as spreadsheets and programs save them: any separator, under any title, with or without
+//! a header.
 
 use csv_core::{ReadRecordResult, ReaderBuilder};
 
+use super::builder::TraceBuilder;
 use super::columns::{Columns, Hints};
-use super::lines::{LONGEST, is_blank};
-use super::list::List;
+use super::lines::{MAX_LINE_BYTES, is_blank};
 use super::{Options, Stamp};
 
-const MOST_COLUMNS: usize = 4096;
-const MOST_TITLE_LINES: usize = 50;
+const MAX_COLUMNS: usize = 4096;
+const MAX_TITLE_LINES: usize = 50;
 /// The most lines in one row. An unclosed quote would otherwise swallow the rest of the file.
-const TALLEST_ROW: usize = 100;
+const MAX_ROW_LINES: usize = 100;
 /// Stands for no separator at all, so that a lone column may hold decimal commas.
-const NONE: u8 = 0x1f;
+const NO_SEPARATOR: u8 = 0x1f;
+/// How many rows under a possible header are checked against it.
+const CHECKED_ROWS: usize = 20;
 
+/// Splits lines into cells, one line at a time.
 struct Splitter {
     reader: csv_core::Reader,
     text: Vec<u8>,
@@ -26,8 +30,8 @@ impl Splitter {
     fn new(separator: u8) -> Self {
         Self {
             reader: ReaderBuilder::new().delimiter(separator).build(),
-            text: vec![0; LONGEST],
-            ends: vec![0; MOST_COLUMNS],
+            text: vec![0; MAX_LINE_BYTES],
+            ends: vec![0; MAX_COLUMNS],
             filled: (0, 0),
         }
     }
@@ -97,6 +101,7 @@ fn bare(cell: &str) -> &str {
         .trim_matches(['"', '\''])
 }
 
+/// Whether a row has a number or a time in it, and so is no header.
 fn holds_data(row: &[String]) -> bool {
     let is_number = |cell: &str| {
         cell.starts_with(|c: char| c.is_ascii_digit())
@@ -106,6 +111,88 @@ fn holds_data(row: &[String]) -> bool {
         .any(|cell| is_number(cell) || Stamp::parse(cell).is_some())
 }
 
+/// How well a header suits the rows under it. The fields are compared in order, and more is better.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Fit {
+    any_row_fits: bool,
+    /// There are several columns, and most rows have them.
+    most_rows_fit: bool,
+    time_is_named: bool,
+    fitting_rows: usize,
+    columns: usize,
+}
+
+impl Fit {
+    /// `None` if no column of this header could be the time.
+    fn of(names: &[String], rows: &[Vec<String>], above: usize, options: &Options) -> Option<Self> {
+        let body = &rows[above..rows.len().min(above + CHECKED_ROWS)];
+        let lone_column = above == 0 && names.len() == 1;
+        if !lone_column && Columns::time_index(names, body, options).is_none() {
+            return None;
+        }
+        let fitting_rows = body
+            .iter()
+            .take_while(|row| row.iter().skip(names.len()).all(String::is_empty))
+            .filter(|row| holds_data(row) && row.len() * 2 > names.len())
+            .count();
+        Some(Self {
+            any_row_fits: fitting_rows > 0,
+            most_rows_fit: names.len() > 1 && fitting_rows * 2 > body.len(),
+            time_is_named: above > 0 && Columns::time_index(names, &[], options).is_some(),
+            fitting_rows,
+            columns: names.len(),
+        })
+    }
+}
+
+/// One way to read the sample: a separator, and the header that suits it best.
+struct Layout {
+    separator: u8,
+    fit: Fit,
+    /// Rows of title and header.
+    above: usize,
+    names: Vec<String>,
+    rows: Vec<Vec<String>>,
+}
+
+impl Layout {
+    fn with_separator(separator: u8, sample: &[&str], options: &Options) -> Option<Self> {
+        let rows = Splitter::rows(separator, sample);
+        let headers = (0..rows.len().min(MAX_TITLE_LINES))
+            .filter(|&at| !holds_data(&rows[at]))
+            .map(|at| (at + 1, rows[at].clone()));
+        let headless = rows
+            .first()
+            .filter(|row| holds_data(row))
+            .map(|row| (0, (1..=row.len()).map(|n| format!("column {n}")).collect()));
+        let (fit, above, names) = headers
+            .chain(headless)
+            .filter_map(|(above, names)| {
+                Some((Fit::of(&names, &rows, above, options)?, above, names))
+            })
+            .max_by_key(|&(fit, above, _)| (fit, above))?;
+        Some(Self {
+            separator,
+            fit,
+            above,
+            names,
+            rows,
+        })
+    }
+
+    /// A space is also found inside cells, so it wins only where no other separator fits.
+    fn rank(&self) -> (bool, bool, bool, Fit) {
+        let fit = self.fit;
+        (
+            fit.any_row_fits,
+            fit.most_rows_fit,
+            self.separator != b' ',
+            fit,
+        )
+    }
+}
+
+/// A table whose layout is known, and which is being read line by line.
 pub struct Table {
     pub columns: Columns,
     splitter: Splitter,
@@ -118,50 +205,10 @@ pub struct Table {
 impl Table {
     /// The error is `None` if this does not look like a table of requests at all.
     pub fn detect(sample: &[&str], options: &Options) -> Result<Self, Option<String>> {
-        // The separator is the one that gives a header with a time, and under it the most rows of its own width.
-        let candidate = |separator: u8| {
-            let rows = Splitter::rows(separator, sample);
-            let header = (0..rows.len().min(MOST_TITLE_LINES))
-                .filter(|&at| !holds_data(&rows[at]))
-                .map(|at| (at + 1, rows[at].clone()));
-            let numbered = rows
-                .first()
-                .filter(|row| holds_data(row))
-                .map(|row| (0, (1..=row.len()).map(|n| format!("column {n}")).collect()));
-            let fit = |(above, names): (usize, Vec<String>)| {
-                let body = &rows[above..rows.len().min(above + 20)];
-                let alone = above == 0 && names.len() == 1;
-                Columns::time_index(&names, body, options).or(alone.then_some(0))?;
-                let even = body.iter().take_while(|row| {
-                    row.len() <= names.len() || row[names.len()..].iter().all(String::is_empty)
-                });
-                let fitting = even
-                    .filter(|row| holds_data(row) && row.len() * 2 > names.len())
-                    .count();
-                let named = Columns::time_index(&names, &[], options).is_some() && above > 0;
-                Some((
-                    (
-                        fitting > 0,
-                        names.len() > 1 && fitting * 2 > body.len(),
-                        named,
-                        fitting,
-                        names.len(),
-                    ),
-                    above,
-                    names,
-                ))
-            };
-            let (score, above, names) = header
-                .rev()
-                .chain(numbered)
-                .filter_map(fit)
-                .max_by_key(|found| (found.0, found.1))?;
-            Some((score, separator, above, names, rows))
-        };
-        let best = [b' ', b'|', b',', b'\t', b';', NONE]
+        let best = [b' ', b'|', b',', b'\t', b';', NO_SEPARATOR]
             .into_iter()
-            .filter_map(candidate)
-            .max_by_key(|found| (found.0.0, found.0.1, found.1 != b' ', found.0));
+            .filter_map(|separator| Layout::with_separator(separator, sample, options))
+            .max_by_key(Layout::rank);
         let missing = || {
             options.time_column.as_ref().map(|column| {
                 format!(
@@ -170,7 +217,13 @@ impl Table {
                 )
             })
         };
-        let (_, separator, above, mut names, rows) = best.ok_or_else(missing)?;
+        let Layout {
+            separator,
+            above,
+            mut names,
+            rows,
+            ..
+        } = best.ok_or_else(missing)?;
         if above == 0 && names.len() == 1 {
             names[0] = "time".into();
         }
@@ -188,14 +241,14 @@ impl Table {
         })
     }
 
-    pub fn feed(&mut self, number: u64, text: &str, list: &mut List) {
+    pub fn feed(&mut self, number: u64, text: &str, builder: &mut TraceBuilder) {
         if is_blank(text) && (self.open.is_empty() || !text.contains('"')) {
             return;
         }
         let Some(cells) = self.splitter.feed(text) else {
             self.open.push((number, text.to_owned()));
-            if self.open.len() == TALLEST_ROW {
-                self.finish(list);
+            if self.open.len() == MAX_ROW_LINES {
+                self.finish(builder);
             }
             return;
         };
@@ -206,7 +259,7 @@ impl Table {
         } else if cells != *names {
             // A cell beyond the header means that an unquoted separator has shifted the row.
             let aligned = cells.iter().skip(names.len()).all(|cell| cell.is_empty());
-            list.add(
+            builder.add(
                 number,
                 text,
                 self.columns
@@ -216,16 +269,17 @@ impl Table {
         }
     }
 
-    /// Gives up on a row whose quote never closes. Its first line is skipped, and the rest are rows after all.
-    pub fn finish(&mut self, list: &mut List) {
+    /// Gives up on a row whose quote never closes. Its first line is skipped, and the rest are rows
+    /// after all.
+    pub fn finish(&mut self, builder: &mut TraceBuilder) {
         while !self.open.is_empty() {
             let mut lines = std::mem::take(&mut self.open).into_iter();
             self.splitter.reset();
             lines
                 .next()
                 .into_iter()
-                .for_each(|(number, text)| list.add(number, &text, None));
-            lines.for_each(|(number, text)| self.feed(number, &text, list));
+                .for_each(|(number, text)| builder.add(number, &text, None));
+            lines.for_each(|(number, text)| self.feed(number, &text, builder));
         }
     }
 }

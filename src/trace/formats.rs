@@ -1,4 +1,5 @@
-//! The text formats of web servers and load balancers. Each is known by its shape, whatever a log shipper has put before it.
+//! The text formats of web servers and load balancers. Each is known by its shape, whatever a log
+//! shipper has put before it.
 
 use super::{Line, Options, Stamp};
 
@@ -17,7 +18,8 @@ const NGINX_TIMED: Format = format("nginx with request times");
 const APACHE_TIMED: Format = Format {
     name: "Apache with request times",
     note: Some(
-        "The whole number that ends each line is taken for Apache's %D, in microseconds; --duration-unit changes that.",
+        "The whole number that ends each line is taken for Apache's %D, in microseconds; \
+         --duration-unit changes that.",
     ),
 };
 const INGRESS: Format = format("ingress-nginx");
@@ -25,6 +27,16 @@ const TRAEFIK: Format = format("Traefik");
 const HAPROXY: Format = format("HAProxy");
 const ENVOY: Format = format("Envoy");
 const ALB: Format = format("AWS ALB");
+
+// These bound the work spent on a line that is in none of the formats.
+const MAX_BRACKETS: usize = 8;
+const MAX_STAMP_BYTES: usize = 48;
+const MAX_ENVOY_FIELDS: usize = 24;
+const MAX_ALB_FIELDS: usize = 23;
+/// A longer field with a dot in it is not taken for a duration.
+const MAX_DURATION_BYTES: usize = 15;
+/// The index of `request_creation_time` in an ALB's line.
+const ALB_CREATED_FIELD: usize = 21;
 
 type Parsed<'a> = Option<(&'static Format, Line<'a>)>;
 
@@ -85,7 +97,7 @@ fn without_port(address: &str) -> &str {
 
 impl<'a> Line<'a> {
     /// From `"GET /path HTTP/1.1"`.
-    fn asking(stamp: Stamp, request: &'a str, client: &'a str) -> Self {
+    fn from_request_line(stamp: Stamp, request: &'a str, client: &'a str) -> Self {
         let mut words = unquoted(request).split(' ');
         Self {
             stamp,
@@ -97,33 +109,36 @@ impl<'a> Line<'a> {
     }
 }
 
+/// The line's format and its request, or `None` if it is in no format known here.
 pub fn parse<'a>(text: &'a str, options: &Options) -> Parsed<'a> {
-    let bracketed = |open: usize| {
-        let close = open + memchr::memchr(b']', &text.as_bytes()[open..text.len().min(open + 48)])?;
-        let (before, inside, after) = (
-            &text[..open],
-            &text[open + 1..close],
-            text[close + 1..].strip_prefix(' ')?,
-        );
-        match Stamp::common(inside.as_bytes()) {
-            Some(stamp) if after.starts_with('"') => common(before, stamp, after, options),
-            Some(stamp) => {
-                haproxy(before, stamp, after).or_else(|| common(before, stamp, after, options))
-            }
-            None if after.starts_with('"') && before.ends_with("- ") => {
-                common(before, Stamp::parse(inside)?, after, options)
-            }
-            None if after.starts_with('"') => envoy(Stamp::parse(inside)?, after),
-            None => None,
-        }
-    };
     memchr::memchr_iter(b'[', text.as_bytes())
-        .take(8)
-        .find_map(bracketed)
+        .take(MAX_BRACKETS)
+        .find_map(|open| bracketed(text, open, options))
         .or_else(|| alb(text))
 }
 
-/// The common and combined formats, and those that add to their end. nginx stamps a request's end; Apache and Traefik, its start.
+/// The formats that put their stamp in brackets, trying the bracket at `open`.
+fn bracketed<'a>(text: &'a str, open: usize, options: &Options) -> Parsed<'a> {
+    let reach = text.len().min(open + MAX_STAMP_BYTES);
+    let close = open + memchr::memchr(b']', &text.as_bytes()[open..reach])?;
+    let before = &text[..open];
+    let inside = &text[open + 1..close];
+    let after = text[close + 1..].strip_prefix(' ')?;
+    match Stamp::common(inside.as_bytes()) {
+        Some(stamp) if after.starts_with('"') => common(before, stamp, after, options),
+        Some(stamp) => {
+            haproxy(before, stamp, after).or_else(|| common(before, stamp, after, options))
+        }
+        None if after.starts_with('"') && before.ends_with("- ") => {
+            common(before, Stamp::parse(inside)?, after, options)
+        }
+        None if after.starts_with('"') => envoy(Stamp::parse(inside)?, after),
+        None => None,
+    }
+}
+
+/// The common and combined formats, and those that add to their end. nginx stamps a request's end;
+/// Apache and Traefik, its start.
 fn common<'a>(before: &'a str, stamp: Stamp, after: &'a str, options: &Options) -> Parsed<'a> {
     let is_status = |field: &str| {
         field == "-" || (field.len() == 3 && field.bytes().all(|byte| byte.is_ascii_digit()))
@@ -134,7 +149,7 @@ fn common<'a>(before: &'a str, stamp: Stamp, after: &'a str, options: &Options) 
         match fields.next()? {
             status if is_status(status) && request.starts_with('"') => {
                 fields.next()?;
-                let mut line = Line::asking(
+                let mut line = Line::from_request_line(
                     stamp,
                     request,
                     before.rsplit(' ').nth(3).unwrap_or_default(),
@@ -150,16 +165,20 @@ fn common<'a>(before: &'a str, stamp: Stamp, after: &'a str, options: &Options) 
 
 /// Looks for a duration among the fields after the size.
 fn durations(mut fields: Fields, line: &mut Line, options: &Options) -> &'static Format {
-    let (mut count, mut previous, mut first_decimal) = (0, "", None);
+    let mut count = 0;
+    let mut previous = "";
+    let mut first_decimal = None;
     while let Some(field) = fields.next() {
         let bare = unquoted(field);
         if field.starts_with('[') && previous.contains('.') && number(previous).is_some() {
-            // After the upstream's names: its address, the response's length, and its time. Retries make lists of each.
+            // After the upstream's names: its address, the response's length, and its time. Retries
+            // make lists of each.
             let upstream = fields
                 .filter(|field| !field.starts_with('['))
                 .take(3)
                 .collect::<Vec<_>>();
-            (line.ends, line.total) = (true, number(previous));
+            line.stamps_end = true;
+            line.total = number(previous);
             line.service = if upstream
                 .first()
                 .is_some_and(|address| address.ends_with(','))
@@ -177,12 +196,16 @@ fn durations(mut fields: Fields, line: &mut Line, options: &Options) -> &'static
             Some(("urt" | "upstream_response_time" | "upstream_time", time)) => {
                 line.service = number(unquoted(time))
             }
-            _ if bare.len() < 16 && bare.contains('.') && (count >= 2 || bare == field) => {
+            _ if bare.len() <= MAX_DURATION_BYTES
+                && bare.contains('.')
+                && (count >= 2 || bare == field) =>
+            {
                 first_decimal = first_decimal.or(number(bare))
             }
             _ => {}
         }
-        (count, previous) = (count + 1, field);
+        count += 1;
+        previous = field;
     }
     if let Some(millis) = previous.strip_suffix("ms").and_then(number) {
         line.service = Some(millis / 1e3);
@@ -193,10 +216,13 @@ fn durations(mut fields: Fields, line: &mut Line, options: &Options) -> &'static
         .or(first_decimal.map(|time| time * options.duration_unit.unwrap_or(1.0)))
         .or(line.service)
     {
-        (line.ends, line.total, line.service) = (true, Some(total), line.service.or(Some(total)));
+        line.stamps_end = true;
+        line.total = Some(total);
+        line.service = line.service.or(Some(total));
         return &NGINX_TIMED;
     }
-    // After the referrer and the agent, two whole numbers are Apache's bytes in and out, and one is its time.
+    // After the referrer and the agent, two whole numbers are Apache's bytes in and out, and one is
+    // its time.
     line.service = number(previous)
         .filter(|_| count % 2 == 1)
         .map(|time| time * options.duration_unit.unwrap_or(1e-6));
@@ -207,10 +233,13 @@ fn durations(mut fields: Fields, line: &mut Line, options: &Options) -> &'static
     }
 }
 
-/// Stamps the start. Its timers are TR/Tw/Tc/Tr/Ta in milliseconds, or Tw/Tc/Tt for TCP; -1 is a stage never reached.
+/// Stamps the start. Its timers are TR/Tw/Tc/Tr/Ta in milliseconds, or Tw/Tc/Tt for TCP; -1 is a
+/// stage never reached.
 fn haproxy<'a>(before: &'a str, stamp: Stamp, after: &'a str) -> Parsed<'a> {
     let mut fields = after.split(' ');
-    let (_frontend, backend, timers) = (fields.next()?, fields.next()?, fields.next()?);
+    let _frontend = fields.next()?;
+    let backend = fields.next()?;
+    let timers = fields.next()?;
     let timers = timers
         .split('/')
         .take(6)
@@ -226,7 +255,7 @@ fn haproxy<'a>(before: &'a str, stamp: Stamp, after: &'a str) -> Parsed<'a> {
         .strip_suffix('"')
         .and_then(|open| open.rsplit_once('"'))
         .map_or("", |(_, request)| request);
-    let line = Line::asking(
+    let line = Line::from_request_line(
         stamp,
         request_line,
         without_port(before.trim_end().rsplit(' ').next()?),
@@ -237,16 +266,17 @@ fn haproxy<'a>(before: &'a str, stamp: Stamp, after: &'a str) -> Parsed<'a> {
         .then_some((&HAPROXY, Line { service, ..line }))
 }
 
-/// Stamps the start. After the flags, which Istio adds to, come the bytes in, the bytes out and the milliseconds.
+/// Stamps the start. After the flags, which Istio adds to, come the bytes in, the bytes out and the
+/// milliseconds.
 fn envoy(stamp: Stamp, after: &str) -> Parsed<'_> {
-    let fields: Vec<&str> = Fields(after).take(24).collect();
+    let fields: Vec<&str> = Fields(after).take(MAX_ENVOY_FIELDS).collect();
     fields.get(1)?.parse::<u16>().ok()?;
     let at = 3 + fields
         .get(3..)?
         .windows(3)
         .position(|three| three.iter().all(|field| number(field).is_some()))?;
     let later = |offset: usize| fields.get(at + offset).map_or("", |field| unquoted(field));
-    let line = Line::asking(stamp, fields[0], later(4));
+    let line = Line::from_request_line(stamp, fields[0], later(4));
     Some((
         &ENVOY,
         Line {
@@ -257,9 +287,10 @@ fn envoy(stamp: Stamp, after: &str) -> Parsed<'_> {
     ))
 }
 
-/// Stamps the response; a later field, where there is one, stamps the request. A classic load balancer stamps the request.
+/// Stamps the response; a later field, where there is one, stamps the request. A classic load
+/// balancer stamps the request.
 fn alb(text: &str) -> Parsed<'_> {
-    let fields: Vec<&str> = Fields(text).take(23).collect();
+    let fields: Vec<&str> = Fields(text).take(MAX_ALB_FIELDS).collect();
     let typed = ["http", "https", "h2", "grpcs", "ws", "wss"].contains(fields.first()?);
     let &[
         time,
@@ -283,8 +314,10 @@ fn alb(text: &str) -> Parsed<'_> {
     if !request.starts_with('"') || stages.contains(&None) {
         return None;
     }
-    let created = fields.get(21).and_then(|field| Stamp::parse(field));
-    let line = Line::asking(
+    let created = fields
+        .get(ALB_CREATED_FIELD)
+        .and_then(|field| Stamp::parse(field));
+    let line = Line::from_request_line(
         created.or_else(|| Stamp::parse(time))?,
         request,
         without_port(client),
@@ -293,7 +326,7 @@ fn alb(text: &str) -> Parsed<'_> {
     Some((
         &ALB,
         Line {
-            ends: typed && created.is_none(),
+            stamps_end: typed && created.is_none(),
             total,
             service: number(target),
             ..line

@@ -1,13 +1,17 @@
-//! Lines of bounded length, from a stream that may be compressed and may end its lines in any way.
+//! LineReader of bounded length, from a stream that may be compressed and may end its lines in any
+//! way.
 
 use std::io::{self, BufRead, BufReader, Read};
 
 /// A longer line is cut to this length.
-pub const LONGEST: usize = 256 << 10;
-const SAMPLE: u64 = 256 << 10;
+pub const MAX_LINE_BYTES: usize = 256 << 10;
+/// How much of a file's start is read to tell its format.
+const SAMPLE_BYTES: u64 = 256 << 10;
+const MAX_EXCERPT_CHARS: usize = 100;
 
-pub struct Lines<'a> {
+pub struct LineReader<'a> {
     source: Box<dyn Read + 'a>,
+    /// What the sample has already read.
     ahead: Vec<u8>,
 }
 
@@ -17,8 +21,9 @@ pub fn is_blank(line: &str) -> bool {
         .all(|c| c.is_whitespace() || ",;|\"\u{1a}\0".contains(c))
 }
 
+/// The start of a line, to quote in a message.
 pub fn excerpt(line: &str) -> String {
-    let short: String = line.chars().take(100).collect();
+    let short: String = line.chars().take(MAX_EXCERPT_CHARS).collect();
     if short.len() < line.len() {
         short + "…"
     } else {
@@ -26,7 +31,8 @@ pub fn excerpt(line: &str) -> String {
     }
 }
 
-impl<'a> Lines<'a> {
+impl<'a> LineReader<'a> {
+    /// Tells gzip, and what cannot be read, by the first bytes.
     pub fn new(mut source: impl BufRead + 'a) -> io::Result<Self> {
         let mut magic = Vec::new();
         source.by_ref().take(4).read_to_end(&mut magic)?;
@@ -53,14 +59,14 @@ impl<'a> Lines<'a> {
         })
     }
 
-    /// The first lines, which [`Lines::each`] will give again.
+    /// The first lines, which [`LineReader::each`] will give again.
     pub fn sample(&mut self) -> io::Result<String> {
         self.source
             .by_ref()
-            .take(SAMPLE)
+            .take(SAMPLE_BYTES)
             .read_to_end(&mut self.ahead)?;
         let whole = memchr::memrchr2(b'\n', b'\r', &self.ahead)
-            .filter(|_| self.ahead.len() as u64 == SAMPLE);
+            .filter(|_| self.ahead.len() as u64 == SAMPLE_BYTES);
         Ok(
             String::from_utf8_lossy(&self.ahead[..whole.unwrap_or(self.ahead.len())])
                 .replace('\r', "\n"),
@@ -69,39 +75,42 @@ impl<'a> Lines<'a> {
 
     /// Gives each line that is not empty, with its number.
     pub fn each(self, mut take: impl FnMut(u64, &str)) -> io::Result<()> {
-        let mut source =
-            BufReader::with_capacity(LONGEST, io::Cursor::new(self.ahead).chain(self.source));
-        let (mut begun, mut number, mut after_return) = (Vec::new(), 1, false);
+        let mut source = BufReader::with_capacity(
+            MAX_LINE_BYTES,
+            io::Cursor::new(self.ahead).chain(self.source),
+        );
+        let mut partial = Vec::new();
+        let mut number = 1;
+        let mut after_return = false;
         let mut give = |number, bytes: &[u8]| match std::str::from_utf8(bytes) {
             Ok("") => {}
             Ok(line) => take(number, line),
             Err(_) => take(number, &String::from_utf8_lossy(bytes)),
         };
         loop {
-            let (chunk, mut start) = (source.fill_buf()?, 0);
+            let chunk = source.fill_buf()?;
+            let mut start = 0;
             if chunk.is_empty() {
-                give(number, &begun);
+                give(number, &partial);
                 return Ok(());
             }
-            let keep = |begun: &mut Vec<u8>, piece: &[u8]| {
-                begun.extend_from_slice(&piece[..piece.len().min(LONGEST - begun.len())])
+            let keep = |partial: &mut Vec<u8>, piece: &[u8]| {
+                partial.extend_from_slice(&piece[..piece.len().min(MAX_LINE_BYTES - partial.len())])
             };
             for end in memchr::memchr2_iter(b'\n', b'\r', chunk) {
                 let ends_a_pair =
-                    after_return && chunk[end] == b'\n' && start == end && begun.is_empty();
-                if begun.is_empty() {
+                    after_return && chunk[end] == b'\n' && start == end && partial.is_empty();
+                if partial.is_empty() {
                     give(number, &chunk[start..end]);
                 } else {
-                    keep(&mut begun, &chunk[start..end]);
-                    give(number, &std::mem::take(&mut begun));
+                    keep(&mut partial, &chunk[start..end]);
+                    give(number, &std::mem::take(&mut partial));
                 }
-                (number, after_return, start) = (
-                    number + u64::from(!ends_a_pair),
-                    chunk[end] == b'\r',
-                    end + 1,
-                );
+                number += u64::from(!ends_a_pair);
+                after_return = chunk[end] == b'\r';
+                start = end + 1;
             }
-            keep(&mut begun, &chunk[start..]);
+            keep(&mut partial, &chunk[start..]);
             let length = chunk.len();
             source.consume(length);
         }

@@ -1,10 +1,14 @@
-//! Dates and times, in the spellings that logs and spreadsheets use. One with no zone is taken as UTC, since only the
-//! differences between them matter.
+//! Dates and times, in the spellings that logs and spreadsheets use. One with no zone is taken as
+//! UTC, since only the differences between them matter.
 
 use jiff::civil::Date;
 
-const SECOND: i64 = 1_000_000_000;
+pub const SECOND: i64 = 1_000_000_000;
 pub const DAY: i64 = 86_400 * SECOND;
+/// The years that are read. In nanoseconds since 1970 they fit in 64 bits.
+const YEARS: std::ops::Range<i64> = 1900..2200;
+/// About the same stretch, for a plain count.
+const COUNTED_NANOS: std::ops::Range<i64> = -DAY * 25_000..DAY * 80_000;
 const MONTHS: [&str; 12] = [
     "january",
     "february",
@@ -35,27 +39,30 @@ pub enum DateOrder {
     MonthFirst,
 }
 
+/// A time, as a log wrote it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Stamp {
     /// Since 1970.
     pub nanos: i64,
     /// How coarsely it was written, in seconds: 60, 1, or 0 for anything finer.
     pub grain: u8,
-    pub date: Dated,
+    pub date: DateKind,
 }
 
+/// How surely a stamp's date is known.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Dated {
+pub enum DateKind {
     #[default]
-    Plainly,
+    Plain,
     /// A time of day with no date.
-    Not,
+    Missing,
     /// Like 25/12/2024, which can be read only one way.
     Only(DateOrder),
     /// Like 01/02/2024. It was read day first; read month first, it is this many days later.
-    Either(i16),
+    Ambiguous(i16),
 }
 
+/// Days since 1970, if there is such a date.
 fn days(year: i64, month: i64, day: i64) -> Option<i64> {
     let date = Date::new(
         year.try_into().ok()?,
@@ -63,7 +70,7 @@ fn days(year: i64, month: i64, day: i64) -> Option<i64> {
         day.try_into().ok()?,
     )
     .ok()?;
-    (1900..2200)
+    YEARS
         .contains(&year)
         .then(|| date.duration_since(Date::constant(1970, 1, 1)).as_secs() / 86_400)
 }
@@ -77,11 +84,13 @@ fn digits(text: &[u8]) -> Option<i64> {
     })
 }
 
+/// The nanoseconds in the digits after a decimal point.
 fn fraction(text: &[u8]) -> Option<i64> {
     let kept = &text[..text.len().min(9)];
     Some(digits(kept)? * 10i64.pow(9 - kept.len() as u32))
 }
 
+/// Which of `names`, counted from 1, begins with `word`. Three letters are enough.
 fn position(names: &[&str], word: &[u8]) -> Option<i64> {
     let is = |name: &&str| {
         word.len() >= 3
@@ -91,6 +100,30 @@ fn position(names: &[&str], word: &[u8]) -> Option<i64> {
                 .is_some_and(|start| start.eq_ignore_ascii_case(word))
     };
     names.iter().position(is).map(|index| index as i64 + 1)
+}
+
+/// Turns every kind of space into a plain one. `None` if anything else is not ASCII.
+fn with_ascii_spaces(text: &str) -> Option<String> {
+    let plain = |c: char| {
+        if c.is_whitespace() {
+            Some(' ')
+        } else {
+            c.is_ascii().then_some(c)
+        }
+    };
+    text.chars().map(plain).collect()
+}
+
+/// The hour of a 24-hour clock, and what follows any AM or PM in `after`.
+fn hour_of_day(hour: i64, after: &str) -> (i64, &str) {
+    match after
+        .split_at_checked(2)
+        .filter(|_| (1..=12).contains(&hour))
+    {
+        Some((half, rest)) if half.eq_ignore_ascii_case("am") => (hour % 12, rest),
+        Some((half, rest)) if half.eq_ignore_ascii_case("pm") => (hour % 12 + 12, rest),
+        _ => (hour, after),
+    }
 }
 
 /// The seconds east of UTC in `Z`, `UTC`, `+02`, `+0200` or `GMT+02:00`.
@@ -127,11 +160,12 @@ impl Stamp {
         Some(Self {
             nanos: days * DAY + seconds * SECOND + nanos.unwrap_or(0),
             grain: nanos.is_none().into(),
-            date: Dated::Plainly,
+            date: DateKind::Plain,
         })
     }
 
-    /// `26/Dec/2016:16:16:29 +0200`, or HAProxy's `26/Dec/2016:16:16:29.093`. Most logs have this, so it has a fast way.
+    /// `26/Dec/2016:16:16:29 +0200`, or HAProxy's `26/Dec/2016:16:16:29.093`. Most logs have this,
+    /// so it has a fast way.
     pub fn common(text: &[u8]) -> Option<Self> {
         let (
             &[
@@ -184,18 +218,7 @@ impl Stamp {
     pub fn parse(text: &str) -> Option<Self> {
         let text = text.trim().trim_matches(['[', ']', '\'']);
         if !text.is_ascii() {
-            return Self::parse(
-                &text
-                    .chars()
-                    .map(|c| {
-                        if c.is_whitespace() {
-                            Some(' ')
-                        } else {
-                            c.is_ascii().then_some(c)
-                        }
-                    })
-                    .collect::<Option<String>>()?,
-            );
+            return Self::parse(&with_ascii_spaces(text)?);
         }
         if let Some(stamp) =
             Self::common(text.as_bytes()).or_else(|| Self::compact(text.as_bytes()))
@@ -220,21 +243,14 @@ impl Stamp {
         let mut parts = clock
             .split(':')
             .map(|part| digits(part.as_bytes()).filter(|_| part.len() <= 2));
-        let (hour, minute, second) = (parts.next()??, parts.next()??, parts.next());
+        let hour = parts.next()??;
+        let minute = parts.next()??;
+        let second = parts.next();
         // With no date, 17:03.9 is a spreadsheet's minutes and seconds, which have lost their hour.
         if parts.next().is_some() || (second.is_none() && (nanos.is_some() || date.is_empty())) {
             return None;
         }
-        let after = after.trim_start();
-        let (hour, after) = match after
-            .split_at_checked(2)
-            .map(|(half, rest)| (half.to_ascii_lowercase(), rest))
-        {
-            Some((half, rest)) if (half == "am" || half == "pm") && (1..=12).contains(&hour) => {
-                (hour % 12 + if half == "pm" { 12 } else { 0 }, rest)
-            }
-            _ => (hour, after),
-        };
+        let (hour, after) = hour_of_day(hour, after.trim_start());
         // C's `ctime` puts the year last.
         let (zone, year) = after.split_at(after.rfind(' ').map_or(0, |space| space + 1));
         let (date, zone) = if year.len() == 4 && digits(year.as_bytes()).is_some() {
@@ -242,9 +258,10 @@ impl Stamp {
         } else {
             (date.to_owned(), after)
         };
-        let nanos = nanos
-            .map(|nanos| fraction(nanos.as_bytes()))
-            .map_or(Some(None), |nanos| nanos.map(Some))?;
+        let nanos = match nanos {
+            Some(text) => Some(fraction(text.as_bytes())?),
+            None => None,
+        };
         let stamp = Self::at(
             &date,
             [hour, minute, second.unwrap_or(Some(0))?],
@@ -276,9 +293,10 @@ impl Stamp {
         )
     }
 
+    /// A time of day on a date that is still text, and may be empty.
     fn at(date: &str, clock: [i64; 3], nanos: Option<i64>, offset: i64) -> Option<Self> {
         let (days, dated) = if date.is_empty() && clock != [0; 3] {
-            (0, Dated::Not)
+            (0, DateKind::Missing)
         } else {
             Self::date(date.trim_end().trim_end_matches(['T', '_']))?
         };
@@ -288,8 +306,10 @@ impl Stamp {
         })
     }
 
-    fn date(text: &str) -> Option<(i64, Dated)> {
-        let (mut month, mut numbers) = (None, Vec::new());
+    /// Days since 1970, from a date with its parts in any usual order.
+    fn date(text: &str) -> Option<(i64, DateKind)> {
+        let mut month = None;
+        let mut numbers = Vec::new();
         for word in text
             .split([' ', '/', '-', '.', ','])
             .filter(|word| !word.is_empty() && *word != "at" && *word != "@")
@@ -305,7 +325,7 @@ impl Stamp {
             }
         }
         let year = |(year, length): (i64, usize)| if length == 2 { year + 2000 } else { year };
-        let plainly = |days: Option<i64>| Some((days?, Dated::Plainly));
+        let plainly = |days: Option<i64>| Some((days?, DateKind::Plain));
         match (month, &numbers[..]) {
             (Some(month), &[(year, 4), (day, _)]) => plainly(days(year, month, day)),
             (Some(month), &[(day, _), last]) => plainly(days(year(last), month, day)),
@@ -318,18 +338,20 @@ impl Stamp {
                     days(year(last), second, first),
                     days(year(last), first, second),
                 ) {
-                    (Some(day_first), Some(month_first)) => {
-                        Some((day_first, Dated::Either((month_first - day_first) as i16)))
-                    }
-                    (Some(days), None) => Some((days, Dated::Only(DateOrder::DayFirst))),
-                    (None, days) => Some((days?, Dated::Only(DateOrder::MonthFirst))),
+                    (Some(day_first), Some(month_first)) => Some((
+                        day_first,
+                        DateKind::Ambiguous((month_first - day_first) as i16),
+                    )),
+                    (Some(days), None) => Some((days, DateKind::Only(DateOrder::DayFirst))),
+                    (None, days) => Some((days?, DateKind::Only(DateOrder::MonthFirst))),
                 }
             }
             _ => None,
         }
     }
 
-    /// A plain count of `unit` seconds. Its whole part is kept exact, which a float could not do for nanoseconds since 1970.
+    /// A plain count of `unit` seconds. Its whole part is kept exact, which a float could not do
+    /// for nanoseconds since 1970.
     pub fn counted(text: &str, unit: f64) -> Option<Self> {
         let (whole, part) = text.split_once('.').unwrap_or((text, "0"));
         let scale = (unit * 1e9).round();
@@ -349,11 +371,11 @@ impl Stamp {
         };
         let nanos = i64::try_from(nanos)
             .ok()
-            .filter(|nanos| (-DAY * 25_000..DAY * 80_000).contains(nanos))?;
+            .filter(|nanos| COUNTED_NANOS.contains(nanos))?;
         Some(Self {
             nanos,
             grain: u8::from(unit == 1.0 && !text.contains('.')),
-            date: Dated::Plainly,
+            date: DateKind::Plain,
         })
     }
 }

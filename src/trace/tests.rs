@@ -54,16 +54,19 @@ fn each_text_format_gives_its_start_and_its_service_time() {
     for (text, name, start, service) in cases {
         let (format, line) = formats::parse(&text, &Options::default()).expect(&text);
         let found = (line.stamp.nanos - hour) as f64 / 1e9
-            - if line.ends { line.total.unwrap() } else { 0.0 };
-        assert_eq!(
-            (format.name, line.service, line.client),
-            (name, service, "192.0.2.1"),
-            "{text}"
-        );
+            - if line.stamps_end {
+                line.total.unwrap()
+            } else {
+                0.0
+            };
+        assert_eq!(format.name, name, "{text}");
+        assert_eq!(line.service, service, "{text}");
+        assert_eq!(line.client, "192.0.2.1", "{text}");
         assert!(
-            (found - start).abs() < 1e-9 && read(&text).unwrap().records[0].route.is_some(),
-            "{text}"
+            (found - start).abs() < 1e-9,
+            "{found} is not {start}: {text}"
         );
+        assert_ne!(read(&text).unwrap().records[0].route, None, "{text}");
     }
 }
 
@@ -108,9 +111,10 @@ fn each_json_format_gives_its_start_and_its_service_time() {
                 .join("\n"),
         )
         .unwrap();
+        assert_eq!(trace.formats[0], name, "{pattern}");
         assert_eq!(
-            (trace.formats[0], millis(&trace)),
-            (name, vec![(0, Some(1000)), (second_start, Some(3000))]),
+            millis(&trace),
+            [(0, Some(1000)), (second_start, Some(3000))],
             "{pattern}"
         );
     }
@@ -148,7 +152,9 @@ fn a_table_reads_the_same_however_it_was_saved() {
     let tables = [
         "time,duration\n0.5,0.25\n2.0,1.5\n",
         "time,n\ntime,duration\n0.5,0.25\n2.0,1.5\n",
-        "Load test, 16 November\n\nsep=;\nNote;Start time;Duration (ms);\r\n\"two\r\nlines\";16.11.2023 18:00:00,5;250;\r\n;;;\r\nx;16.11.2023 18:00:02,0;1.500,0;\r\n",
+        "Load test, 16 November\n\nsep=;\nNote;Start time;Duration \
+         (ms);\r\n\"two\r\nlines\";16.11.2023 18:00:00,5;250;\r\n;;;\r\nx;16.11.2023 \
+         18:00:02,0;1.500,0;\r\n",
         "Date\tTime\tlatency\r11/16/2023\t11:59:59.5 PM\t250ms\r11/17/2023\t12:00:01.0 AM\t1.5s\r",
         "end | begin\n1700157602.0 | 1700157600.5\n1700157599.25 | 1700157599.0\n",
         "when,elapsed_us\n2023-11-16T18:00:00.5Z,250000\nwhen,elapsed_us\n2023-11-16T19:00:02.0+01:00,\"1,500,000\"",
@@ -156,10 +162,11 @@ fn a_table_reads_the_same_however_it_was_saved() {
     for table in tables {
         let trace = read(table).expect(table);
         assert_eq!(
-            (millis(&trace), trace.skipped),
-            (vec![(0, Some(250)), (1500, Some(1500))], 0),
+            millis(&trace),
+            [(0, Some(250)), (1500, Some(1500))],
             "{table}"
         );
+        assert_eq!(trace.skipped, 0, "{table}");
     }
     let utf16: Vec<u8> = format!("\u{feff}{}", tables[2])
         .encode_utf16()
@@ -239,14 +246,9 @@ fn what_is_ambiguous_is_named_and_a_flag_settles_it() {
 fn bad_lines_are_counted_and_shown_and_a_file_of_them_is_refused() {
     let trace =
         read("time,note\r\n1.0,a\r\nsoon,b\r\n2.0,\"never closed\r\n3.0,c\r\n4,5,d\r\n").unwrap();
-    assert_eq!(
-        (
-            trace.records.len(),
-            trace.skipped,
-            &trace.skipped_examples[0][..]
-        ),
-        (2, 3, "log:3: \"soon,b\"")
-    );
+    assert_eq!(trace.records.len(), 2);
+    assert_eq!(trace.skipped, 3);
+    assert_eq!(trace.skipped_examples[0], "log:3: \"soon,b\"");
     for (text, words) in [
         ("", "empty"),
         ("hello\nworld\n", "known log format"),
@@ -263,7 +265,8 @@ fn bad_lines_are_counted_and_shown_and_a_file_of_them_is_refused() {
 
 fn combined(second: u32, millis: u32) -> String {
     format!(
-        "192.0.2.1 - - [16/Nov/2023:18:{:02}:{:02} +0000] \"GET / HTTP/1.1\" 200 1 \"-\" \"x\" {:.3}",
+        "192.0.2.1 - - [16/Nov/2023:18:{:02}:{:02} +0000] \"GET / HTTP/1.1\" 200 1 \"-\" \"x\" \
+         {:.3}",
         second / 60,
         second % 60,
         f64::from(millis) / 1e3
@@ -271,7 +274,12 @@ fn combined(second: u32, millis: u32) -> String {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 500, rng_seed: prop::test_runner::RngSeed::Fixed(3), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 500,
+        rng_seed: prop::test_runner::RngSeed::Fixed(3),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn the_order_of_lines_and_their_endings_change_nothing(
@@ -281,7 +289,8 @@ proptest! {
         let sorted = read(&lines.join("\n")).unwrap();
         fastrand::Rng::with_seed(seed).shuffle(&mut lines);
         prop_assert_eq!(&read(&lines.join(&ending)).unwrap().records, &sorted.records);
-        prop_assert!(sorted.records.len() == requests.len() && sorted.records.is_sorted_by_key(|record| record.at));
+        prop_assert_eq!(sorted.records.len(), requests.len());
+        prop_assert!(sorted.records.is_sorted_by_key(|record| record.at), "{:?}", sorted.records);
         prop_assert!(sorted.notes.iter().any(|note| note.contains("whole seconds")));
     }
 
@@ -310,7 +319,8 @@ proptest! {
     #[test]
     fn no_table_makes_the_reader_panic(text in "(time|end|duration|[0-9]{1,20}|[-+.,;:/\"{}\\[\\] \n\teTZé]){0,60}") {
         if let Ok(trace) = read(&text) {
-            prop_assert!(trace.records[0].at == 0 && trace.records.is_sorted_by_key(|record| record.at));
+            prop_assert_eq!(trace.records[0].at, 0);
+            prop_assert!(trace.records.is_sorted_by_key(|record| record.at), "{:?}", trace.records);
         }
     }
 }

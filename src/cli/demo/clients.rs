@@ -1,4 +1,5 @@
-//! The demo's clients. They are open-loop: each arrives when its time comes, whatever became of the others.
+//! The demo's clients. They are open-loop: each arrives when its time comes, whatever became of the
+//! others.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -14,28 +15,32 @@ use tokio::time::Instant;
 use crate::model::Shape;
 
 #[derive(Default)]
-pub struct Counted {
+pub struct ClientCounts {
     pub served: AtomicU64,
     pub refused: AtomicU64,
     pub failed: AtomicU64,
 }
 
-type Idle = Arc<Mutex<Vec<SendRequest<String>>>>;
+type IdleConnections = Arc<Mutex<Vec<SendRequest<String>>>>;
 
 /// Each phase is its seconds and its rate.
-pub async fn offer(proxy: SocketAddr, phases: Vec<(f64, f64)>, counted: Arc<Counted>) {
-    let (start, mut random, idle) = (Instant::now(), fastrand::Rng::new(), Idle::default());
-    let (mut at, mut end) = (0.0, 0.0);
+pub async fn offer(proxy: SocketAddr, phases: Vec<(f64, f64)>, counts: Arc<ClientCounts>) {
+    let start = Instant::now();
+    let mut random = fastrand::Rng::new();
+    let idle = IdleConnections::default();
+    let mut at = 0.0;
+    let mut end = 0.0;
     for (seconds, rate) in phases {
         end += seconds;
         while at < end {
             tokio::time::sleep_until(start + Duration::from_secs_f64(at)).await;
-            let (idle, counted) = (idle.clone(), counted.clone());
+            let idle = idle.clone();
+            let counts = counts.clone();
             tokio::spawn(async move {
                 let count = match request(proxy, &idle).await {
-                    Ok(200) => &counted.served,
-                    Ok(503) => &counted.refused,
-                    _ => &counted.failed,
+                    Ok(200) => &counts.served,
+                    Ok(503) => &counts.refused,
+                    _ => &counts.failed,
                 };
                 count.fetch_add(1, Relaxed);
             });
@@ -46,7 +51,7 @@ pub async fn offer(proxy: SocketAddr, phases: Vec<(f64, f64)>, counted: Arc<Coun
 
 async fn request(
     proxy: SocketAddr,
-    idle: &Idle,
+    idle: &IdleConnections,
 ) -> Result<u16, Box<dyn std::error::Error + Send + Sync>> {
     let kept = std::iter::from_fn(|| idle.lock().pop()).find(|sender| !sender.is_closed());
     let mut sender = match kept {

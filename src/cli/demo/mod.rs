@@ -15,10 +15,15 @@ use crate::daemon::{self, Daemon, Listeners};
 use crate::forecast::Forecast;
 use crate::measure::Figures;
 use crate::proxy::system_resolver;
-use clients::Counted;
+use clients::ClientCounts;
 
+/// The load offered before the surge and during it, as shares of the service's capacity.
 const CALM: f64 = 0.6;
 const SURGE: f64 = 1.4;
+/// The usual admin port, which is tried before any free one.
+const ADMIN_PORT: u16 = 9180;
+/// A longer cycle means that congestion all but never comes, and is shown as none.
+const MAX_SHOWN_CYCLE_SECONDS: f64 = 3600.0;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -53,7 +58,7 @@ pub fn main(arguments: Arguments) -> Done {
             let config = Config::from_toml(&configuration(service, admin_port))?;
             Listeners::open(&config).map(|listeners| (config, listeners))
         };
-        let (config, listeners) = open(9180).or_else(|_| open(0))?;
+        let (config, listeners) = open(ADMIN_PORT).or_else(|_| open(0))?;
         let daemon = Daemon::start(
             daemon::prepare(config, None, system_resolver)?,
             listeners,
@@ -63,23 +68,27 @@ pub fn main(arguments: Arguments) -> Done {
     })
 }
 
+/// Offers the load, and prints the observed and the predicted figures each second.
 async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done {
     let calm_seconds = (seconds / 5).min(5);
     super::note(format_args!(
-        "A service of {} workers takes {} ms a request. Poisson clients offer {CALM} of its capacity for {calm_seconds} s, then {SURGE}.\n\
-         Spillway refuses half of them from a backlog above 12 until it is back to 4. Figures cover the last 10 s.\n\n\
+        "A service of {} workers takes {} ms a request. Poisson clients offer {CALM} of its \
+         capacity for {calm_seconds} s, then {SURGE}.\n\
+         Spillway refuses half of them from a backlog above 12 until it is back to 4. \
+         Figures cover the last 10 s.\n\n\
          Status page: http://{}/    Metrics: http://{2}/metrics\n",
         service::WORKERS,
         service::MEAN_SECONDS * 1e3,
         daemon.admin,
     ));
-    let (start, counted) = (Instant::now(), Arc::new(Counted::default()));
+    let start = Instant::now();
+    let counts = Arc::new(ClientCounts::default());
     let capacity = service::WORKERS as f64 / service::MEAN_SECONDS;
     let phases = vec![
         (f64::from(calm_seconds), CALM * capacity),
         (f64::from(seconds - calm_seconds), SURGE * capacity),
     ];
-    tokio::spawn(clients::offer(daemon.listen, phases, counted.clone()));
+    tokio::spawn(clients::offer(daemon.listen, phases, counts.clone()));
 
     let show = |text: &str| if *json { Ok(()) } else { super::print(text) };
     let pair = format!("{:>11}{:>11}", "observed", "predicted");
@@ -87,7 +96,8 @@ async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done
         "{:22}{:>22}{:>22}{:>22}\ntime  offered  backlog{pair}{pair}{pair}\n",
         "", "blocking", "cycle time", "mean wait"
     ))?;
-    let (mut offered, mut last) = (0, (Figures::default(), Forecast::default()));
+    let mut offered = 0;
+    let mut last = (Figures::default(), Forecast::default());
     for second in 1..=*seconds {
         sleep_until(start + Duration::from_secs(second.into())).await;
         let (reading, _) = daemon.board.shared.plan().upstreams[0].station.read();
@@ -98,7 +108,12 @@ async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done
         let sides = [&last.0, &last.1.analytic.figures];
         let cells = [
             sides.map(|side| table::share(side.blocking_ratio)),
-            sides.map(|side| table::time(side.cycle_seconds.filter(|&cycle| cycle < 3600.0))),
+            sides.map(|side| {
+                table::time(
+                    side.cycle_seconds
+                        .filter(|&cycle| cycle < MAX_SHOWN_CYCLE_SECONDS),
+                )
+            }),
             sides.map(|side| table::time(side.wait_seconds)),
         ];
         let rate = reading.totals.offered - std::mem::replace(&mut offered, reading.totals.offered);
@@ -115,12 +130,14 @@ async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done
 
     let (observed, predicted) = last;
     let [served, refused, failed] =
-        [&counted.served, &counted.refused, &counted.failed].map(|count| count.load(Relaxed));
+        [&counts.served, &counts.refused, &counts.failed].map(|count| count.load(Relaxed));
     if *json {
         let clients = serde_json::json!({ "served": served, "refused": refused, "failed": failed });
-        return super::print_json(
-            &serde_json::json!({ "clients": clients, "observed": observed, "predicted": predicted }),
-        );
+        return super::print_json(&serde_json::json!({
+            "clients": clients,
+            "observed": observed,
+            "predicted": predicted,
+        }));
     }
     let mut rows = vec![table::row(["", "observed", "analytic", "simulation"])];
     rows.extend(table::figures(&[
@@ -129,8 +146,9 @@ async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done
         &predicted.simulation.figures,
     ]));
     show(&format!(
-        "\n{}\nThe clients counted {served} answers, {refused} refusals and {failed} failures.\n\
-         Next, put it before a service of your own: spillway run --upstream http://127.0.0.1:3000\n",
+        "\n{}\nThe clients counts {served} answers, {refused} refusals and {failed} failures.\n\
+         Next, put it before a service of your own: \
+         spillway run --upstream http://127.0.0.1:3000\n",
         table::render(&rows, 1)
     ))
 }

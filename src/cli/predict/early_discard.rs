@@ -4,7 +4,11 @@ use super::{Answer, Axes, Flag, Inputs, Kind, Model};
 use crate::model::early_discard::{OnFull, System};
 use crate::units::percent;
 
+/// The steps in which the density is listed.
 const POINTS: u32 = 400;
+/// How many mean sizes above the threshold the list ends. The density falls by a factor of e in
+/// less than each.
+const TAIL_IN_MEAN_SIZES: f64 = 20.0;
 
 pub const MODEL: Model = Model {
     name: "early-discard",
@@ -101,11 +105,10 @@ fn solve(inputs: &Inputs) -> Result<Answer, String> {
         percent(solution.empty),
         percent(solution.full)
     );
-    // Above the threshold, the density falls by a factor of e in less than one mean size.
     let end = system
         .buffer
         .unwrap_or(f64::MAX)
-        .min(system.threshold + 20.0 * system.mean_size);
+        .min(system.threshold + TAIL_IN_MEAN_SIZES * system.mean_size);
     let mut levels: Vec<f64> = (0..=POINTS)
         .map(|point| end * (f64::from(point) / f64::from(POINTS)))
         .chain([system.threshold])

@@ -5,9 +5,11 @@ use std::path::Path;
 use crate::numbers::Decimal;
 use crate::{text, units};
 
-const LARGEST_FILE: u64 = 256 << 20;
+const MAX_SAMPLES_BYTES: u64 = 256 << 20;
+const MAX_MATRIX_BYTES: u64 = 1 << 20;
 
-/// The lines that say something, by number, without comments or a spreadsheet's empty cells at either end.
+/// The lines that say something, by number, without comments or a spreadsheet's empty cells at
+/// either end.
 fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     let blank = |c: char| c.is_whitespace() || ",;|\u{1a}\u{feff}".contains(c);
     (1..)
@@ -36,6 +38,7 @@ fn unquoted(cell: &str) -> &str {
     cell.trim_matches(|c: char| c == '"' || c == '\'' || c.is_whitespace())
 }
 
+/// Whether the first cell looks like a number, and not like a date or a time of day.
 fn starts_as_number(line: &str) -> bool {
     let first = unquoted(line)
         .split([' ', '\t', ';', '"'])
@@ -49,7 +52,8 @@ fn starts_as_number(line: &str) -> bool {
 
 /// One time a line, in seconds or with a unit, under any title and header.
 pub fn samples(path: &Path) -> Result<Vec<f64>, String> {
-    let (text, name) = (text::read(path, LARGEST_FILE)?, path.display());
+    let text = text::read(path, MAX_SAMPLES_BYTES)?;
+    let name = path.display();
     let is_title = |(_, line): &(usize, &str)| !starts_as_number(line) && !is_spoilt_value(line);
     let header = lines(&text).take_while(is_title).last();
     let cells = || {
@@ -71,7 +75,10 @@ pub fn samples(path: &Path) -> Result<Vec<f64>, String> {
             .ok()
             .filter(|_| !cell.contains('\t') && cell.split(' ').skip(1).all(is_group_or_unit));
         seconds.ok_or_else(|| {
-            format!("{name}:{number}: {cell:?} is not a time; give one on each line, as in 0.25 or 250ms")
+            format!(
+                "{name}:{number}: {cell:?} is not a time; \
+                 give one on each line, as in 0.25 or 250ms"
+            )
         })
     };
     let samples = cells().map(sample).collect::<Result<Vec<_>, _>>()?;
@@ -84,13 +91,15 @@ pub fn samples(path: &Path) -> Result<Vec<f64>, String> {
     }
 }
 
+/// Whether a word may follow a space within one value, as in `1 234` or `250 ms`.
 fn is_group_or_unit(word: &str) -> bool {
     matches!(word.chars().take_while(char::is_ascii_digit).count(), 0 | 3)
 }
 
 /// Rows of numbers, with any titles between them; or nested JSON arrays.
 pub fn matrix_rows(path: &Path) -> Result<Vec<Vec<f64>>, String> {
-    let (text, name) = (text::read(path, 1 << 20)?, path.display());
+    let text = text::read(path, MAX_MATRIX_BYTES)?;
+    let name = path.display();
     if text.trim_start().starts_with(['[', '{']) {
         let mut rows = Vec::new();
         json_rows(

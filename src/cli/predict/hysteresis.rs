@@ -164,7 +164,8 @@ fn solve(inputs: &Inputs) -> Result<Answer, String> {
     let notes = [
         (
             solution.wait.is_none(),
-            "The service time has infinite variance, so the mean wait is infinite; --queue makes it finite.",
+            "The service time has infinite variance, so the mean wait is infinite; --queue makes \
+             it finite.",
         ),
         (
             solution.busy_period.is_none()
@@ -173,7 +174,8 @@ fn solve(inputs: &Inputs) -> Result<Answer, String> {
         ),
         (
             system.workers > 1 && system.service != crate::model::Shape::EXPONENTIAL,
-            "With several workers and service that is not exponential, these figures are approximate.",
+            "With several workers and service that is not exponential, these figures are \
+             approximate.",
         ),
     ];
     answer.notes = notes

@@ -24,6 +24,7 @@ impl Flag {
         }
     }
 
+    /// Gives the flag a default.
     pub const fn or(self, default: &'static str) -> Self {
         Self {
             default: Some(default),
@@ -34,6 +35,7 @@ impl Flag {
 
 pub const RATE: Flag = Flag::new("rate", Kind::Rate, "Requests offered a second");
 
+/// What a flag's value is, which decides how it is read and labelled.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Rate,
@@ -92,6 +94,8 @@ impl Kind {
     }
 }
 
+/// Each flag's kind and its text, by name. The text is parsed on use, so that a sweep can replace
+/// it.
 #[derive(Clone)]
 pub struct Inputs(BTreeMap<&'static str, (Kind, Option<String>)>);
 
@@ -167,6 +171,7 @@ pub fn missing(name: &str) -> String {
     format!("--{name} is needed; --help shows an example")
 }
 
+/// A shape such as `erlang:3`, and the mean of its samples if it comes from a file.
 pub fn parse_shape(text: &str) -> Result<(Shape, Option<f64>), String> {
     let number = |text: &str| {
         text.parse::<f64>()
@@ -194,7 +199,8 @@ pub fn parse_shape(text: &str) -> Result<(Shape, Option<f64>), String> {
         }
         _ => {
             return Err(format!(
-                "{text:?} is not a shape; use exp, det, erlang:K, hyperexp:SCV, lognormal:SCV, pareto:SHAPE or samples:FILE"
+                "{text:?} is not a shape; use exp, det, erlang:K, hyperexp:SCV, lognormal:SCV, \
+                 pareto:SHAPE or samples:FILE"
             ));
         }
     };

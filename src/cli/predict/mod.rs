@@ -1,4 +1,5 @@
-//! `spillway predict`. Each model is a table of flags and a function, so that any flag can be swept.
+//! `spillway predict`. Each model is a table of flags and a function, so that any flag can be
+//! swept.
 
 mod early_discard;
 mod files;
@@ -74,7 +75,8 @@ impl Answer {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Output", about = None, long_about = None)]
 struct Options {
-    /// Solve for each value of a flag: FLAG=FROM:TO[:STEP] or FLAG=A,B,C. A second sweep gives a plot one curve a value
+    /// Solve for each value of a flag: FLAG=FROM:TO[:STEP] or FLAG=A,B,C. A second sweep gives a
+    /// plot one curve a value
     #[arg(long, value_name = "FLAG=RANGE")]
     sweep: Vec<String>,
     /// Show only these figures, named as in the JSON

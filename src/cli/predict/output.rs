@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::sweep::{Row, Sweep};
 use super::{Answer, Figure, Model, Options};
-use crate::cli::plot::{Curve, Panel, Plot};
+use crate::cli::plot::{Curve, MAX_CURVES, Panel, Plot};
 use crate::cli::{Done, note, print, print_json, table};
 use crate::units::{figure, percent, readable_duration};
 
@@ -15,6 +15,15 @@ const UNITS: [(&str, &str); 4] = [
     ("_ratio", " (share)"),
     ("_bytes", " (bytes)"),
 ];
+
+/// A smaller share reads better as a plain number than as a percentage.
+const MIN_PERCENT_SHARE: f64 = 1e-6;
+/// A plotted distribution ends where it falls to this share of its peak, on each kind of axis.
+const LINEAR_TAIL_CUTOFF: f64 = 1e-4;
+const LOG_TAIL_CUTOFF: f64 = 1e-9;
+/// More points than a plot has pixels would only swell the file.
+const MAX_CURVE_POINTS: usize = 2000;
+const MAX_PANELS: usize = 4;
 
 pub struct Results<'a> {
     model: &'a Model,
@@ -29,7 +38,9 @@ impl Figure {
     fn readable(&self) -> String {
         match self.value {
             None => "-".into(),
-            Some(value) if self.key.ends_with("_ratio") && value >= 1e-6 => percent(value),
+            Some(value) if self.key.ends_with("_ratio") && value >= MIN_PERCENT_SHARE => {
+                percent(value)
+            }
             Some(value) if self.key.ends_with("_seconds") => readable_duration(value),
             Some(value) if self.key.ends_with("_per_second") => format!("{}/s", figure(value, 4)),
             Some(value) if self.key.ends_with("_bytes") => format!("{} B", figure(value, 4)),
@@ -69,6 +80,7 @@ impl<'a> Results<'a> {
         }
     }
 
+    /// Saves the plot if one is asked for, and prints the results and their notes.
     pub fn present(&self) -> Done {
         if let Some(path) = &self.options.plot {
             let plot = if self.options.distribution || self.sweeps.is_empty() {
@@ -82,17 +94,7 @@ impl<'a> Results<'a> {
             return print_json(&self.json());
         }
         print(&match self.options {
-            Options { csv: true, .. } => self
-                .grid()
-                .iter()
-                .map(|row| {
-                    row.iter()
-                        .map(|cell| csv_cell(cell))
-                        .collect::<Vec<_>>()
-                        .join(",")
-                        + "\n"
-                })
-                .collect(),
+            Options { csv: true, .. } => self.grid().iter().map(|row| csv_line(row)).collect(),
             // The plot is the result, and its thousands of points would only bury the figures.
             Options {
                 distribution: true,
@@ -124,7 +126,8 @@ impl<'a> Results<'a> {
             .filter_map(|row| Some((row, row.answer.as_ref().ok()?)))
     }
 
-    /// The indices of the figures asked for; or if none were, of the headline ones when `brief`, or else of all.
+    /// The indices of the figures asked for; or if none were, of the headline ones when `brief`, or
+    /// else of all.
     fn shown(&self, brief: bool) -> Vec<usize> {
         let index = |key: &str| {
             self.first
@@ -246,44 +249,47 @@ impl<'a> Results<'a> {
     }
 
     fn json(&self) -> Value {
-        let object = |row: &Row| {
-            let swept = self.sweeps.iter().zip(&row.values).map(|(sweep, value)| {
-                sweep
-                    .number(value)
-                    .map_or_else(|| json!(value), |number| json!(number))
-            });
-            let mut object: Map<String, Value> = self.swept_keys().zip(swept).collect();
-            match &row.answer {
-                Err(why) => object.extend([("error".into(), json!(why))]),
-                Ok(answer) => {
-                    object.extend(
-                        self.shown(false)
-                            .into_iter()
-                            .map(|index| &answer.figures[index])
-                            .map(|figure| (figure.key.into(), json!(figure.value))),
-                    );
-                    object.insert("notes".into(), json!(answer.notes));
-                    if !answer.distribution.is_empty() && self.options.show.is_empty() {
-                        let ([x, y], (xs, ys)): (_, (Vec<f64>, Vec<f64>)) = (
-                            self.model.distribution.keys,
-                            answer.distribution.iter().copied().unzip(),
-                        );
-                        object.insert("distribution".into(), json!({ x: xs, y: ys }));
-                    }
-                }
-            }
-            Value::Object(object)
-        };
-        match self.sweeps {
-            [] => object(&self.rows[0]),
-            _ => {
-                json!({ "sweep": self.swept_keys().collect::<Vec<_>>(), "rows": self.rows.iter().map(object).collect::<Vec<_>>() })
-            }
+        if self.sweeps.is_empty() {
+            return self.json_row(&self.rows[0]);
         }
+        let keys: Vec<String> = self.swept_keys().collect();
+        let rows: Vec<Value> = self.rows.iter().map(|row| self.json_row(row)).collect();
+        json!({ "sweep": keys, "rows": rows })
+    }
+
+    fn json_row(&self, row: &Row) -> Value {
+        let swept = self.sweeps.iter().zip(&row.values).map(|(sweep, value)| {
+            sweep
+                .number(value)
+                .map_or_else(|| json!(value), |number| json!(number))
+        });
+        let mut object: Map<String, Value> = self.swept_keys().zip(swept).collect();
+        let answer = match &row.answer {
+            Ok(answer) => answer,
+            Err(why) => {
+                object.insert("error".into(), json!(why));
+                return object.into();
+            }
+        };
+        for index in self.shown(false) {
+            let figure = &answer.figures[index];
+            object.insert(figure.key.into(), json!(figure.value));
+        }
+        object.insert("notes".into(), json!(answer.notes));
+        if !answer.distribution.is_empty() && self.options.show.is_empty() {
+            let [x, y] = self.model.distribution.keys;
+            let (xs, ys): (Vec<f64>, Vec<f64>) = answer.distribution.iter().copied().unzip();
+            object.insert("distribution".into(), json!({ x: xs, y: ys }));
+        }
+        object.into()
     }
 
     fn plot_distributions(&self) -> Result<Plot, String> {
-        let depth = if self.options.log_y { 1e-9 } else { 1e-4 };
+        let depth = if self.options.log_y {
+            LOG_TAIL_CUTOFF
+        } else {
+            LINEAR_TAIL_CUTOFF
+        };
         let curve = |(row, answer): (&Row, &Answer)| {
             // The far tail would squeeze the rest into a corner.
             let peak = answer
@@ -303,7 +309,7 @@ impl<'a> Results<'a> {
                 points: answer.distribution[..end]
                     .iter()
                     .copied()
-                    .step_by(end / 2000 + 1)
+                    .step_by(end / MAX_CURVE_POINTS + 1)
                     .collect(),
             }
         };
@@ -326,7 +332,8 @@ impl<'a> Results<'a> {
             .any(|value| across.number(value).is_none())
         {
             return Err(format!(
-                "--plot needs numbers along its x axis; put another --sweep before {}, or add --distribution",
+                "--plot needs numbers along its x axis; put another --sweep before {}, or add \
+                 --distribution",
                 across.flag.name
             ));
         }
@@ -354,25 +361,36 @@ impl<'a> Results<'a> {
         };
         self.plot(
             format!("{}{}", across.flag.name, across.flag.kind.unit()),
-            self.shown(true).into_iter().take(4).map(panel).collect(),
+            self.shown(true)
+                .into_iter()
+                .take(MAX_PANELS)
+                .map(panel)
+                .collect(),
         )
     }
 
     fn plot(&self, x_label: String, panels: Vec<Panel>) -> Result<Plot, String> {
         match panels[0].curves.len() {
-            ..=7 => Ok(Plot {
+            ..=MAX_CURVES => Ok(Plot {
                 title: self.model.about.into(),
                 x_label,
                 panels,
             }),
             curves => Err(format!(
-                "--plot would have {curves} curves, and can tell 7 apart; sweep fewer values"
+                "--plot would have {curves} curves, and can tell {MAX_CURVES} apart; sweep fewer \
+                 values"
             )),
         }
     }
 }
 
-/// A swept value may be any text, such as a file's name, and must not become a spreadsheet's formula.
+fn csv_line(row: &[String]) -> String {
+    let cells: Vec<String> = row.iter().map(|cell| csv_cell(cell)).collect();
+    cells.join(",") + "\n"
+}
+
+/// A swept value may be any text, such as a file's name, and must not become a spreadsheet's
+/// formula.
 fn csv_cell(cell: &str) -> String {
     let guard =
         if cell.starts_with(['=', '+', '-', '@', '\t', '\r']) && cell.parse::<f64>().is_err() {

@@ -4,10 +4,17 @@ use std::time::{Duration, Instant};
 
 use super::{Answer, Flag, Inputs, Kind, Model};
 
-const MOST_POINTS: usize = 5000;
-const MOST_KEPT: usize = 5_000_000;
-const LONGEST: Duration = Duration::from_secs(120);
+const MAX_POINTS: usize = 5000;
+/// Over all rows: 80 MB.
+const MAX_DISTRIBUTION_POINTS: usize = 5_000_000;
+const MAX_RUN_TIME: Duration = Duration::from_secs(120);
+/// The run time is not extrapolated from less than this.
+const MIN_TIMED_RUN: Duration = Duration::from_secs(1);
+/// The steps in a range that gives no step. A count goes by ones, up to its own limit.
 const DEFAULT_STEPS: f64 = 20.0;
+const MAX_DEFAULT_COUNT_STEPS: f64 = 100.0;
+/// Keeps the end of a range that rounding would leave just short of a whole step.
+const STEP_TOLERANCE: f64 = 1e-9;
 
 pub struct Sweep {
     pub flag: &'static Flag,
@@ -57,15 +64,20 @@ impl Sweep {
     }
 }
 
+/// The values of `FROM:TO` or `FROM:TO:STEP`.
 fn steps(kind: Kind, range: &str) -> Result<Vec<String>, String> {
     let (from, to, step) = match range
         .split(':')
         .map(|part| kind.number(part))
         .collect::<Result<Vec<_>, _>>()?[..]
     {
-        [from, to] if kind == Kind::Count => {
-            (from, to, ((to - from).abs() / 100.0).ceil().max(1.0))
-        }
+        [from, to] if kind == Kind::Count => (
+            from,
+            to,
+            ((to - from).abs() / MAX_DEFAULT_COUNT_STEPS)
+                .ceil()
+                .max(1.0),
+        ),
         [from, to] => (
             from,
             to,
@@ -74,10 +86,10 @@ fn steps(kind: Kind, range: &str) -> Result<Vec<String>, String> {
         [from, to, step] if step > 0.0 => (from, to, step),
         _ => return Err("write FROM:TO or FROM:TO:STEP, with a step above 0".into()),
     };
-    let count = ((to - from).abs() / step + 1e-9).floor() + 1.0;
-    if count > MOST_POINTS as f64 {
+    let count = ((to - from).abs() / step + STEP_TOLERANCE).floor() + 1.0;
+    if count > MAX_POINTS as f64 {
         return Err(format!(
-            "that is more than the limit of {MOST_POINTS} points; use a larger step"
+            "that is more than the limit of {MAX_POINTS} points; use a larger step"
         ));
     }
     // Twelve digits, so that 0.1 + 0.2 is 0.3.
@@ -110,7 +122,7 @@ pub fn run(
             .collect(),
         [first, second]
             if first.flag.name != second.flag.name
-                && first.values.len() * second.values.len() <= MOST_POINTS =>
+                && first.values.len() * second.values.len() <= MAX_POINTS =>
         {
             second
                 .values
@@ -125,11 +137,13 @@ pub fn run(
         }
         _ => {
             return Err(format!(
-                "--sweep takes at most two different flags, and {MOST_POINTS} points in all"
+                "--sweep takes at most two different flags, and {MAX_POINTS} points in all"
             ));
         }
     };
-    let (began, total, mut kept) = (Instant::now(), points.len(), 0);
+    let began = Instant::now();
+    let total = points.len();
+    let mut kept = 0;
     let mut rows = Vec::with_capacity(total);
     for values in points {
         let mut inputs = inputs.clone();
@@ -148,16 +162,17 @@ pub fn run(
         }
         rows.push(Row { values, answer });
         let expected = began.elapsed().mul_f64(total as f64 / rows.len() as f64);
-        if began.elapsed() > Duration::from_secs(1) && expected > LONGEST {
+        if began.elapsed() > MIN_TIMED_RUN && expected > MAX_RUN_TIME {
             return Err(format!(
                 "this sweep would take about {} s, and the limit is {} s; use fewer points",
                 expected.as_secs(),
-                LONGEST.as_secs()
+                MAX_RUN_TIME.as_secs()
             ));
         }
-        if kept > MOST_KEPT {
+        if kept > MAX_DISTRIBUTION_POINTS {
             return Err(format!(
-                "these distributions have more than {MOST_KEPT} points in all; sweep fewer values"
+                "these distributions have more than {MAX_DISTRIBUTION_POINTS} points in all; \
+                 sweep fewer values"
             ));
         }
     }

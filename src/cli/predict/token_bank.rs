@@ -15,21 +15,39 @@ pub const MODEL: Model = Model {
         RATE,
         Flag::new("token-rate", Kind::Rate, "Tokens a second"),
         Flag::new("bank", Kind::Count, "The most tokens that are kept"),
-        Flag::new("buffer", Kind::Count, "The most requests that may wait for one").or("0"),
-        Flag::new("arrivals", Kind::Word, "poisson, hyperexp:SCV, mmpp:RATIO,HIGH_STAY,LOW_STAY or map:FILE")
-            .or("poisson"),
+        Flag::new(
+            "buffer",
+            Kind::Count,
+            "The most requests that may wait for one",
+        )
+        .or("0"),
+        Flag::new(
+            "arrivals",
+            Kind::Word,
+            "poisson, hyperexp:SCV, mmpp:RATIO,HIGH_STAY,LOW_STAY or map:FILE",
+        )
+        .or("poisson"),
         Flag::new(
             "tokens",
             Kind::Shape,
-            "The gap between tokens: det, exp, erlang:K, hyperexp:SCV, lognormal:SCV, pareto:SHAPE or samples:FILE",
+            "The gap between tokens: det, exp, erlang:K, hyperexp:SCV, lognormal:SCV, \
+             pareto:SHAPE or samples:FILE",
         )
         .or("det"),
     ],
     solve,
-    headline: &["blocking_ratio", "throughput_per_second", "wait_seconds", "token_loss_ratio"],
+    headline: &[
+        "blocking_ratio",
+        "throughput_per_second",
+        "wait_seconds",
+        "token_loss_ratio",
+    ],
     distribution: Axes {
         keys: ["level", "probability"],
-        labels: ["level (tokens, or below 0 waiting requests)", "share of time"],
+        labels: [
+            "level (tokens, or below 0 waiting requests)",
+            "share of time",
+        ],
     },
 };
 

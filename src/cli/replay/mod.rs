@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::logs::{self, Logs};
 use super::{Done, table};
-use crate::config::{Concurrency, Override, Source, Upstream};
+use crate::config::{Concurrency, Override, QuotaKey, Source, Upstream};
 use crate::forecast::Forecast;
 use crate::gate::{Outcome, nanos, seconds};
 use crate::measure::{Arrival, Figures, Traffic};
@@ -18,7 +18,9 @@ use crate::units;
 use timeline::Timeline;
 
 /// The formulas are shown beside a replay of up to this many requests.
-const MOST_FOR_FORMULAS: usize = 200_000;
+const MAX_FORECAST_REQUESTS: usize = 200_000;
+/// As good as never, and still within 64 bits of nanoseconds.
+const MAX_LEAVE_AFTER_SECONDS: f64 = 1e9;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -89,7 +91,7 @@ pub fn main(arguments: Arguments) -> Done {
             Some((&name[..], replay(&logs, name, upstream, &arguments)?))
         })
         .collect();
-    let Some(busiest) = replayed
+    let Some((&busiest_name, busiest)) = replayed
         .iter()
         .max_by_key(|(_, one)| one.report.outcomes.total())
     else {
@@ -104,36 +106,13 @@ pub fn main(arguments: Arguments) -> Done {
         .iter()
         .filter(|(name, _)| replayed.contains_key(&name[..]))
     {
-        let cautions = [
-            (
-                upstream.concurrency == Concurrency::Auto && arguments.workers.is_none(),
-                "has an automatic limit, and a log does not show its capacity; give --workers",
-            ),
-            (
-                upstream.early_discard.is_some(),
-                "has early discard, which is not replayed: a log does not show how bodies arrived",
-            ),
-            (
-                upstream
-                    .quota
-                    .as_ref()
-                    .is_some_and(|quota| quota.key != Default::default()),
-                "has a quota by header, which is replayed by address",
-            ),
-        ];
-        logs.trace.notes.extend(
-            cautions
-                .iter()
-                .filter(|caution| caution.0)
-                .map(|(_, caution)| format!("Upstream {name} {caution}.")),
-        );
+        for caution in cautions(upstream, &arguments) {
+            logs.trace.notes.push(format!("Upstream {name} {caution}."));
+        }
     }
     if let Some(path) = &arguments.plot {
-        busiest
-            .1
-            .timeline
-            .plot(busiest.0, &config.upstream[*busiest.0])
-            .save(path)?;
+        let upstream = &config.upstream[busiest_name];
+        busiest.timeline.plot(busiest_name, upstream).save(path)?;
     }
     let report = Report::of_all(replayed.values().map(|one| &one.report));
     let trace = &logs.trace;
@@ -155,6 +134,28 @@ pub fn main(arguments: Arguments) -> Done {
     }
 }
 
+/// The settings that a log cannot replay faithfully.
+fn cautions(upstream: &Upstream, arguments: &Arguments) -> Vec<&'static str> {
+    let mut cautions = Vec::new();
+    if upstream.concurrency == Concurrency::Auto && arguments.workers.is_none() {
+        cautions
+            .push("has an automatic limit, and a log does not show its capacity; give --workers");
+    }
+    if upstream.early_discard.is_some() {
+        cautions.push(
+            "has early discard, which is not replayed: a log does not show how bodies arrived",
+        );
+    }
+    if upstream
+        .quota
+        .as_ref()
+        .is_some_and(|quota| quota.key != QuotaKey::Address)
+    {
+        cautions.push("has a quota by header, which is replayed by address");
+    }
+    cautions
+}
+
 /// `None` if the upstream gets no request.
 fn replay(logs: &Logs, name: &str, upstream: &Upstream, arguments: &Arguments) -> Option<Replayed> {
     let mut jobs = logs.jobs(name).peekable();
@@ -166,8 +167,10 @@ fn replay(logs: &Logs, name: &str, upstream: &Upstream, arguments: &Arguments) -
         Timeline::new(logs.span(), logs.trace.records.len()),
         SEED,
     );
-    simulation.leave_after = arguments.leave_after.map(|after| nanos(after.min(1e9)));
-    let mut tape = (logs.trace.records.len() <= MOST_FOR_FORMULAS
+    simulation.leave_after = arguments
+        .leave_after
+        .map(|after| nanos(after.min(MAX_LEAVE_AFTER_SECONDS)));
+    let mut recorded = (logs.trace.records.len() <= MAX_FORECAST_REQUESTS
         && upstream.concurrency != Concurrency::Auto)
         .then(Vec::new);
     for (job, exempt) in jobs {
@@ -178,15 +181,17 @@ fn replay(logs: &Logs, name: &str, upstream: &Upstream, arguments: &Arguments) -
         simulation.offer(job);
         let backlog = simulation.gate().backlog();
         simulation.observer.saw_backlog(job.at, backlog);
-        tape.iter_mut()
-            .filter(|_| !job.request.streaming)
-            .for_each(|tape| tape.push((Arrival::of(job.at, &job.request), job.work)));
+        if let Some(recorded) = &mut recorded
+            && !job.request.streaming
+        {
+            recorded.push((Arrival::of(job.at, &job.request), job.work));
+        }
     }
     simulation.drain();
-    let forecast = tape.map(|tape| {
+    let forecast = recorded.map(|recorded| {
         Forecast::new(
             &upstream.gate(),
-            &Traffic::from_requests(&tape, 1.0).unpaired(),
+            &Traffic::from_requests(&recorded, 1.0).unpaired(),
         )
     });
     Some(Replayed {
@@ -209,13 +214,10 @@ impl Summary<'_> {
         } else {
             "\n".into()
         };
-        for (
-            name,
-            Replayed {
+        for (name, replayed) in self.upstreams {
+            let Replayed {
                 report, forecast, ..
-            },
-        ) in self.upstreams
-        {
+            } = replayed;
             let outcome = |(outcome, count): (Outcome, u64)| {
                 vec![
                     outcome.name().to_owned(),

@@ -5,6 +5,12 @@ use crate::config::{Hysteresis, Upstream};
 use crate::gate::{Nanos, Outcome, Slot, seconds};
 use crate::sim::{Job, Observer, Tally};
 
+/// Enough requests in a bin that its rate is not mostly noise.
+const REQUESTS_PER_BIN: usize = 40;
+const MIN_BINS: usize = 10;
+/// A few pixels each.
+const MAX_BINS: usize = 240;
+
 #[derive(Clone, Copy, Default)]
 struct Bin {
     offered: f64,
@@ -20,7 +26,7 @@ pub struct Timeline {
 
 impl Timeline {
     pub fn new(span: Nanos, requests: usize) -> Self {
-        let bins = (requests / 40).clamp(10, 240);
+        let bins = (requests / REQUESTS_PER_BIN).clamp(MIN_BINS, MAX_BINS);
         Self {
             tally: Tally::default(),
             width: span / bins as Nanos + 1,
@@ -32,6 +38,7 @@ impl Timeline {
         &mut self.bins[(at / self.width) as usize]
     }
 
+    /// Counts a request that bypasses the gate as served.
     pub fn exempt(&mut self, job: &Job) {
         self.ended(job.at, job, Outcome::Served, None);
     }

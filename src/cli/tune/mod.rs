@@ -9,10 +9,14 @@ use crate::forecast::tune::{self, Advice, Goals, Kind};
 use crate::sim::Report;
 use crate::units;
 
+/// With no goal given, 99% of requests may wait this many service times.
+const DEFAULT_WAIT_IN_SERVICE_TIMES: f64 = 10.0;
+
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("traffic").args(["files", "from"]).required(true)))]
 #[command(
-    after_help = "Example:\n  spillway tune access.log --concurrency 8 --max-wait-p99 100ms --min-cycle 2s --surge 3"
+    after_help = "Example:\n  spillway tune access.log --concurrency 8 --max-wait-p99 100ms \
+        --min-cycle 2s --surge 3"
 )]
 pub struct Arguments {
     /// Access logs or tables, plain or gzip; - is standard input
@@ -27,17 +31,19 @@ pub struct Arguments {
     /// Which upstream, if there are several
     #[arg(long, value_name = "NAME")]
     upstream: Option<String>,
-    /// How many requests the service can work on at once [default: the configuration's, or the most seen]
+    /// How many requests the service can work on at once [default: the configuration's, or the most
+    /// seen]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     concurrency: Option<u32>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// 99% of admitted requests wait no longer, in the surge too [with no goal at all: ten service times]
-    #[arg(long, value_name = "DURATION", value_parser = limit, help_heading = "Goals")]
+    /// 99% of admitted requests wait no longer, in the surge too [with no goal at all: ten service
+    /// times]
+    #[arg(long, value_name = "DURATION", value_parser = positive_duration, help_heading = "Goals")]
     max_wait_p99: Option<f64>,
     /// Onsets come no closer together on average, in the surge too
-    #[arg(long, value_name = "DURATION", value_parser = limit, help_heading = "Goals")]
+    #[arg(long, value_name = "DURATION", value_parser = positive_duration, help_heading = "Goals")]
     min_cycle: Option<f64>,
     /// No more of the recorded traffic is refused
     #[arg(long, value_name = "SHARE", value_parser = units::share, help_heading = "Goals")]
@@ -49,7 +55,7 @@ pub struct Arguments {
     logs: logs::Arguments,
 }
 
-fn limit(text: &str) -> Result<f64, String> {
+fn positive_duration(text: &str) -> Result<f64, String> {
     Some(units::duration(text)?)
         .filter(|&seconds| seconds > 0.0)
         .ok_or_else(|| "it must be above 0".into())
@@ -62,7 +68,7 @@ pub fn main(arguments: Arguments) -> Done {
     };
     let service = input.traffic.service_seconds();
     // With a goal for blocking alone, the wait is whatever that takes.
-    let usual_wait = Some(10.0 * service)
+    let usual_wait = Some(DEFAULT_WAIT_IN_SERVICE_TIMES * service)
         .filter(|_| arguments.max_blocking.is_none() && arguments.min_cycle.is_none());
     if arguments.max_wait_p99.is_none() && usual_wait.is_some() {
         super::note("With no goal given, --max-wait-p99 is taken as ten service times.");
@@ -88,10 +94,8 @@ pub fn main(arguments: Arguments) -> Done {
         units::figure(f64::from(input.concurrency) / service, 3),
     );
     let advice = tune::recommend(&input.present, input.concurrency, input.traffic, &goals)?;
-    let (toml, verdict) = (
-        advice.settings.gate_toml(&input.name),
-        verdict(&advice, input.concurrency),
-    );
+    let toml = advice.settings.gate_toml(&input.name);
+    let verdict = verdict(&advice, input.concurrency);
     if arguments.json {
         return super::print_json(&serde_json::json!({
             "upstream": input.name,
@@ -119,6 +123,7 @@ pub fn main(arguments: Arguments) -> Done {
     ))
 }
 
+/// A table of the present and the recommended settings, at the usual load and in the surge.
 fn comparison(advice: &Advice, surge: f64) -> String {
     let trials = [&advice.present, &advice.recommended];
     let reports: Vec<&Report> = trials
@@ -152,6 +157,7 @@ fn comparison(advice: &Advice, surge: f64) -> String {
     table::render(&rows, 1)
 }
 
+/// Sentences on which goals are met, which conflict, and what to relax.
 fn verdict(advice: &Advice, concurrency: u32) -> Vec<String> {
     let flag = |kind| match kind {
         Kind::MaxWaitP99 => "--max-wait-p99",
@@ -213,7 +219,8 @@ fn verdict(advice: &Advice, concurrency: u32) -> Vec<String> {
         goal.kind == Kind::MaxBlocking && !goal.met && goal.target < advice.blocking_floor
     }) {
         lines.push(format!(
-            "--max-blocking conflicts with capacity: {} of this traffic is more than {concurrency} slots can serve. It needs about {}.",
+            "--max-blocking conflicts with capacity: {} of this traffic is more than \
+             {concurrency} slots can serve. It needs about {}.",
             units::percent(advice.blocking_floor),
             advice.concurrency_needed
         ));

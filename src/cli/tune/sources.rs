@@ -13,10 +13,13 @@ use crate::gate::Nanos;
 use crate::measure::{Arrival, Stretch, Traffic};
 
 /// Of a longer log, the busiest run of this many requests is used.
-const MOST_REQUESTS: usize = 200_000;
-const LARGEST_ANSWER: usize = 64 << 20;
-const LONGEST_WAIT: Duration = Duration::from_secs(20);
+const MAX_REQUESTS: usize = 200_000;
+/// Limits on what `--from` accepts, since the URL may not be a Spillway at all.
+const MAX_RESPONSE_BYTES: usize = 64 << 20;
+const FETCH_TIMEOUT: Duration = Duration::from_secs(20);
+const MAX_STRETCHES: usize = 100;
 
+/// One upstream's present settings and its traffic.
 pub struct Input {
     pub name: String,
     pub present: Upstream,
@@ -24,18 +27,16 @@ pub struct Input {
     pub traffic: Traffic,
 }
 
-fn fixed(arguments: &Arguments, present: &Upstream) -> Option<u32> {
-    arguments
-        .concurrency
-        .or(if let Concurrency::Fixed(limit) = present.concurrency {
-            Some(limit)
-        } else {
-            None
-        })
+fn given_concurrency(arguments: &Arguments, present: &Upstream) -> Option<u32> {
+    let configured = match present.concurrency {
+        Concurrency::Fixed(limit) => Some(limit),
+        Concurrency::Auto => None,
+    };
+    arguments.concurrency.or(configured)
 }
 
 /// The most requests that were ever in service together.
-fn most_at_once(requests: impl Iterator<Item = (Nanos, Nanos)>) -> u32 {
+fn peak_concurrency(requests: impl Iterator<Item = (Nanos, Nanos)>) -> u32 {
     let mut ends = BinaryHeap::new();
     let at_once = |(at, took): (Nanos, Nanos)| {
         while ends.peek().is_some_and(|&Reverse(end)| end <= at) {
@@ -48,13 +49,15 @@ fn most_at_once(requests: impl Iterator<Item = (Nanos, Nanos)>) -> u32 {
         .map(at_once)
         .max()
         .unwrap_or(1)
-        .min(crate::config::MOST_CONCURRENCY);
+        .min(crate::config::MAX_CONCURRENCY);
     note(format_args!(
-        "The service is taken to have {most} slots, the most that were in use at once; --concurrency changes that."
+        "The service is taken to have {most} slots, the most that were in use at once; \
+         --concurrency changes that."
     ));
     most
 }
 
+/// Takes the traffic from log files, and the settings from `--config`.
 pub fn logs(arguments: &Arguments) -> Result<Input, Failure> {
     let config = match &arguments.config {
         Some(file) => Source::new(Some(file.clone()), Vec::new()).load()?,
@@ -89,12 +92,12 @@ pub fn logs(arguments: &Arguments) -> Result<Input, Failure> {
         .map(|(job, _)| (Arrival::of(job.at, &job.request), job.work))
         .collect();
     let requests = all
-        .windows(MOST_REQUESTS)
-        .min_by_key(|run| run[MOST_REQUESTS - 1].0.at - run[0].0.at)
+        .windows(MAX_REQUESTS)
+        .min_by_key(|run| run[MAX_REQUESTS - 1].0.at - run[0].0.at)
         .unwrap_or(&all);
     if requests.len() < all.len() {
         note(format_args!(
-            "Tuning from the busiest {MOST_REQUESTS} requests of {}.",
+            "Tuning from the busiest {MAX_REQUESTS} requests of {}.",
             all.len()
         ));
     }
@@ -102,11 +105,11 @@ pub fn logs(arguments: &Arguments) -> Result<Input, Failure> {
     // The log's own pace shows what the service has done; --speed only imagines more.
     let as_logged =
         || {
-            most_at_once(requests.iter().map(|(arrival, took)| {
+            peak_concurrency(requests.iter().map(|(arrival, took)| {
                 ((arrival.at as f64 * arguments.logs.speed) as Nanos, *took)
             }))
         };
-    let concurrency = fixed(arguments, &present).unwrap_or_else(as_logged);
+    let concurrency = given_concurrency(arguments, &present).unwrap_or_else(as_logged);
     if arguments.config.is_none() {
         note("With no --config, the present settings are taken as a queue of 1000 and no control.");
         present.concurrency = Concurrency::Fixed(concurrency);
@@ -119,6 +122,7 @@ pub fn logs(arguments: &Arguments) -> Result<Input, Failure> {
     })
 }
 
+/// Takes the traffic and the settings from a running daemon's admin listener.
 pub fn daemon(url: &str, arguments: &Arguments) -> Result<Input, Failure> {
     #[derive(serde::Deserialize)]
     struct Recording {
@@ -147,7 +151,7 @@ pub fn daemon(url: &str, arguments: &Arguments) -> Result<Input, Failure> {
         format!("/api/traffic?upstream={name}")
     });
     let fetched = crate::cli::runtime()?
-        .block_on(async { tokio::time::timeout(LONGEST_WAIT, fetch(&host, port, &path)).await? });
+        .block_on(async { tokio::time::timeout(FETCH_TIMEOUT, fetch(&host, port, &path)).await? });
     let body = fetched.map_err(|error| Failure::Running(format!("cannot reach {url}: {error}")))?;
     let Recording {
         upstream,
@@ -164,12 +168,12 @@ pub fn daemon(url: &str, arguments: &Arguments) -> Result<Input, Failure> {
         )
     })?;
     let present = settings.with(&[])?;
-    if !traffic.stretches.iter().all(Stretch::is_sound) || traffic.stretches.len() > 100 {
+    if !traffic.stretches.iter().all(Stretch::is_sound) || traffic.stretches.len() > MAX_STRETCHES {
         return Err(format!("{url}: its record of the traffic is damaged").into());
     }
     traffic.stretches.iter_mut().for_each(Stretch::fit_service);
     let traffic = traffic.scaled(arguments.logs.speed);
-    let concurrency = fixed(arguments, &present).unwrap_or_else(|| {
+    let concurrency = given_concurrency(arguments, &present).unwrap_or_else(|| {
         if traffic.capacity_unknown || present.mode == crate::config::Mode::Shadow {
             let mut services = traffic
                 .stretches
@@ -177,7 +181,7 @@ pub fn daemon(url: &str, arguments: &Arguments) -> Result<Input, Failure> {
                 .max_by_key(|stretch| stretch.offered)
                 .map_or(Vec::new(), |stretch| stretch.services.clone());
             services.sort_unstable();
-            most_at_once(services.into_iter())
+            peak_concurrency(services.into_iter())
         } else {
             (traffic.by_arrivals(|stretch| stretch.limit).round() as u32)
                 .clamp(1, present.max_concurrency())
@@ -207,7 +211,7 @@ async fn fetch(
                 .body(String::new())?,
         )
         .await?;
-    Ok(Limited::new(response.into_body(), LARGEST_ANSWER)
+    Ok(Limited::new(response.into_body(), MAX_RESPONSE_BYTES)
         .collect()
         .await?
         .to_bytes())

@@ -1,11 +1,17 @@
 //! The chain of (level, backlog left behind) at departures.
 //!
-//! The backlog falls by at most one at a step, which is the Hessenberg shape of the paper's matrix. So the states can be
-//! eliminated in order of backlog, one level after another, in time proportional to the states times the longest jump,
-//! and with no subtraction. Counts are kept as logarithms, because they grow or shrink geometrically.
+//! The backlog falls by at most one at a step, which is the Hessenberg shape of the paper's matrix.
+//! So the states can be eliminated in order of backlog, one level after another, in time
+//! proportional to the states times the longest jump, and with no subtraction. Counts are kept as
+//! logarithms, because they grow or shrink geometrically.
 
 use crate::model::counts::Counts;
 use crate::model::log_sum;
+
+/// Outside this range, visits are moved to a new unit before they can overflow or underflow.
+const UNSCALED_VISITS: std::ops::Range<f64> = 1e-30..1e30;
+/// A smaller chance is taken as 0, which keeps clear of slow subnormal floats.
+const NEGLIGIBLE: f64 = 1e-150;
 
 /// One congestion level.
 pub(super) struct Regime {
@@ -22,8 +28,8 @@ pub(super) struct Regime {
 }
 
 pub(super) struct Chain {
-    /// For each level, from its `lowest` up: ln of the departures that leave that backlog, for each that leaves none.
-    /// The highest level is missing when the queue is unbounded.
+    /// For each level, from its `lowest` up: ln of the departures that leave that backlog, for each
+    /// that leaves none. The highest level is missing when the queue is unbounded.
     pub log_visits: Vec<Vec<f64>>,
     /// ln of the onsets, on the same scale.
     pub log_onsets: f64,
@@ -39,6 +45,8 @@ struct Landings {
 }
 
 impl Landings {
+    /// All that has landed at `backlog` or above. It is summed in eight lanes, which the compiler
+    /// can vectorise.
     fn from(&self, backlog: usize) -> f64 {
         let (chunks, rest) = self.at[backlog.min(self.end)..self.end].as_chunks::<8>();
         let lanes = chunks.iter().fold([0.0; 8], |lanes, chunk| {
@@ -47,10 +55,11 @@ impl Landings {
         lanes.iter().chain(rest).sum::<f64>() + self.beyond
     }
 
-    /// Spreads the upward jumps of `visits` departures that leave `backlog`, and returns their logarithm.
+    /// Spreads the upward jumps of `visits` departures that leave `backlog`, and returns their
+    /// logarithm.
     fn jump(&mut self, backlog: usize, mut visits: f64, arrivals: &Counts) -> f64 {
         let log_visits = visits.ln() + self.log_unit;
-        if !(1e-30..1e30).contains(&visits) {
+        if !UNSCALED_VISITS.contains(&visits) {
             let unit = visits.max(self.from(backlog + 1)).max(1e-300);
             self.at[backlog.min(self.end)..self.end]
                 .iter_mut()
@@ -74,13 +83,15 @@ impl Landings {
 }
 
 impl Regime {
-    /// For each backlog from `from` to `onset`: the chance that a departure leads above `onset` before the backlog is
-    /// that low again.
+    /// For each backlog from `from` to `onset`: the chance that a departure leads above `onset`
+    /// before the backlog is that low again.
     fn escapes(&self, from: usize, onset: usize) -> Vec<f64> {
         let jumps = self.arrivals.probabilities.get(2..).unwrap_or_default();
         let down = self.arrivals.exactly(0);
-        // From each higher backlog: the chance of coming back down to the present one, and of escaping first.
-        let (mut back, mut gone) = (vec![1.0; onset + 1], vec![0.0; onset + 1]);
+        // From each higher backlog: the chance of coming back down to the present one, and of
+        // escaping first.
+        let mut back = vec![1.0; onset + 1];
+        let mut gone = vec![0.0; onset + 1];
         let mut escapes = vec![0.0; onset + 1];
         for backlog in (from..=onset).rev() {
             let by_way_of: f64 = jumps
@@ -89,14 +100,19 @@ impl Regime {
                 .map(|(jump, gone)| jump * gone)
                 .sum();
             let escape = by_way_of + self.arrivals.above(onset + 1 - backlog);
-            let (falls, leaves) = (down / (down + escape), escape / (down + escape));
+            let falls = down / (down + escape);
+            let leaves = escape / (down + escape);
             for (back, gone) in back[backlog..]
                 .iter_mut()
                 .zip(&mut gone[backlog..])
                 .take(jumps.len() + 1)
             {
                 *gone += *back * leaves;
-                *back = if *back > 1e-150 { *back * falls } else { 0.0 };
+                *back = if *back > NEGLIGIBLE {
+                    *back * falls
+                } else {
+                    0.0
+                };
             }
             escapes[backlog] = escape;
         }
@@ -140,7 +156,8 @@ impl Chain {
                 let visits = if backlog == 0 {
                     1.0
                 } else if backlog <= resume {
-                    // Whatever went up must come down through here, even by way of the levels above.
+                    // Whatever went up must come down through here, even by way of the levels
+                    // above.
                     landings.from(backlog) / down
                 } else {
                     let higher = (backlog + 1..landings.end.min(highest + 1)).rev();
@@ -159,8 +176,8 @@ impl Chain {
         chain
     }
 
-    /// Each state of the bounded levels: its regime, ln of its visits, and the backlog that its next departure leaves
-    /// if nobody arrives.
+    /// Each state of the bounded levels: its regime, ln of its visits, and the backlog that its
+    /// next departure leaves if nobody arrives.
     pub fn states<'a>(
         &'a self,
         regimes: &'a [Regime],
@@ -175,12 +192,15 @@ impl Chain {
             })
     }
 
-    /// For an unbounded highest level: ln of a unit, and in that unit its departures and the sum of their backlogs.
+    /// For an unbounded highest level: ln of a unit, and in that unit its departures and the sum of
+    /// their backlogs.
     ///
-    /// There the backlog is a plain M/G/1 walk that stops at the abatement. Wald's identities for its height Y above
-    /// the abatement, and for Y², give both sums from the first two moments of the height at which it starts.
+    /// There the backlog is a plain M/G/1 walk that stops at the abatement. Wald's identities for
+    /// its height Y above the abatement, and for Y², give both sums from the first two moments of
+    /// the height at which it starts.
     pub fn unbounded_level(&self, regimes: &[Regime]) -> (f64, f64, f64) {
-        let (walk, lower) = (&regimes[regimes.len() - 1], &regimes[..regimes.len() - 1]);
+        let walk = &regimes[regimes.len() - 1];
+        let lower = &regimes[..regimes.len() - 1];
         let load = walk.rate * walk.service_time;
         let pairs = if load > 0.0 {
             load * load * (1.0 + walk.scv)
@@ -204,7 +224,8 @@ impl Chain {
         let log_unit = log_moment(0);
         let [excess, squared] = [1, 2].map(|n| (log_moment(n) - log_unit).exp());
         let gap = (onset - abatement) as f64;
-        let (height, height_squared) = (gap + excess, gap * gap + 2.0 * gap * excess + squared);
+        let height = gap + excess;
+        let height_squared = gap * gap + 2.0 * gap * excess + squared;
         let departures = height / (1.0 - load);
         let heights = (height_squared + departures * (pairs + 1.0 - load)) / (2.0 * (1.0 - load));
         (

@@ -1,14 +1,15 @@
 //! The whole distribution of the number in the system, as an admitted request finds it.
 //!
-//! With a finite queue the chain has it already. With an unbounded one, the highest level's part has the generating
-//! function z Ē(z) / (1 − Ā(z)), where Ē and Ā sum the tails of the height at entry and of the arrivals in one service.
-//! That is inverted by FFT, and Daigle's correction removes the aliasing of the geometric tail. Every inversion is
-//! checked against the direct recursion, which is used instead where the tail is not geometric.
+//! With a finite queue the chain has it already. With an unbounded one, the highest level's part
+//! has the generating function z Ē(z) / (1 − Ā(z)), where Ē and Ā sum the tails of the height at
+//! entry and of the arrivals in one service. That is inverted by FFT, and Daigle's correction
+//! removes the aliasing of the geometric tail. Every inversion is checked against the direct
+//! recursion, which is used instead where the tail is not geometric.
 
 use rustfft::{FftPlanner, num_complex::Complex64};
 
 use super::chain::{Chain, Regime};
-use super::{MOST_STATES, Solution};
+use super::{MAX_HEAVY_STATES, MAX_STATES, Solution};
 use crate::model::{Solved, log_sum};
 
 /// How far above the last onset the direct recursion goes for a heavy tail.
@@ -17,6 +18,14 @@ const HEAVY_REACH: usize = 20_000;
 const CHECKED_REACH: usize = 256;
 /// An inversion is accurate to about this much of its largest term.
 const NOISE: f64 = 1e-13;
+/// An inversion that differs more from the direct recursion is thrown away.
+const MAX_INVERSION_ERROR: f64 = 1e-10;
+/// A jump less likely than this is left out of the inversion.
+const NEGLIGIBLE_JUMP: f64 = 1e-25;
+/// The recursion's list ends at its last probability above this.
+const MIN_LISTED: f64 = 1e-16;
+/// When the list falls short of 1 by less, that is rounding and not a tail.
+const MIN_BEYOND: f64 = 1e-9;
 
 pub struct Distribution {
     /// Of finding 0, 1, 2, … in the system.
@@ -44,7 +53,7 @@ impl Solution {
         let beyond = 1.0 - probabilities.iter().sum::<f64>();
         Ok(Distribution {
             probabilities,
-            beyond: if beyond > 1e-9 { beyond } else { 0.0 },
+            beyond: if beyond > MIN_BEYOND { beyond } else { 0.0 },
             inversion_error,
         })
     }
@@ -76,8 +85,9 @@ impl Solution {
     fn unbounded_backlogs(&self) -> Solved<(Vec<f64>, Option<f64>)> {
         let top = self.system.top();
         let regimes = self.system.regimes(top + HEAVY_REACH)?;
-        let longest_jump =
-            |regime: &Regime| (0..HEAVY_REACH / 2).find(|&k| regime.arrivals.above(k) < 1e-25);
+        let longest_jump = |regime: &Regime| {
+            (0..HEAVY_REACH / 2).find(|&k| regime.arrivals.above(k) < NEGLIGIBLE_JUMP)
+        };
         let longest = regimes.iter().try_fold(0, |longest, regime| {
             Some(longest.max(longest_jump(regime)?))
         });
@@ -95,19 +105,19 @@ impl Solution {
                 .zip(found)
                 .map(|(a, b)| (a - b).abs())
                 .fold(0.0, f64::max);
-            if error < 1e-10 {
+            if error < MAX_INVERSION_ERROR {
                 return Ok((backlogs, Some(error)));
             }
         }
         let mut backlogs = self.recursion(
             HEAVY_REACH
-                .min(35_000usize.saturating_sub(top))
+                .min(MAX_HEAVY_STATES.saturating_sub(top))
                 .max(CHECKED_REACH),
         )?;
         backlogs.truncate(
             backlogs
                 .iter()
-                .rposition(|&share| share > 1e-16)
+                .rposition(|&share| share > MIN_LISTED)
                 .unwrap_or(0)
                 .max(top)
                 + 1,
@@ -117,7 +127,8 @@ impl Solution {
 
     /// The highest level's probabilities, from its lowest backlog up.
     fn invert(&self, regimes: &[Regime], longest_jump: usize) -> Vec<f64> {
-        let (walk, onset) = (&regimes[regimes.len() - 1], self.system.top());
+        let walk = &regimes[regimes.len() - 1];
+        let onset = self.system.top();
         let abatement = walk.lowest - 1;
         let points = (4 * (onset - abatement + longest_jump) + 512).next_power_of_two();
         let near = self
@@ -163,10 +174,12 @@ impl Solution {
     }
 }
 
-/// Daigle (1989): each term of a finite inversion also holds the terms a whole period later. The first term is known, and
-/// its surplus over the last gives the ratio of the geometric tail, which is then taken out and laid on after the end.
+/// Daigle (1989): each term of a finite inversion also holds the terms a whole period later. The
+/// first term is known, and its surplus over the last gives the ratio of the geometric tail, which
+/// is then taken out and laid on after the end.
 fn remove_aliasing(terms: &mut Vec<f64>, first: f64, noise: f64) {
-    let (surplus, last) = (terms[0] - first, terms[terms.len() - 1]);
+    let surplus = terms[0] - first;
+    let last = terms[terms.len() - 1];
     let ratio = surplus / last;
     if last <= noise || !(0.0..1.0).contains(&ratio) {
         return;
@@ -177,12 +190,13 @@ fn remove_aliasing(terms: &mut Vec<f64>, first: f64, noise: f64) {
         aliased *= ratio;
     }
     let mut term = terms[terms.len() - 1];
-    while term > noise && terms.len() < 10 * MOST_STATES as usize {
+    while term > noise && terms.len() < 10 * MAX_STATES as usize {
         term *= ratio;
         terms.push(term);
     }
 }
 
+/// Adds `terms` to `sums` from index `start` on, and grows it to fit.
 fn add_at(sums: &mut Vec<f64>, start: usize, terms: impl IntoIterator<Item = f64>) {
     for (index, term) in (start..).zip(terms) {
         if sums.len() <= index {

@@ -1,19 +1,22 @@
 //! M/G/1 whose arrival rate is throttled between onset and abatement (Roughan and Pearce).
 //!
-//! `chain` counts how often each backlog is left behind by a departure, for each time that none is. This file turns
-//! those counts into time averages by renewal-reward. That is where it departs from the papers, whose equations for
-//! utilization and the congested share take a share of departures for a share of time.
+//! `chain` counts how often each backlog is left behind by a departure, for each time that none is.
+//! This file turns those counts into time averages by renewal-reward. That is where it departs from
+//! the papers, whose equations for utilization and the congested share take a share of departures
+//! for a share of time.
 
 mod chain;
 mod distribution;
 
 use super::counts::Counts;
 use super::workers::Slack;
-use super::{MOST_WORK, Shape, Solved, finite, log_sum, positive, require};
+use super::{MAX_WORK, Shape, Solved, finite, log_sum, positive, require};
 use chain::{Chain, Regime};
 
-pub const MOST_STATES: u32 = 100_000;
-const MOST_LEVELS: usize = 16;
+pub const MAX_STATES: u32 = 100_000;
+/// With a heavy tail any state can jump to any other, and this many stay within [`MAX_WORK`].
+const MAX_HEAVY_STATES: usize = 35_000;
+const MAX_LEVELS: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Level {
@@ -27,7 +30,8 @@ pub struct System {
     pub rate: f64,
     pub service: Shape,
     pub service_time: f64,
-    /// The shape and the mean of a service that starts while congested, if they differ (the papers' Remark 3).
+    /// The shape and the mean of a service that starts while congested, if they differ (the papers'
+    /// Remark 3).
     pub congested_service: Option<(Shape, f64)>,
     pub workers: u32,
     /// `None` is unbounded.
@@ -161,12 +165,12 @@ impl System {
             );
         }
         require!(
-            self.levels.len() <= MOST_LEVELS,
-            "there are more than {MOST_LEVELS} levels"
+            self.levels.len() <= MAX_LEVELS,
+            "there are more than {MAX_LEVELS} levels"
         );
         require!(
-            self.top() <= MOST_STATES as usize,
-            "the onset and the queue are limited to {MOST_STATES}"
+            self.top() <= MAX_STATES as usize,
+            "the onset and the queue are limited to {MAX_STATES}"
         );
         for &Level {
             onset,
@@ -184,7 +188,8 @@ impl System {
             );
             require!(
                 self.queue.is_none_or(|queue| onset < queue),
-                "onset {onset} is out of the queue's reach; lower it, or raise the queue to {} or more",
+                "onset {onset} is out of the queue's reach; lower it, or raise the queue to {} or \
+                 more",
                 u64::from(onset) + 1
             );
         }
@@ -207,6 +212,7 @@ impl System {
         Ok(())
     }
 
+    /// The shape and the mean of a service that starts at this level.
     fn service_at(&self, level: usize) -> (&Shape, f64) {
         match &self.congested_service {
             Some((shape, mean)) if level > 0 => (shape, *mean),
@@ -214,41 +220,55 @@ impl System {
         }
     }
 
-    /// One for each level, with arrival counts that hold up to `most`.
-    fn regimes(&self, most: usize) -> Solved<Vec<Regime>> {
+    /// One for each level, with arrival counts that hold up to `max_count`.
+    fn regimes(&self, max_count: usize) -> Solved<Vec<Regime>> {
         let mut work = 0.0;
-        (0..=self.levels.len())
-            .map(|level| {
-                let entered = level.checked_sub(1).map(|below| self.levels[below]);
-                let throttle = entered.map_or(0.0, |level| level.throttle);
-                let (shape, mean) = self.service_at(level);
-                let (rate, service_time) = (self.rate * (1.0 - throttle), mean / f64::from(self.workers));
-                let regime = Regime {
-                    arrivals: Counts::new(shape, rate * service_time, most),
-                    rate,
-                    throttle,
-                    service_time,
-                    scv: shape.scv(),
-                    lowest: entered.map_or(0, |level| level.abatement as usize + 1),
-                    exit: self.levels.get(level).map(|next| (next.onset as usize, next.abatement as usize)),
-                };
-                let states = regime.exit.map_or(self.top(), |(onset, _)| onset).saturating_sub(regime.lowest);
-                let reach = if level > 0 && regime.exit.is_some() { states } else { 0 };
-                work += states as f64 * regime.arrivals.probabilities.len().max(reach) as f64;
-                require!(
-                    work <= MOST_WORK,
-                    "a backlog of {} is too large for this service shape; keep the onset and the queue under 35000",
-                    self.top()
-                );
-                Ok(regime)
-            })
-            .collect()
+        let mut regimes = Vec::new();
+        for level in 0..=self.levels.len() {
+            let regime = self.regime(level, max_count);
+            let highest = regime.exit.map_or(self.top(), |(onset, _)| onset);
+            let states = highest.saturating_sub(regime.lowest);
+            let reach = if level > 0 && regime.exit.is_some() {
+                states
+            } else {
+                0
+            };
+            work += states as f64 * regime.arrivals.probabilities.len().max(reach) as f64;
+            require!(
+                work <= MAX_WORK,
+                "a backlog of {} is too large for this service shape; \
+                 keep the onset and the queue under {MAX_HEAVY_STATES}",
+                self.top()
+            );
+            regimes.push(regime);
+        }
+        Ok(regimes)
+    }
+
+    fn regime(&self, level: usize, max_count: usize) -> Regime {
+        let entered = level.checked_sub(1).map(|below| self.levels[below]);
+        let next = self.levels.get(level);
+        let throttle = entered.map_or(0.0, |level| level.throttle);
+        let (shape, mean) = self.service_at(level);
+        let rate = self.rate * (1.0 - throttle);
+        let service_time = mean / f64::from(self.workers);
+        Regime {
+            arrivals: Counts::new(shape, rate * service_time, max_count),
+            rate,
+            throttle,
+            service_time,
+            scv: shape.scv(),
+            lowest: entered.map_or(0, |level| level.abatement as usize + 1),
+            exit: next.map(|next| (next.onset as usize, next.abatement as usize)),
+        }
     }
 
     fn sums(&self, regimes: &[Regime], chain: &Chain, level: usize) -> Sums {
         let regime = &regimes[level];
-        let (rate, time) = (regime.rate, regime.service_time);
-        // The time that those who arrive during one service spend waiting in it, were there room for all.
+        let rate = regime.rate;
+        let time = regime.service_time;
+        // The time that those who arrive during one service spend waiting in it, were there room
+        // for all.
         let newcomers = if rate > 0.0 {
             rate * time * time * (1.0 + regime.scv) / 2.0
         } else {

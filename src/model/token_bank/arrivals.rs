@@ -4,7 +4,9 @@ use nalgebra::{DMatrix, RowDVector};
 
 use crate::model::{Shape, Solved, positive, require};
 
-pub const MOST_PHASES: usize = 16;
+pub const MAX_PHASES: usize = 16;
+/// How far a row of C + D may be from 0, as a share of its rates. A file's numbers are rounded.
+const ROW_SUM_TOLERANCE: f64 = 1e-4;
 
 #[derive(Clone, Debug)]
 pub struct Arrivals {
@@ -33,7 +35,8 @@ impl Arrivals {
         })
     }
 
-    /// A Poisson process whose rate switches between a high and a low one, `ratio` apart, with these mean stays.
+    /// A Poisson process whose rate switches between a high and a low one, `ratio` apart, with
+    /// these mean stays.
     pub fn modulated(rate: f64, ratio: f64, high_stay: f64, low_stay: f64) -> Solved<Self> {
         positive("ratio of the two rates", ratio)?;
         positive("stay at the high rate", high_stay)?;
@@ -56,30 +59,31 @@ impl Arrivals {
             "a MAP is two square matrices of one size: the rows of C (D0), then the rows of D (D1)"
         );
         require!(
-            phases <= MOST_PHASES,
-            "the MAP has {phases} phases; the limit is {MOST_PHASES}"
+            phases <= MAX_PHASES,
+            "the MAP has {phases} phases; the limit is {MAX_PHASES}"
         );
         let silent = DMatrix::from_fn(phases, phases, |i, j| if i == j { 0.0 } else { rows[i][j] });
         let arriving = DMatrix::from_fn(phases, phases, |i, j| rows[phases + i][j]);
-        let sound = silent
+        let valid = silent
             .iter()
             .chain(&arriving)
             .all(|rate| (0.0..1e18).contains(rate));
         require!(
-            sound,
+            valid,
             "only the diagonal of C may be negative, and every rate must be finite"
         );
         let process = Self { silent, arriving };
         for (phase, leaving) in process.leaving_rates().into_iter().enumerate() {
             let sum = rows[phase][phase] + leaving;
             require!(
-                sum.abs() <= 1e-4 * leaving,
+                sum.abs() <= ROW_SUM_TOLERANCE * leaving,
                 "row {} of C + D adds up to {sum}; it must add up to 0",
                 phase + 1
             );
         }
         let mut reach = &process.silent + &process.arriving + DMatrix::identity(phases, phases);
-        for _ in 0..4 {
+        // Each squaring doubles the length of the paths that are counted.
+        for _ in 0..MAX_PHASES.ilog2() {
             reach = reach.map(|rate| f64::from(u8::from(rate > 0.0))).pow(2);
         }
         require!(
@@ -102,6 +106,7 @@ impl Arrivals {
         }
     }
 
+    /// The mean arrivals a second.
     pub fn rate(&self) -> f64 {
         (self.phase_shares() * &self.arriving).sum()
     }
@@ -110,6 +115,7 @@ impl Arrivals {
         self.arriving.nrows()
     }
 
+    /// For each phase, the rate of all events in it, silent or not.
     pub(super) fn leaving_rates(&self) -> Vec<f64> {
         (&self.silent + &self.arriving)
             .column_sum()
@@ -118,12 +124,14 @@ impl Arrivals {
             .collect()
     }
 
+    /// The share of time in each phase.
     pub(super) fn phase_shares(&self) -> RowDVector<f64> {
         stationary(&self.silent + &self.arriving)
     }
 }
 
-/// The stationary vector of a small chain, from its off-diagonal rates or probabilities (Grassmann, Taksar and Heyman).
+/// The stationary vector of a small chain, from its off-diagonal rates or probabilities (Grassmann,
+/// Taksar and Heyman).
 pub(super) fn stationary(mut moves: DMatrix<f64>) -> RowDVector<f64> {
     let size = moves.nrows();
     for last in (1..size).rev() {

@@ -1,19 +1,23 @@
-//! Berger's rate-control throttle: tokens and jobs both queue, and jobs arrive by a Markovian process.
+//! Berger's rate-control throttle: tokens and jobs both queue, and jobs arrive by a Markovian
+//! process.
 //!
-//! The state just before a token is the deficit, `bank − tokens + jobs`, with the arrival phase. It runs from 0 to
-//! `bank + buffer` whatever the split (Theorem 1), and falls by at most one at a step. So the chain is solved by
-//! eliminating one deficit after another, in blocks the size of the phase count.
+//! The state just before a token is the deficit, `bank − tokens + jobs`, with the arrival phase. It
+//! runs from 0 to `bank + buffer` whatever the split (Theorem 1), and falls by at most one at a
+//! step. So the chain is solved by eliminating one deficit after another, in blocks the size of the
+//! phase count.
 
 mod arrivals;
 mod interval;
 
 use nalgebra::{DMatrix, RowDVector};
 
-use super::{MOST_WORK, Shape, Solved, positive, require};
+use super::{MAX_WORK, Shape, Solved, positive, require};
 pub use arrivals::Arrivals;
 use interval::Interval;
 
-pub const MOST_CAPACITY: u64 = 100_000;
+pub const MAX_CAPACITY: u64 = 100_000;
+/// Stands in for a sum that has underflowed, so that dividing by it stays finite.
+const MIN_DIVISOR: f64 = 1e-200;
 
 #[derive(Clone, Debug)]
 pub struct System {
@@ -45,9 +49,9 @@ impl System {
         let interval = Interval::new(&self.arrivals, &self.token_gaps, self.token_rate, capacity)?;
         let phases = self.arrivals.phases();
         require!(
-            capacity as f64 * interval.counts.len() as f64 * (phases.pow(3) as f64 + 20.0)
-                <= 3.0 * MOST_WORK,
-            "a capacity of {capacity} is too large for these arrivals and tokens; use a smaller bank and buffer"
+            capacity as f64 * interval.counts.len() as f64 * product_work(phases) <= 3.0 * MAX_WORK,
+            "a capacity of {capacity} is too large for these arrivals and tokens; use a smaller \
+             bank and buffer"
         );
         let before_token = deficits(&Jumps::new(&interval.counts), capacity);
 
@@ -100,8 +104,8 @@ impl System {
             "with no bank and no buffer every request is refused; make one of them 1 or more"
         );
         require!(
-            capacity <= MOST_CAPACITY,
-            "bank + buffer is {capacity}; the limit is {MOST_CAPACITY}"
+            capacity <= MAX_CAPACITY,
+            "bank + buffer is {capacity}; the limit is {MAX_CAPACITY}"
         );
         let load = rate / self.token_rate;
         require!(
@@ -110,6 +114,12 @@ impl System {
         );
         Ok(())
     }
+}
+
+/// The cost of one product of matrices, in multiplications.
+fn product_work(phases: usize) -> f64 {
+    const CALL_OVERHEAD: f64 = 20.0;
+    phases.pow(3) as f64 + CALL_OVERHEAD
 }
 
 /// Matrices by the number of arrivals, with their sums from each number up.
@@ -148,6 +158,7 @@ impl<'a> Jumps<'a> {
         })
     }
 
+    /// Adds `weight` times each of those jumps to where it lands.
     fn spread(
         &self,
         weight: &RowDVector<f64>,
@@ -165,13 +176,13 @@ impl<'a> Jumps<'a> {
 fn deficits(jumps: &Jumps, capacity: usize) -> Vec<RowDVector<f64>> {
     let down = &jumps.exactly[0];
     let zero = DMatrix::zeros(down.nrows(), down.nrows());
-    // For each deficit: the visits to it before the deficit is lower, and the phase in which it first is.
-    let (mut stays, mut falls) = (
-        vec![zero.clone(); capacity + 1],
-        vec![zero.clone(); capacity + 1],
-    );
+    // For each deficit: the visits to it before the deficit is lower, and the phase in which it
+    // first is.
+    let mut stays = vec![zero.clone(); capacity + 1];
+    let mut falls = vec![zero.clone(); capacity + 1];
     let returns = |deficit: usize, falls: &[DMatrix<f64>]| {
-        let (mut sum, mut next) = (zero.clone(), zero.clone());
+        let mut sum = zero.clone();
+        let mut next = zero.clone();
         let base = deficit.max(1) - 1;
         for (landing, jump) in jumps.from(base, deficit - base, capacity).rev() {
             next.copy_from(jump);
@@ -194,17 +205,15 @@ fn deficits(jumps: &Jumps, capacity: usize) -> Vec<RowDVector<f64>> {
     jumps.spread(&weights[0], 0, 1, &mut landings);
     for deficit in 1..=capacity {
         let reach = deficit..(deficit + jumps.exactly.len()).min(capacity + 1);
-        let (mut sum, mut next) = (
-            RowDVector::zeros(down.nrows()),
-            RowDVector::zeros(down.nrows()),
-        );
+        let mut sum = RowDVector::zeros(down.nrows());
+        let mut next = RowDVector::zeros(down.nrows());
         for landing in reach.clone().rev() {
             next.copy_from(&landings[landing]);
             next.gemm(1.0, &sum, falls.get(landing + 1).unwrap_or(&zero), 1.0);
             std::mem::swap(&mut sum, &mut next);
         }
         let weight = sum * &stays[deficit];
-        let unit = weight.sum().max(1e-200);
+        let unit = weight.sum().max(MIN_DIVISOR);
         landings[reach]
             .iter_mut()
             .for_each(|landed| *landed /= unit);
@@ -222,13 +231,14 @@ fn deficits(jumps: &Jumps, capacity: usize) -> Vec<RowDVector<f64>> {
 
 /// `(I − moves)⁻¹`, where each row of `moves` falls short of 1 by its entry in `exits`.
 ///
-/// Each pivot is a sum of the ways out, so that an exit of 1e-100 is not lost beside 1 as it would be in an LU solver.
+/// Each pivot is a sum of the ways out, so that an exit of 1e-100 is not lost beside 1 as it would
+/// be in an LU solver.
 fn visits(mut moves: DMatrix<f64>, mut exits: Vec<f64>) -> DMatrix<f64> {
     let size = exits.len();
     let mut visits = DMatrix::identity(size, size);
     for pivot in 0..size {
         moves[(pivot, pivot)] = 0.0;
-        let out = (exits[pivot] + moves.row(pivot).sum()).max(1e-200);
+        let out = (exits[pivot] + moves.row(pivot).sum()).max(MIN_DIVISOR);
         moves.row_mut(pivot).unscale_mut(out);
         visits.row_mut(pivot).unscale_mut(out);
         exits[pivot] /= out;
