@@ -58,19 +58,14 @@ async fn round(peer: &Peer, cores: &str, kind: &str) -> Measured {
             .parse::<f64>()
             .ok()
     };
-    let (requests, refused) = (
-        number("requests in", 0).unwrap(),
-        number("Non-2xx", 4).unwrap_or(0.0),
-    );
-    assert!(
-        !report.contains("Socket errors")
-            && if kind == "refusing" {
-                refused > 0.98 * requests
-            } else {
-                refused == 0.0
-            },
-        "{report}"
-    );
+    let requests = number("requests in", 0).unwrap();
+    let refused = number("Non-2xx", 4).unwrap_or(0.0);
+    assert!(!report.contains("Socket errors"), "{report}");
+    if kind == "refusing" {
+        assert!(refused > 0.98 * requests, "{report}");
+    } else {
+        assert_eq!(refused, 0.0, "{report}");
+    }
     (spent / requests * 1e6, number("Requests/sec", 1).unwrap())
 }
 
@@ -111,7 +106,8 @@ async fn compare(title: &str, contenders: &[Contender], upstream: u16) -> f64 {
 async fn idle_memory((name, file, setting): Contender, upstream: u16) -> f64 {
     let peer = peers::start(file, upstream, setting, "1").await;
     get(peer.address, "/").await;
-    let (before, mut idle) = (peer.process.kibibytes("VmRSS"), Vec::new());
+    let before = peer.process.kibibytes("VmRSS");
+    let mut idle = Vec::new();
     for _ in 0..IDLE_CONNECTIONS {
         let mut wire = Wire::asking(peer.address, "GET / HTTP/1.1\r\nhost: test\r\n\r\n").await;
         assert_eq!(wire.reply().await.status, 200);
@@ -145,7 +141,8 @@ async fn main() {
     files.current = files.maximum;
     rustix::process::setrlimit(rustix::process::Resource::Nofile, files).unwrap();
     let upstream = peers::start("nginx-upstream.conf", 0, &"x".repeat(1024), "0").await;
-    let (port, mut met) = (upstream.address.port(), true);
+    let port = upstream.address.port();
+    let mut met = true;
     met &= !wanted("forwarding") || compare("forwarding", &FORWARDING, port).await <= 1.10;
     for untargeted in ["chunked", "posting"]
         .into_iter()

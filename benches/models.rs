@@ -1,14 +1,10 @@
 //! How long the solvers take. `cargo bench --bench models`
 
-#[allow(dead_code, unused_imports)]
-#[path = "../src/model/mod.rs"]
-mod model;
-
 use std::hint::black_box;
 use std::time::Instant;
 
-use model::token_bank::Arrivals;
-use model::{Shape, hysteresis, token_bank};
+use spillway::model::token_bank::Arrivals;
+use spillway::model::{Shape, hysteresis, token_bank};
 
 /// Prints the median of 21 runs, and returns whether it is under the target.
 fn time<T>(name: &str, target_millis: f64, solve: impl Fn() -> T) -> bool {

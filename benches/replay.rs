@@ -14,23 +14,20 @@ use support::*;
 
 /// nginx's combined format with request times, at 500 a second.
 fn write_log(path: &Path, lines: u64) {
-    let (mut file, mut random, mut at) = (
-        std::io::BufWriter::new(std::fs::File::create(path).unwrap()),
-        fastrand::Rng::with_seed(1),
-        0.0,
-    );
+    let mut file = std::io::BufWriter::new(std::fs::File::create(path).unwrap());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut at = 0.0;
     for _ in 0..lines {
         at += exponential(&mut random) / 500.0;
-        let (second, took) = (at as u64, 0.01 * lognormal(&mut random, 0.8));
-        let (client, item, clock) = (
-            random.u8(..),
-            random.u32(..99_999),
-            format!(
-                "{:02}:{:02}:{:02}",
-                second / 3600,
-                second / 60 % 60,
-                second % 60
-            ),
+        let second = at as u64;
+        let took = 0.01 * lognormal(&mut random, 0.8);
+        let client = random.u8(..);
+        let item = random.u32(..99_999);
+        let clock = format!(
+            "{:02}:{:02}:{:02}",
+            second / 3600,
+            second / 60 % 60,
+            second % 60
         );
         let agent = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0";
         writeln!(file, r#"192.0.2.{client} - - [16/Nov/2023:{clock} +0000] "GET /items/{item}?view=full HTTP/1.1" 200 5123 "https://example.com/" "{agent}" {took:.3}"#).unwrap();
@@ -52,19 +49,23 @@ fn measure(folder: &Path, arguments: &str) -> (f64, f64) {
         peak = process.try_kibibytes("VmHWM").unwrap_or(peak);
         std::thread::sleep(Duration::from_millis(5));
     }
-    assert!(process.0.wait().unwrap().success());
+    let status = process.0.wait().unwrap();
+    assert!(status.success(), "{status}");
     (began.elapsed().as_secs_f64(), peak * 1024.0)
 }
 
 fn main() {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let controls = "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }\ntoken_bank = { rate = 450, bank = 20, buffer = 10 }";
+    let controls = "concurrency = 4\n\
+                    hysteresis = { onset = 12, abatement = 4, throttle = 0.5 }\n\
+                    token_bank = { rate = 450, bank = 20, buffer = 10 }";
     std::fs::write(folder.path().join("c.toml"), app("x", controls)).unwrap();
     let [(small, _), (large, memory)] = [1_000_000, 10_000_000].map(|lines| {
         write_log(&folder.path().join("log"), lines);
         let (seconds, bytes) = measure(folder.path(), "replay log --config c.toml");
         println!(
-            "replay of {lines} lines: {seconds:.2} s, {:.2} million a second, {:.0} bytes a request",
+            "replay of {lines} lines: {seconds:.2} s, {:.2} million a second, {:.0} bytes a \
+             request",
             lines as f64 / seconds / 1e6,
             bytes / lines as f64
         );
@@ -87,11 +88,13 @@ fn main() {
         println!("tune on 100000 requests, with goals that {can} be met: {seconds:.2} s");
         seconds
     });
+    assert!(large <= 10.0, "the large log took {large:.2} s");
     assert!(
-        large <= 10.0
-            && large / small < 12.0
-            && memory < 100.0
-            && tuning.iter().all(|&seconds| seconds < 5.0),
-        "a target was missed"
+        large / small < 12.0,
+        "the large log took {large:.2} s, and the small one {small:.2} s"
     );
+    assert!(memory < 100.0, "the replay held {memory:.0} MiB");
+    for seconds in tuning {
+        assert!(seconds < 5.0, "tuning took {seconds:.2} s");
+    }
 }

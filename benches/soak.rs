@@ -1,4 +1,5 @@
-//! Large bodies, and then ten minutes of fivefold overload with faults. `cargo bench --bench soak [-- MINUTES]`
+//! Large bodies, and then ten minutes of fivefold overload with faults.
+//! `cargo bench --bench soak [-- MINUTES]`
 
 #[path = "../tests/support/mod.rs"]
 mod support;
@@ -26,7 +27,8 @@ async fn large_bodies() {
     proxy.get("/").await;
     let before = proxy.process.kibibytes("VmRSS");
     assert_eq!(upload(&proxy, "/", GIB).await.text(), GIB.to_string());
-    let (mut wire, mut received) = (proxy.send(&format!("/bytes/{GIB}")).await, 0);
+    let mut wire = proxy.send(&format!("/bytes/{GIB}")).await;
+    let mut received = 0;
     wire.head().await.unwrap();
     while let length @ 1.. = u64::from_str_radix(&wire.line().await.unwrap(), 16).unwrap() {
         received += tokio::io::copy(&mut (&mut wire.0).take(length), &mut tokio::io::sink())
@@ -36,7 +38,8 @@ async fn large_bodies() {
     }
     let added = (proxy.process.kibibytes("VmHWM") - before) / 1024.0;
     println!("1 GiB up and 1 GiB down added {added:.1} MiB");
-    assert!(received == GIB as u64 && added < 20.0);
+    assert_eq!(received, GIB as u64);
+    assert!(added < 20.0, "memory grew by {added:.1} MiB");
 }
 
 /// Fifty uploads are admitted together, and offer 25 times the buffer to a slow service.
@@ -48,10 +51,8 @@ async fn full_buffer() {
     ))
     .await;
     proxy.get("/").await;
-    let (before, mut uploads) = (
-        proxy.process.kibibytes("VmRSS"),
-        tokio::task::JoinSet::new(),
-    );
+    let before = proxy.process.kibibytes("VmRSS");
+    let mut uploads = tokio::task::JoinSet::new();
     for _ in 0..50 {
         let mut wire = Wire::asking(proxy.address, &post("/drain/100000000", 8 << 20, "")).await;
         uploads.spawn(async move {
@@ -63,7 +64,7 @@ async fn full_buffer() {
     uploads.join_all().await;
     let overhead = (proxy.process.kibibytes("VmHWM") - before - 16.0 * 1024.0) / 50.0;
     println!("a full buffer of 16 MiB cost {overhead:.0} KiB more for each of 50 uploads");
-    assert!(overhead < 512.0);
+    assert!(overhead < 512.0, "an overhead of {overhead:.0}");
 }
 
 fn config(upstream: std::net::SocketAddr, round: u64) -> String {
@@ -72,22 +73,27 @@ fn config(upstream: std::net::SocketAddr, round: u64) -> String {
     } else {
         "4"
     };
-    let controls = "patience = '1s'\nresponse_timeout = '2s'\nhysteresis = { onset = 20, abatement = 8, throttle = 'auto' }\nquota.rate = 2000";
+    let controls = "patience = '1s'\nresponse_timeout = '2s'\n\
+                    hysteresis = { onset = 20, abatement = 8, throttle = 'auto' }\n\
+                    quota.rate = 2000";
     app(
         upstream,
         &format!(
-            "concurrency = {limit}\n{controls}\ntoken_bank = {{ rate = {}, bank = 20, buffer = 20 }}",
+            "concurrency = {limit}\n{controls}\n\
+             token_bank = {{ rate = {}, bank = 20, buffer = 20 }}",
             300 + round % 7 * 40
         ),
     )
 }
 
-/// In each round of 30 seconds the upstream is killed, restarted and hung, and there are six reloads, one of a broken file.
+/// In each round of 30 seconds the upstream is killed, restarted and hung, and there are six
+/// reloads, one of a broken file.
 async fn soak(rounds: u64) {
     let mut mock = Mock::pool(WORKERS, SERVICE, 0.8);
     let address = mock.address;
     let proxy = Spillway::start(&config(address, 0)).await;
-    let (mut sent, mut memory) = (0, Vec::new());
+    let mut sent = 0;
+    let mut memory = Vec::new();
     for round in 0..rounds {
         let faults = async {
             pause(6000).await;
@@ -165,7 +171,8 @@ async fn soak(rounds: u64) {
         outcomes.map(|outcome| (outcome, scrape.get(&format!("requests_total {outcome}"))))
     );
     assert_eq!(scrape.get("requests_total"), sent as f64);
-    // The window is full after two rounds, so the second quarter of the run is the baseline for the last.
+    // The window is full after two rounds, so the second quarter of the run is the baseline for the
+    // last.
     let mean = |quarter: usize| {
         memory[quarter * memory.len() / 4..(quarter + 1) * memory.len() / 4]
             .iter()
@@ -177,7 +184,12 @@ async fn soak(rounds: u64) {
         mean(1),
         mean(3)
     );
-    assert!(mean(3) < 1.1 * mean(1));
+    assert!(
+        mean(3) < 1.1 * mean(1),
+        "memory grew from {:.0} to {:.0}",
+        mean(1),
+        mean(3)
+    );
 }
 
 #[tokio::main(flavor = "current_thread")]

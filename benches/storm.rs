@@ -1,21 +1,16 @@
-//! A surge, a slowdown and a scale-up, through each proxy in turn. `cargo bench --bench storm [-- NAME]`
+//! A surge, a slowdown and a scale-up, through each proxy in turn.
+//! `cargo bench --bench storm [-- NAME]`
 //!
 //! With every contender, it redraws `docs/img/storm.svg`.
 
 mod peers;
-#[allow(dead_code)]
-#[path = "../src/cli/plot.rs"]
-mod plot;
 #[path = "../tests/support/mod.rs"]
 mod support;
-#[allow(dead_code, unused_imports)]
-#[path = "../src/units.rs"]
-mod units;
 
 use std::time::Duration;
 
 use peers::median;
-use plot::{Curve, Panel, Plot};
+use spillway::cli::plot::{Curve, Panel, Plot};
 use support::*;
 
 struct Phase {
@@ -92,14 +87,13 @@ async fn weather(file: &str, setting: &str) -> Vec<Shot> {
         Some(peers::start(file, mock.address.port(), setting, "0,1").await)
     };
     let staffing = async {
-        let (mut workers, mut end) = (0, tokio::time::Instant::now());
+        let mut workers = 0;
+        let mut end = tokio::time::Instant::now();
         for phase in &PHASES {
             mock.staff(phase.workers.saturating_sub(workers), phase.service, 0.8);
             // A worker retires when it has finished what it is doing.
-            let (state, retiring) = (
-                mock.state.clone(),
-                workers.saturating_sub(phase.workers) as u32,
-            );
+            let state = mock.state.clone();
+            let retiring = workers.saturating_sub(phase.workers) as u32;
             tokio::spawn(
                 async move { state.workers.acquire_many(retiring).await.unwrap().forget() },
             );
@@ -161,11 +155,9 @@ async fn main() {
         logarithmic,
         curves: Vec::new(),
     };
-    let (mut goodput, mut latency, mut met) = (
-        panel("goodput (% of possible)", false),
-        panel("median latency (ms)", true),
-        true,
-    );
+    let mut goodput = panel("goodput (% of possible)", false);
+    let mut latency = panel("median latency (ms)", true);
+    let mut met = true;
     for (name, file, setting) in CONTENDERS
         .into_iter()
         .filter(|(name, ..)| peers::wanted(name))

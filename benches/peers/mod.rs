@@ -1,5 +1,5 @@
-//! Starts nginx, HAProxy and Envoy from the files in this folder, in which `@PORT@`, `@UPSTREAM@`, `@ROOT@` and `@SETTING@`
-//! are filled in.
+//! Starts nginx, HAProxy and Envoy from the files in this folder, in which `@PORT@`, `@UPSTREAM@`,
+//! `@ROOT@` and `@SETTING@` are filled in.
 
 use std::net::SocketAddr;
 use std::process::Command;
@@ -15,8 +15,10 @@ pub struct Peer {
 
 /// The program is the first word of the file's name. `cores` is a list for `taskset`.
 pub async fn start(file: &str, upstream: u16, setting: &str, cores: &str) -> Peer {
-    let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
-    let (root, path) = (folder.path().to_str().unwrap(), folder.path().join(file));
+    let folder = tempfile::tempdir().unwrap();
+    let port = free_port();
+    let root = folder.path().to_str().unwrap();
+    let path = folder.path().join(file);
     let blanks = [
         ("@PORT@", &port.to_string()[..]),
         ("@UPSTREAM@", &upstream.to_string()),

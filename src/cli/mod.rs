@@ -3,7 +3,8 @@
 mod check;
 mod demo;
 mod logs;
-mod plot;
+#[doc(hidden)]
+pub mod plot;
 mod predict;
 mod replay;
 mod run;

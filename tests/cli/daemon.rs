@@ -12,7 +12,7 @@ fn check_prints_the_settings_in_force_or_exits_2() {
     overridden
         .args(["check", "--config", "config/spillway.toml"])
         .env("SPILLWAY__UPSTREAM__APP__QUEUE", "150");
-    assert!(Ran::of(&mut overridden).text().contains("queue = 150"));
+    assert_contains(&Ran::of(&mut overridden).text(), "queue = 150");
     Ran::of(overridden.env("SPILLWAY__UPSTREAM__APP__QUEUE", "50")).refused(&[
         "config/spillway.toml:",
         "onset",
@@ -43,7 +43,8 @@ fn run_names_what_stops_it() {
     for upstream in ["127.0.0.1", "localhost"] {
         let port = free_port();
         spillway(&format!(
-            "run --upstream http://{upstream}:{port} --listen 127.0.0.1:{port} --admin-listen 127.0.0.1:0"
+            "run --upstream http://{upstream}:{port} --listen 127.0.0.1:{port} --admin-listen \
+             127.0.0.1:0"
         ))
         .refused(&["own listener", "--listen"]);
     }
@@ -53,28 +54,22 @@ fn run_names_what_stops_it() {
 #[test]
 fn the_demo_overloads_its_service_and_ends_by_itself() {
     let result = spillway("demo --seconds 5 --json").json();
+    assert!(result["clients"]["refused"].as_u64() > Some(50), "{result}");
+    assert_eq!(result["clients"]["failed"], 0, "{result}");
+    assert!(result["observed"]["blocking_ratio"].is_f64(), "{result}");
     assert!(
-        result["clients"]["refused"].as_u64() > Some(50) && result["clients"]["failed"] == 0,
+        result["predicted"]["analytic"]["blocking_ratio"].is_f64(),
         "{result}"
     );
-    assert!(
-        result["observed"]["blocking_ratio"].is_f64()
-            && result["predicted"]["analytic"]["blocking_ratio"].is_f64()
-    );
-    assert!(
-        spillway("demo --seconds 1")
-            .text()
-            .contains("observed  predicted")
-    );
+    assert_contains(&spillway("demo --seconds 1").text(), "observed  predicted");
 }
 
 #[test]
 fn completions_know_the_commands() {
     for shell in ["bash", "zsh", "fish"] {
-        assert!(
-            spillway(&format!("completions {shell}"))
-                .text()
-                .contains("admin-listen")
+        assert_contains(
+            &spillway(&format!("completions {shell}")).text(),
+            "admin-listen",
         );
     }
 }

@@ -23,7 +23,8 @@ fn pages() -> Vec<(PathBuf, String)> {
 /// The cells of each table row that begins with code, under the heading above it.
 fn rows(page: &str) -> Vec<(String, Vec<String>)> {
     let text = std::fs::read_to_string(page).unwrap();
-    let (mut heading, mut rows) = ("", Vec::new());
+    let mut heading = "";
+    let mut rows = Vec::new();
     for line in text.lines() {
         heading = line.strip_prefix("## ").unwrap_or(heading);
         if line.starts_with("| `") {
@@ -73,8 +74,11 @@ fn flatten(value: &Value, path: &str, keys: &mut Vec<(String, Value)>) {
 #[test]
 fn the_configuration_reference_has_every_key_and_its_default() {
     let certificates = Certificates::issue();
-    let required = "[upstream.NAME]\nurl = 'https://x'\ntls.verify = false\nhysteresis = { onset = 2, abatement = 1 }\ntoken_bank.rate = 1\n\
-                    ramp = { start = 1, end = 2 }\nearly_discard = { threshold = '1B', buffer = '1B' }\nquota.rate = 1\n[route.NAME]\nmethods = ['GET']\n";
+    let required = "[upstream.NAME]\nurl = 'https://x'\ntls.verify = false\n\
+                    hysteresis = { onset = 2, abatement = 1 }\ntoken_bank.rate = 1\n\
+                    ramp = { start = 1, end = 2 }\n\
+                    early_discard = { threshold = '1B', buffer = '1B' }\nquota.rate = 1\n\
+                    [route.NAME]\nmethods = ['GET']\n";
     let mut keys = Vec::new();
     flatten(&check(&(certificates.table() + required)), "", &mut keys);
     let documented: Vec<_> = rows("docs/configuration.md")
@@ -167,12 +171,15 @@ fn every_link_leads_somewhere_and_every_example_works() {
                     .filter_map(anchor_of)
                     .any(|heading| heading == anchor)
             };
-            assert!(
-                file.exists()
-                    && (anchor.is_empty() || has_anchor(std::fs::read_to_string(&file).unwrap())),
-                "{}: {target}",
-                path.display()
-            );
+            assert!(file.exists(), "{}: no file for {target}", path.display());
+            if !anchor.is_empty() {
+                let page = std::fs::read_to_string(&file).unwrap();
+                assert!(
+                    has_anchor(page),
+                    "{}: no heading for {target}",
+                    path.display()
+                );
+            }
         }
         let blocks = |language: &str| {
             text.split(&format!("```{language}\n"))

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod compatibility;
 mod daemon;
 mod docs;
 mod predict;

@@ -1,4 +1,5 @@
-//! `spillway predict`. `reference/` holds answers from each system's plain Markov chain, with no formula from the papers.
+//! `spillway predict`. `reference/` holds answers from each system's plain Markov chain, with no
+//! formula from the papers.
 
 use serde_json::Value;
 
@@ -15,7 +16,8 @@ fn every_reference_case_and_published_figure_is_reproduced() {
         include_str!("reference/early-discard.jsonl"),
         include_str!("reference/ramp.jsonl"),
     ];
-    let (mut cases, mut published) = (0, 0);
+    let mut cases = 0;
+    let mut published = 0;
     for case in files
         .iter()
         .flat_map(|file| file.lines())
@@ -24,10 +26,8 @@ fn every_reference_case_and_published_figure_is_reproduced() {
         let arguments = case["args"].as_str().unwrap();
         let answer = spillway(&format!("predict {arguments} --json")).json();
         for (key, expected) in case["expect"].as_object().unwrap() {
-            let (found, expected) = (
-                answer[key].as_f64().unwrap_or(f64::NAN),
-                expected.as_f64().unwrap(),
-            );
+            let found = answer[key].as_f64().unwrap_or(f64::NAN);
+            let expected = expected.as_f64().unwrap();
             let tolerance = if expected == 0.0 {
                 1e-12
             } else {
@@ -39,7 +39,8 @@ fn every_reference_case_and_published_figure_is_reproduced() {
             );
         }
         if let Some(printed) = case["published"].as_f64() {
-            // Table II, with control, is right to its sixth and last digit. Table I has an unstated cut-off.
+            // Table II, with control, is right to its sixth and last digit. Table I has an unstated
+            // cut-off.
             let tolerance = if arguments.contains("--start") {
                 1e-6
             } else {
@@ -55,7 +56,8 @@ fn every_reference_case_and_published_figure_is_reproduced() {
         }
         cases += 1;
     }
-    assert_eq!((cases, published), (106, 42));
+    assert_eq!(cases, 106);
+    assert_eq!(published, 42);
 }
 
 #[test]
@@ -77,24 +79,13 @@ fn a_sweep_prints_as_a_table_csv_and_json_and_marks_points_with_no_answer() {
         166.5,
         1e-6,
     );
-    assert!(
-        rows[2]["error"]
-            .as_str()
-            .unwrap()
-            .contains("no steady state")
-    );
+    assert_contains(rows[2]["error"].as_str().unwrap(), "no steady state");
     let csv = spillway(&format!("{sweep} --csv --show cycle_seconds")).text();
-    assert!(
-        csv.starts_with("rate,cycle_seconds\n1.6,97.33") && csv.ends_with("\n2,\n2.2,\n"),
-        "{csv}"
-    );
+    assert!(csv.starts_with("rate,cycle_seconds\n1.6,97.33"), "{csv}");
+    assert!(csv.ends_with("\n2,\n2.2,\n"), "{csv}");
     let table = spillway(&sweep);
-    assert!(
-        table.out.contains("37.5%") && table.err.contains("No answer at rate 2:"),
-        "{}{}",
-        table.out,
-        table.err
-    );
+    assert_contains(&table.out, "37.5%");
+    assert_contains(&table.err, "No answer at rate 2:");
 }
 
 #[test]
@@ -110,13 +101,11 @@ fn plots_have_labelled_axes_with_units() {
         std::fs::read_to_string(&file).unwrap()
     };
     let sweep = drawn("--sweep abatement=10:60 --sweep service=exp,det");
-    assert!(
-        ["abatement (count)", "cycle time (seconds)", "service det"]
-            .iter()
-            .all(|label| sweep.contains(label))
-            && !sweep.contains("NaN")
-    );
-    assert!(drawn("--log-y").contains("(requests)"));
+    for label in ["abatement (count)", "cycle time (seconds)", "service det"] {
+        assert_contains(&sweep, label);
+    }
+    assert!(!sweep.contains("NaN"), "{sweep}");
+    assert_contains(&drawn("--log-y"), "(requests)");
 }
 
 #[test]
@@ -141,7 +130,8 @@ fn impossible_input_names_the_cause_and_what_would_work() {
     }
     spillway("predict token-bank --rate 1 --token-rate 1 --bank 0")
         .refused(&["no bank and no buffer"]);
-    let ramp = "predict ramp --service-time 1s --min-phases 4 --max-phases 8 --sure-from 5 --min-completion 0.1 --patience 24s";
+    let ramp = "predict ramp --service-time 1s --min-phases 4 --max-phases 8 --sure-from 5 \
+                --min-completion 0.1 --patience 24s";
     spillway(&format!("{ramp} --rate 0.3")).refused(&["no steady state", "under 0.25"]);
 }
 

@@ -32,11 +32,9 @@ impl Folder {
 }
 
 fn poisson_table(rate: f64, requests: usize) -> String {
-    let (mut random, mut at, mut table) = (
-        fastrand::Rng::with_seed(4),
-        0.0,
-        "time,duration_ms\n".to_owned(),
-    );
+    let mut random = fastrand::Rng::with_seed(4);
+    let mut at = 0.0;
+    let mut table = "time,duration_ms\n".to_owned();
     for _ in 0..requests {
         at += exponential(&mut random) / rate;
         writeln!(table, "{at:.6},{:.3}", 10.0 * lognormal(&mut random, 0.8)).unwrap();
@@ -58,22 +56,18 @@ fn the_token_grid_starts_at_the_first_arrival_and_waits_are_exact() {
     let ran = folder.run("replay a.csv b.csv --config c.toml --service-time 10ms --json");
     assert!(ran.err.contains("a.csv:4: \"later\""), "{}", ran.err);
     let result = ran.json();
-    assert_eq!(
-        [
-            &result["requests"],
-            &result["skipped_lines"],
-            &result["outcomes"]["served"],
-            &result["outcomes"]["no_token"]
-        ],
-        [4, 1, 3, 1]
-    );
+    assert_eq!(result["requests"], 4);
+    assert_eq!(result["skipped_lines"], 1);
+    assert_eq!(result["outcomes"]["served"], 3);
+    assert_eq!(result["outcomes"]["no_token"], 1);
     assert_near(
         "the longest wait",
         result["wait_p99_seconds"].as_f64().unwrap(),
         0.9,
         1e-9,
     );
-    assert!(result["blocking_ratio"] == 0.25 && result["cycle_seconds"].is_null());
+    assert_eq!(result["blocking_ratio"], 0.25);
+    assert!(result["cycle_seconds"].is_null(), "{result}");
     let faster = folder
         .run("replay a.csv b.csv --config c.toml --speed 10 --json")
         .json();
@@ -101,16 +95,13 @@ fn a_replay_reads_standard_input_agrees_with_the_formulas_and_plots() {
         formulas["blocking_ratio"].as_f64().unwrap(),
         0.02,
     );
-    assert!(
-        std::fs::read_to_string(folder.0.path().join("p.svg"))
-            .unwrap()
-            .contains("backlog (requests)")
+    assert_contains(
+        &std::fs::read_to_string(folder.0.path().join("p.svg")).unwrap(),
+        "backlog (requests)",
     );
-    assert!(
-        folder
-            .run("replay log --config c.toml")
-            .text()
-            .contains("throttled")
+    assert_contains(
+        &folder.run("replay log --config c.toml").text(),
+        "throttled",
     );
     folder
         .run("replay c.toml --config c.toml")
@@ -140,22 +131,19 @@ fn a_replay_follows_the_routes() {
     let line = |path| {
         format!("192.0.2.1 - - [16/Nov/2023:18:00:00 +0000] \"GET {path} HTTP/1.1\" 200 1\n")
     };
-    let routes = "token_bank.rate = 0.001\n[upstream.b]\nurl = 'http://x'\n[route]\na = { prefix = '/a', upstream = 'app' }\n\
-                  up = { prefix = '/a/up', upstream = 'app', priority = 'exempt' }\nb = { prefix = '/b', upstream = 'b' }";
+    let routes = "token_bank.rate = 0.001\n[upstream.b]\nurl = 'http://x'\n[route]\n\
+                  a = { prefix = '/a', upstream = 'app' }\n\
+                  up = { prefix = '/a/up', upstream = 'app', priority = 'exempt' }\n\
+                  b = { prefix = '/b', upstream = 'b' }";
     let folder = Folder::with(&[
         ("c.toml", &app("x", routes)),
         ("log", &["/a", "/a", "/a/up", "/b", "/c"].map(line).concat()),
     ]);
     let result = folder.run("replay log --config c.toml --json").json();
-    assert_eq!(
-        [
-            &result["requests"],
-            &result["unrouted"],
-            &result["outcomes"]["served"],
-            &result["upstreams"]["app"]["outcomes"]["no_token"]
-        ],
-        [5, 1, 3, 1]
-    );
+    assert_eq!(result["requests"], 5);
+    assert_eq!(result["unrouted"], 1);
+    assert_eq!(result["outcomes"]["served"], 3);
+    assert_eq!(result["upstreams"]["app"]["outcomes"]["no_token"], 1);
 }
 
 #[test]
@@ -164,30 +152,24 @@ fn what_tune_prints_is_a_configuration_that_does_what_it_says() {
     let toml = folder
         .run("tune log --concurrency 4 --max-wait-p99 100ms --min-cycle 400ms")
         .text();
-    assert!(
-        toml.contains("recommended") && !toml.contains("NOT met"),
-        "{toml}"
-    );
+    assert_contains(&toml, "recommended");
+    assert!(!toml.contains("NOT met"), "{toml}");
     folder.write(
         "c.toml",
         &toml.replace("[upstream.app]\n", "[upstream.app]\nurl = 'http://x'\n"),
     );
     let result = folder.run("replay log --config c.toml --json").json();
     assert!(
-        result["wait_p99_seconds"].as_f64() <= Some(0.1)
-            && result["cycle_seconds"]
-                .as_f64()
-                .is_none_or(|cycle| cycle >= 0.4),
+        result["wait_p99_seconds"].as_f64().unwrap() <= 0.1,
         "{result}"
     );
+    let cycle = result["cycle_seconds"].as_f64();
+    assert!(cycle.is_none_or(|cycle| cycle >= 0.4), "{result}");
     let impossible = folder
         .run("tune log --config c.toml --max-wait-p99 100ms --max-blocking 1%")
         .text();
-    assert!(
-        impossible.contains("--max-blocking 1% is NOT met")
-            && impossible.contains("conflicts with capacity"),
-        "{impossible}"
-    );
+    assert_contains(&impossible, "--max-blocking 1% is NOT met");
+    assert_contains(&impossible, "conflicts with capacity");
     folder.write("short", &poisson_table(1.0, 5));
     folder.run("tune short").refused(&["too few"]);
 }

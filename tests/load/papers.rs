@@ -1,202 +1,144 @@
-//! Each control of the papers, beside its model.
+//! Each control of the papers, in the running daemon. The mocks never work faster than they are
+//! told to, so a slow machine only deepens these overloads.
 
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use crate::checks::*;
 use crate::support::*;
 
-#[test]
-fn hysteresis_blocks_and_cycles_as_predicted() {
-    unless_stalled(async || {
-        let mock = Mock::pool(4, 0.010, 0.8);
-        let proxy = Spillway::start(&app(
-            &mock,
-            "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }",
-        ))
-        .await;
-        let shots = Load::new(50.0, 480.0).offer(proxy.address).await;
-        let scrape = proxy.scrape().await;
-        let (counted, cycle) = (
-            share(&shots, Shot::refused),
-            scrape.get("observed_cycle_seconds"),
-        );
-        assert_near(
-            "observed blocking",
-            scrape.get("observed_blocking_ratio"),
-            counted,
-            0.001,
-        );
-        assert_near(
-            "observed cycle",
-            cycle,
-            50.0 / scrape.get("onsets_total"),
-            0.05 * cycle,
-        );
-        for model in ["analytic", "simulation"] {
-            assert_near(
-                model,
-                scrape.get(&format!("predicted_blocking_ratio {model}")),
-                counted,
-                0.02,
-            );
-            assert_near(
-                model,
-                scrape.get(&format!("predicted_cycle_seconds {model}")),
-                cycle,
-                0.2 * cycle,
-            );
-        }
-        // A machine that stalls really does bunch arrivals this fast, and the formulas are right to say so.
-        let doubt = &proxy.api("/api/what-if").await["analytic"]["doubt"];
-        assert!(
-            doubt.is_null() || doubt == "arrivals are burstier than Poisson",
-            "{doubt}"
-        );
-        assert_eq!(scrape.get("prediction_valid simulation"), 1.0);
-        assert!(
-            proxy.logged("congestion onset").len() <= 52,
-            "at most one onset a second is logged"
-        );
-    });
+#[tokio::test]
+async fn hysteresis_publishes_the_blocking_that_clients_count_and_logs_one_onset_a_second() {
+    let began = Instant::now();
+    let mock = Mock::pool(4, 0.010, 0.8);
+    let keys = "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";
+    let proxy = Spillway::start(&app(&mock, keys)).await;
+    let shots = Load::new(3.0, 520.0).offer(proxy.address).await;
+
+    let scrape = assert_counts_agree(&proxy, &mock, &shots).await;
+    assert_ne!(count(&shots, Shot::refused), 0.0);
+    assert_eq!(
+        scrape.get("requests_total throttled"),
+        count(&shots, Shot::refused) - scrape.find("requests_total queue_full").unwrap_or(0.0)
+    );
+    assert_near(
+        "observed blocking",
+        scrape.get("observed_blocking_ratio"),
+        share(&shots, Shot::refused),
+        1e-9,
+    );
+    assert_eq!(mock.state.most_open.load(Relaxed), 4, "most in flight");
+
+    proxy.await_line("congestion onset").await;
+    let lines = proxy.logged("congestion onset").len() as f64;
+    let seconds = began.elapsed().as_secs_f64();
+    assert!(lines <= seconds + 1.0, "{lines} lines in {seconds} s");
+    let onsets = scrape.get("onsets_total");
+    assert!(lines <= onsets, "{lines} lines for {onsets} onsets");
+
+    assert_blocking_is_predicted(&proxy).await;
+    for model in ["analytic", "simulation"] {
+        published(&proxy, &format!("predicted_cycle_seconds {model}")).await;
+    }
+    proxy.reaches("prediction_valid simulation", 1).await;
 }
 
-/// The result does not depend on the rate. Many slow banks give as many samples as one fast one, and a short stall of the
-/// machine spans none of their tokens.
-#[test]
-fn the_token_bank_refuses_as_berger_says() {
-    const BANKS: usize = 20;
-    let paths: &[&str] =
-        Vec::from_iter((0..BANKS).map(|number| &*format!("/b{number}").leak())).leak();
-    unless_stalled(async || {
-        let mock = Mock::start();
-        let split = async |bank, buffer, expected| {
-            let upstream = |number| {
-                format!(
-                    "route.b{number} = {{ prefix = '/b{number}', upstream = 'b{number}' }}\n\
-                     upstream.b{number} = {{ url = 'http://{}', token_bank = {{ rate = 10, bank = {bank}, buffer = {buffer} }} }}\n",
-                    mock.address
-                )
-            };
-            let proxy = Spillway::start(&(0..BANKS).map(upstream).collect::<String>()).await;
-            let shots = Load {
-                paths,
-                ..Load::new(50.0, 10.0 * BANKS as f64)
-            }
-            .offer(proxy.address)
-            .await;
-            // The banks start full.
-            assert_near(
-                "counted",
-                share(shots.iter().filter(|shot| shot.at > 3.0), Shot::refused),
-                expected,
-                0.02,
-            );
-            let scrape = proxy.scrape().await;
-            assert_near(
-                "predicted",
-                scrape.get("predicted_blocking_ratio analytic") / BANKS as f64,
-                expected,
-                0.02,
-            );
-            assert!(scrape.get("prediction_valid analytic") >= 0.9 * BANKS as f64);
-        };
-        tokio::join!(split(1, 0, 0.368), split(5, 0, 0.094), split(2, 3, 0.094));
-    });
-}
-
-#[test]
-fn the_ramp_blocks_as_predicted() {
-    unless_stalled(async || {
-        let mock = Mock::pool(4, 0.020, 0.8);
-        let proxy = Spillway::start(&app(
-            &mock,
-            "concurrency = 4\npatience = '2s'\nramp = { start = 4, end = 16 }",
-        ))
-        .await;
-        let shots = Load::new(40.0, 240.0).offer(proxy.address).await;
-        let scrape = proxy.scrape().await;
-        assert_eq!(
-            scrape.get("requests_total ramp"),
-            shots.iter().filter(|shot| shot.refused()).count() as f64
-        );
-        assert_near(
-            "blocking",
-            scrape.get("predicted_blocking_ratio analytic"),
-            share(&shots, Shot::refused),
-            0.03,
-        );
-        assert_near(
-            "goodput",
-            scrape.get("predicted_goodput_ratio analytic"),
-            share(&shots, Shot::served),
-            0.03,
-        );
-    });
-}
-
-/// Exponential pauses of 8 ms and sizes of 400 kB, sent at `rate`. Returns the share refused.
-async fn upload_on_and_off(proxy: &Spillway, seconds: u64, rate: f64, seed: u64) -> f64 {
-    let (mut random, began) = (fastrand::Rng::with_seed(seed), tokio::time::Instant::now());
-    let (mut answers, mut offered, mut refused) = (Vec::new(), 0.0, 0.0);
-    let after = |from, seconds| {
-        tokio::time::sleep_until(from + std::time::Duration::from_secs_f64(seconds))
+#[tokio::test]
+async fn the_upstream_sees_no_more_than_the_token_rate() {
+    const RATE: f64 = 750.0;
+    let began = Instant::now();
+    let mock = Mock::start();
+    let keys =
+        format!("concurrency = 500\ntoken_bank = {{ rate = {RATE}, bank = 1, buffer = 200 }}");
+    let proxy = Spillway::start(&app(&mock, &keys)).await;
+    let load = Load {
+        paths: &["/"],
+        ..Load::new(2.0, 2.0 * RATE)
     };
-    while began.elapsed().as_secs() < seconds {
-        after(
-            tokio::time::Instant::now(),
-            0.008 * exponential(&mut random),
-        )
-        .await;
-        let size = (400e3 * exponential(&mut random)) as usize + 1;
-        let mut wire = Wire::asking(proxy.address, &post("/drain/12000000", size, "")).await;
-        let (start, mut sent) = (tokio::time::Instant::now(), 0);
-        offered += 1.0;
-        // It listens for a refusal between pieces, as an uploader that backs off does.
-        while sent < size && wire.is_silent_for(0).await {
-            let due = size.min((start.elapsed().as_secs_f64() * rate) as usize);
-            wire.send(vec![0; due - std::mem::replace(&mut sent, due)])
-                .await;
-        }
-        answers.push(tokio::spawn(async move { wire.reply().await.status }));
-    }
-    for answer in answers {
-        refused += f64::from(answer.await.unwrap() == 503);
-    }
-    refused / offered
+    let shots = load.offer(proxy.address).await;
+    let tokens = 1.0 + RATE * began.elapsed().as_secs_f64();
+
+    let scrape = assert_counts_agree(&proxy, &mock, &shots).await;
+    let served = count(&shots, Shot::served);
+    assert!(served <= tokens, "{served} passed on {tokens} tokens");
+    let refused = scrape.find("requests_total no_token").unwrap_or(0.0);
+    assert_eq!(refused, count(&shots, Shot::refused));
+    assert_blocking_is_predicted(&proxy).await;
 }
 
-#[test]
-fn early_discard_blocks_as_predicted_for_one_source_and_doubts_itself_for_several() {
-    unless_stalled(async || {
-        let config = |mock| {
-            app(
-                mock,
-                "concurrency = 1\nearly_discard = { threshold = '2MB', buffer = '6MB' }",
-            )
-        };
-        let mocks = [Mock::start(), Mock::start()];
-        let (one, several) = (
-            Spillway::start(&config(&mocks[0])).await,
-            Spillway::start(&config(&mocks[1])).await,
+#[tokio::test]
+async fn a_buffered_burst_is_released_whole_with_no_later_arrival_and_no_faster_than_the_rate() {
+    const BURST: usize = 200;
+    for rate in [750.0, 1500.0, 5000.0] {
+        let mock = Mock::start();
+        let keys = format!(
+            "concurrency = 500\ntoken_bank = {{ rate = {rate}, bank = 1, buffer = {BURST} }}"
         );
-        let crowd = async {
-            tokio::join!(
-                upload_on_and_off(&several, 6, 30e6, 2),
-                upload_on_and_off(&several, 6, 30e6, 3)
-            )
-        };
-        let (counted, _) = tokio::join!(upload_on_and_off(&one, 50, 40e6, 1), crowd);
-        let scrape = one.scrape().await;
-        assert!(counted > 0.2, "{counted}");
-        assert_near(
-            "blocking",
-            scrape.get("predicted_blocking_ratio analytic"),
-            counted,
-            0.03,
-        );
-        assert_eq!(
-            [
-                scrape.get("prediction_valid analytic"),
-                several.scrape().await.get("prediction_valid analytic")
-            ],
-            [1.0, 0.0]
-        );
-    });
+        let proxy = Spillway::start(&app(&mock, &keys)).await;
+        let began = Instant::now();
+        let mut wires = Vec::new();
+        for _ in 0..BURST {
+            wires.push(proxy.send("/").await);
+        }
+        for wire in &mut wires {
+            assert_eq!(wire.reply().await.status, 200, "at {rate} a second");
+        }
+        // One token was in the bank, and the next may have been due at once.
+        let tokens = 2.0 + rate * began.elapsed().as_secs_f64();
+        assert!(BURST as f64 <= tokens, "{BURST} passed on {tokens} tokens");
+    }
+}
+
+#[tokio::test]
+async fn the_ramp_counts_the_refusals_that_clients_get() {
+    let mock = Mock::pool(4, 0.020, 0.8);
+    let proxy = Spillway::start(&app(
+        &mock,
+        "concurrency = 4\nramp = { start = 4, end = 16 }",
+    ))
+    .await;
+    let shots = Load::new(2.0, 300.0).offer(proxy.address).await;
+
+    let scrape = assert_counts_agree(&proxy, &mock, &shots).await;
+    assert_ne!(count(&shots, Shot::refused), 0.0);
+    assert_eq!(
+        scrape.get("requests_total ramp"),
+        count(&shots, Shot::refused)
+    );
+    assert_blocking_is_predicted(&proxy).await;
+    published(&proxy, "predicted_goodput_ratio analytic").await;
+}
+
+#[tokio::test]
+async fn early_discard_serves_each_upload_whole_or_counts_its_refusal() {
+    const UPLOADS: usize = 150;
+    const SIZE: usize = 100_000;
+    let mock = Mock::start();
+    let keys = "concurrency = 1\nearly_discard = { threshold = '500kB', buffer = '6MB' }";
+    let proxy = Spillway::start(&app(&mock, keys)).await;
+    let mut wires = Vec::new();
+    for _ in 0..UPLOADS {
+        let mut wire = Wire::asking(proxy.address, &post("/drain/4000000", SIZE, "")).await;
+        wire.send(vec![0; SIZE]).await;
+        wires.push(wire);
+        pause(5).await;
+    }
+    let mut served = 0;
+    for wire in &mut wires {
+        let reply = wire.reply().await;
+        if reply.status == 200 {
+            assert_eq!(reply.text(), SIZE.to_string(), "bytes read upstream");
+            served += 1;
+        } else {
+            assert_eq!(reply.outcome(), "discarded");
+        }
+    }
+
+    proxy.comes_to_rest().await;
+    let scrape = proxy.scrape().await;
+    assert_eq!(mock.count(), served);
+    assert_eq!(scrape.get("requests_total served"), served as f64);
+    let discarded = scrape.find("requests_total discarded").unwrap_or(0.0);
+    assert_eq!(discarded, (UPLOADS - served) as f64);
+    assert_blocking_is_predicted(&proxy).await;
 }

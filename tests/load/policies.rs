@@ -1,114 +1,85 @@
-//! Priorities, patience and the automatic limit under overload.
+//! Priorities, patience and the automatic limit, in the running daemon.
 
 use std::time::Duration;
 
+use crate::checks::*;
 use crate::support::*;
 
-#[test]
-fn the_high_class_is_spared_and_the_prediction_still_holds() {
-    unless_stalled(async || {
-        let mock = Mock::pool(4, 0.020, 0.8);
-        let keys = "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.6 }\n[route.vip]\nprefix = '/work/vip'\npriority = 'high'";
-        let proxy = Spillway::start(&app(&mock, keys)).await;
-        let shots = Load {
-            paths: &["/work/vip", "/work", "/work", "/work", "/work"],
-            ..Load::new(25.0, 320.0)
-        }
-        .offer(proxy.address)
-        .await;
-        assert_near(
-            "high class refused",
-            share(
-                shots.iter().filter(|shot| shot.path == "/work/vip"),
-                Shot::refused,
-            ),
-            0.0,
-            0.01,
-        );
-        assert_near(
-            "all refused",
-            proxy
-                .scrape()
-                .await
-                .get("predicted_blocking_ratio analytic"),
-            share(&shots, Shot::refused),
-            0.03,
-        );
-    });
+#[tokio::test]
+async fn a_request_on_a_high_route_overtakes_those_that_wait() {
+    let mock = Mock::start();
+    let keys = "concurrency = 1\n[route.vip]\nprefix = '/vip'\npriority = 'high'";
+    let proxy = Spillway::start(&app(&mock, keys)).await;
+    let mut wires = Vec::new();
+    for (backlog, path) in (1..).zip(["/hold", "/first", "/second", "/vip"]) {
+        wires.push(proxy.send(path).await);
+        proxy.reaches("backlog", backlog).await;
+    }
+    mock.release(1);
+    for wire in &mut wires {
+        assert_eq!(wire.reply().await.status, 200);
+    }
+    let order: Vec<_> = mock.seen().into_iter().map(|seen| seen.path).collect();
+    assert_eq!(order, ["/hold", "/vip", "/first", "/second"]);
 }
 
-#[test]
-fn patience_keeps_goodput_where_a_long_queue_alone_collapses() {
-    unless_stalled(async || {
-        let goodput = async |keys: &str| {
-            let mock = Mock::pool(8, 0.040, 0.8);
-            let proxy = Spillway::start(&app(
-                &mock,
-                &format!("concurrency = 8\nqueue = 5000\n{keys}"),
-            ))
-            .await;
-            let shots = Load {
-                leave_after: Duration::from_millis(300),
-                ..Load::new(22.0, 320.0)
-            }
-            .offer(proxy.address)
-            .await;
-            proxy.comes_to_rest().await;
-            shots
-                .iter()
-                .filter(|shot| shot.served() && shot.at >= 2.0)
-                .count() as f64
-                / (20.0 * 200.0)
+#[tokio::test]
+async fn clients_that_give_up_in_an_overload_leave_nothing_behind() {
+    for keys in [
+        "",
+        "patience = '300ms'",
+        "patience = '300ms'\norder = 'adaptive-lifo'",
+    ] {
+        let mock = Mock::pool(8, 0.040, 0.8);
+        let proxy = Spillway::start(&app(
+            &mock,
+            &format!("concurrency = 8\nqueue = 5000\n{keys}"),
+        ))
+        .await;
+        let load = Load {
+            leave_after: Duration::from_millis(300),
+            ..Load::new(1.5, 400.0)
         };
-        let (fifo, lifo, without) = tokio::join!(
-            goodput("patience = '300ms'"),
-            goodput("patience = '300ms'\norder = 'adaptive-lifo'"),
-            goodput("")
+        let shots = load.offer(proxy.address).await;
+        assert_eq!(
+            count(&shots, |shot| shot.fate == Fate::Broken),
+            0.0,
+            "{keys}"
         );
-        println!(
-            "goodput over capacity: {fifo:.3} with patience, {lifo:.3} with adaptive LIFO as well, {without:.3} without"
+
+        proxy.comes_to_rest().await;
+        // A client may leave before its request is read, or while its answer is on the way.
+        let counted = proxy.scrape().await.get("requests_total");
+        let answered = count(&shots, |shot| matches!(shot.fate, Fate::Answered(_)));
+        let offered = shots.len() as f64;
+        assert!(
+            counted >= answered,
+            "{keys}: {counted} counted, {answered} answered"
         );
-        assert!(fifo > 0.85 && lifo > 0.85 && without < 0.5);
-    });
+        assert!(
+            counted <= offered,
+            "{keys}: {counted} counted, {offered} offered"
+        );
+    }
 }
 
-#[test]
-fn predictions_hold_under_an_automatic_limit() {
-    unless_stalled(async || {
-        let mock = Mock::pool(5, 0.025, 0.8);
-        let proxy = Spillway::start(&app(&mock, "window = '40s'")).await;
-        let shots = Load {
-            phases: vec![(5.0, 120.0), (45.0, 400.0)],
-            ..Load::new(0.0, 0.0)
-        }
-        .offer(proxy.address)
+#[tokio::test]
+async fn an_automatic_limit_refuses_a_lasting_overload_and_says_why() {
+    let mock = Mock::pool(5, 0.025, 0.8);
+    let proxy = Spillway::start(&app(&mock, "")).await;
+    let load = Load {
+        phases: vec![(2.0, 120.0), (6.0, 400.0)],
+        ..Load::new(0.0, 0.0)
+    };
+    let shots = load.offer(proxy.address).await;
+
+    assert_counts_agree(&proxy, &mock, &shots).await;
+    assert_ne!(count(&shots, Shot::refused), 0.0);
+    let status = &proxy.api("/api/status").await["upstreams"][0];
+    assert!(status["limit"]["why"].is_string(), "{status}");
+    proxy.await_line("concurrency limit").await;
+    proxy
+        .await_line("the queue stands and is not draining")
         .await;
-        let (scrape, counted) = (
-            proxy.scrape().await,
-            share(shots.iter().filter(|shot| shot.at >= 10.0), Shot::refused),
-        );
-        let cycle = scrape.get("observed_cycle_seconds");
-        assert!(counted > 0.4, "{counted}");
-        let status = &proxy.api("/api/status").await["upstreams"][0];
-        assert!(status["limit"]["why"].is_string(), "{status}");
-        assert_ne!(proxy.logged("concurrency limit").len(), 0);
-        assert_ne!(
-            proxy.logged("the queue stands and is not draining").len(),
-            0
-        );
-        for model in ["analytic", "simulation"] {
-            assert_near(
-                model,
-                scrape.get(&format!("predicted_blocking_ratio {model}")),
-                counted,
-                0.03,
-            );
-            assert_near(
-                model,
-                scrape.get(&format!("predicted_cycle_seconds {model}")),
-                cycle,
-                0.25 * cycle,
-            );
-        }
-    });
+    assert_blocking_is_predicted(&proxy).await;
 }

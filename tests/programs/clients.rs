@@ -6,7 +6,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn curl_nghttp_and_h2load_speak_http2_in_the_clear_and_over_tls() {
-    let (mock, certificates) = (Mock::start(), Certificates::issue());
+    let mock = Mock::start();
+    let certificates = Certificates::issue();
     let plain = Spillway::start(&app(&mock, "protocol = 'http2'\nconcurrency = 100")).await;
     let secure = Spillway::start(&app(
         &mock,
@@ -47,15 +48,14 @@ async fn curl_nghttp_and_h2load_speak_http2_in_the_clear_and_over_tls() {
             300_000
         );
         let report = run("h2load", &["-n1000", "-c4", "-m20", url]).await.text();
-        assert!(
-            report.contains("1000 succeeded") && report.contains("1000 2xx"),
-            "{report}"
-        );
+        assert_contains(&report, "1000 succeeded");
+        assert_contains(&report, "1000 2xx");
     }
 }
 
 async fn through_python(script: &str, keys: &str) -> String {
-    let (script, port) = (format!("tests/programs/{script}"), free_port());
+    let script = format!("tests/programs/{script}");
+    let port = free_port();
     let _server = Process::serving(
         Command::new("python3").args([&script, "serve", &port.to_string()]),
         port,
@@ -74,8 +74,10 @@ async fn through_python(script: &str, keys: &str) -> String {
 
 #[tokio::test]
 async fn a_real_grpc_client_calls_streams_and_is_refused() {
-    let keys = "token_bank = { rate = 0.001, bank = 4 }\n[route.chat]\nprefix = '/test.Echo/Chat'\nstreaming = true";
-    let expected = "unary 3000000 trailer\ndeadline passed on\nchat a b c\nNOT_FOUND no such thing\nUNAVAILABLE no_token pushback\n";
+    let keys = "token_bank = { rate = 0.001, bank = 4 }\n[route.chat]\n\
+                prefix = '/test.Echo/Chat'\nstreaming = true";
+    let expected = "unary 3000000 trailer\ndeadline passed on\nchat a b c\n\
+                    NOT_FOUND no such thing\nUNAVAILABLE no_token pushback\n";
     assert_eq!(through_python("grpc_peer.py", keys).await, expected);
 }
 

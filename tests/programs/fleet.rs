@@ -22,13 +22,15 @@ pub async fn redis(port: u16) -> Process {
 
 pub fn shared_bank(rate: u32, password: &str, port: u16) -> String {
     format!(
-        "token_bank = {{ rate = {rate}, bank = 20, buffer = 10, shared = 'redis://:{password}@127.0.0.1:{port}' }}"
+        "token_bank = {{ rate = {rate}, bank = 20, buffer = 10, shared = \
+         'redis://:{password}@127.0.0.1:{port}' }}"
     )
 }
 
 #[tokio::test]
 async fn two_daemons_share_a_rate_fall_back_to_their_shares_and_rejoin() {
-    let (port, mock) = (free_port(), Mock::start());
+    let port = free_port();
+    let mock = Mock::start();
     let mut store = redis(port).await;
     let config = app(
         &mock,
@@ -70,10 +72,8 @@ async fn two_daemons_share_a_rate_fall_back_to_their_shares_and_rejoin() {
     all_reach("fleet_instances", 2).await;
     let [busy, quiet] = passed(10.0).await;
     assert_near("shared", busy + quiet, 200.0, 10.0);
-    assert!(
-        busy > 130.0 && quiet > 35.0,
-        "the rate must follow the load, and starve nobody: {busy} and {quiet}"
-    );
+    assert!(busy > 130.0, "the rate must follow the load: {busy}");
+    assert!(quiet > 35.0, "the quiet instance must not starve: {quiet}");
 
     store.signal(Signal::STOP);
     all_reach("fleet_store_up", 0).await;
@@ -100,26 +100,21 @@ async fn two_daemons_share_a_rate_fall_back_to_their_shares_and_rejoin() {
             get(daemon.admin, "/api/status").await.text(),
             get(daemon.admin, "/api/traffic").await.text(),
         ];
-        assert!(
-            shown
-                .iter()
-                .all(|text| text.contains("redis://") && !text.contains("hunter2"))
-        );
+        for text in &shown {
+            assert_contains(text, "redis://");
+            assert!(!text.contains("hunter2"), "{text}");
+        }
     }
 }
 
 #[tokio::test]
 async fn a_wrong_password_is_reported_without_being_shown() {
-    let (port, mock) = (free_port(), Mock::start());
+    let port = free_port();
+    let mock = Mock::start();
     let _store = redis(port).await;
     let daemon = Spillway::start(&app(&mock, &shared_bank(200, "sesame", port))).await;
     daemon.await_line("fleet store lost").await;
-    assert_eq!(
-        (
-            daemon.get("/").await.status,
-            daemon.scrape().await.get("fleet_store_up")
-        ),
-        (200, 0.0)
-    );
+    assert_eq!(daemon.get("/").await.status, 200);
+    assert_eq!(daemon.scrape().await.get("fleet_store_up"), 0.0);
     assert!(!daemon.log().contains("sesame"));
 }

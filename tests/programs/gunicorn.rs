@@ -66,8 +66,9 @@ impl Gunicorn {
         gunicorn
     }
 
-    /// The `/compute` requests that a lone worker answers in a second of CPU time. By the clock, a busy machine would
-    /// measure less, and a surge sized by that would be no overload once the machine fell quiet.
+    /// The `/compute` requests that a lone worker answers in a second of CPU time. By the clock, a
+    /// busy machine would measure less, and a surge sized by that would be no overload once the
+    /// machine fell quiet.
     async fn capacity(&self) -> f64 {
         const REQUESTS: u32 = 100;
         let before = self.cpu_seconds().await;
@@ -148,7 +149,8 @@ async fn bursts_at_light_load_on_sync_workers_are_never_refused() {
     let gunicorn = Gunicorn::with_sync_workers(8).await;
     let proxy = Spillway::start(&app(gunicorn.address, "")).await;
 
-    // Bursts come at random times, so some overlap. Evenly spaced, they would never take the limit past 32.
+    // Bursts come at random times, so some overlap. Evenly spaced, they would never take the limit
+    // past 32.
     let mut random = fastrand::Rng::with_seed(1);
     let mut clients = JoinSet::new();
     let address = proxy.address;
@@ -185,7 +187,8 @@ async fn cpu_bound_threads_keep_their_goodput_in_a_surge_and_light_traffic_is_ne
     let capacity = gunicorn.capacity().await;
     let light_rate = 0.15 * capacity;
     let surge_phase = (SURGE_SECONDS, 3.0 * capacity);
-    // A connection for each client: requests on kept ones would overtake those that gunicorn has yet to accept.
+    // A connection for each client: requests on kept ones would overtake those that gunicorn has
+    // yet to accept.
     let load = |phases| Load {
         phases,
         paths: &["/compute"],
@@ -233,8 +236,9 @@ struct Visit {
 
 #[tokio::test]
 async fn chromium_loads_every_image_of_a_page_over_http2_without_a_refusal() {
-    // The images on each page visited. Small pages come first, so that the large ones meet a limit that has seen the
-    // upstream both calm and crowded. From cold, it would double to 64 and never be reached again.
+    // The images on each page visited. Small pages come first, so that the large ones meet a limit
+    // that has seen the upstream both calm and crowded. From cold, it would double to 64 and never
+    // be reached again.
     const PAGES: [usize; 13] = [6, 6, 30, 60, 60, 60, 60, 60, 60, 60, 60, 60, 60];
 
     let _turn = TURN.lock().await;

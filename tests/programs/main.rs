@@ -1,4 +1,5 @@
-//! Against programs that we did not write. `.ci/run` installs them; a test fails if its program is missing.
+//! Against programs that we did not write. `.ci/run` installs them; a test fails if its program is
+//! missing.
 
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,4 +1,5 @@
-//! The status page, in headless Chromium. With `SCREENSHOT=docs/img/status.png` set, it retakes the README's picture.
+//! The status page, in headless Chromium. With `SCREENSHOT=docs/img/status.png` set, it retakes the
+//! README's picture.
 
 use crate::support::*;
 
@@ -6,8 +7,10 @@ use crate::support::*;
 async fn the_status_page_shows_a_surge_and_answers_its_sliders() {
     let mock = Mock::pool(4, 0.02, 0.6);
     let keys = format!(
-        "concurrency = 4\nqueue = 200\nwindow = '15s'\nhysteresis = {{ onset = 62, abatement = 20, throttle = 0.5 }}\n\
-         [upstream.search]\nurl = 'http://{mock}'\n[route]\nsite.upstream = 'app'\nsearch = {{ prefix = '/search', upstream = 'search' }}"
+        "concurrency = 4\nqueue = 200\nwindow = '15s'\n\
+         hysteresis = {{ onset = 62, abatement = 20, throttle = 0.5 }}\n[upstream.search]\n\
+         url = 'http://{mock}'\n[route]\nsite.upstream = 'app'\n\
+         search = {{ prefix = '/search', upstream = 'search' }}"
     );
     let proxy = Spillway::start(&app(&mock, &keys)).await;
     let load = Load {

@@ -14,7 +14,8 @@ pub struct Prometheus {
 
 impl Prometheus {
     pub async fn scraping(daemons: &[&Spillway], rules: &[&str]) -> Self {
-        let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+        let folder = tempfile::tempdir().unwrap();
+        let port = free_port();
         let targets: Vec<_> = daemons
             .iter()
             .map(|daemon| daemon.admin.to_string())
@@ -66,10 +67,8 @@ impl Prometheus {
 async fn observed_and_predicted_reach_prometheus_and_promtool_finds_no_fault() {
     let mock = Mock::pool(4, 0.02, 0.5);
     let keys = "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";
-    let (proxy, shadow) = (
-        Spillway::start(&app(&mock, keys)).await,
-        Spillway::start(&app(Mock::start(), "mode = 'shadow'")).await,
-    );
+    let proxy = Spillway::start(&app(&mock, keys)).await;
+    let shadow = Spillway::start(&app(Mock::start(), "mode = 'shadow'")).await;
     let prometheus = Prometheus::scraping(&[&proxy], &[]).await;
     let counted = share(
         &Load::new(15.0, 300.0).offer(proxy.address).await,
@@ -97,23 +96,19 @@ async fn observed_and_predicted_reach_prometheus_and_promtool_finds_no_fault() {
                 .args(["check", "metrics"])
                 .stdin(std::fs::File::open(file).unwrap()),
         );
-        assert_eq!(
-            (checked.code, checked.out + &checked.err),
-            (0, String::new())
-        );
+        assert_eq!(checked.code, 0);
+        assert_eq!(checked.out + &checked.err, String::new());
     }
 }
 
 #[tokio::test]
 async fn every_dashboard_query_and_recording_rule_has_an_answer() {
-    let (port, mocks) = (
-        free_port(),
-        [
-            Mock::pool(4, 0.02, 0.5),
-            Mock::pool(4, 0.02, 0.5),
-            Mock::start(),
-        ],
-    );
+    let port = free_port();
+    let mocks = [
+        Mock::pool(4, 0.02, 0.5),
+        Mock::pool(4, 0.02, 0.5),
+        Mock::start(),
+    ];
     let _store = crate::fleet::redis(port).await;
     let keys = "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";
     let overloaded = Spillway::start(&app(&mocks[0], keys)).await;
@@ -134,7 +129,8 @@ async fn every_dashboard_query_and_recording_rule_has_an_answer() {
         &["deploy/prometheus/rules.yml"],
     )
     .await;
-    let [heavy, light] = [300.0, 30.0].map(|rate| Load::new(15.0, rate));
+    let heavy = Load::new(15.0, 300.0);
+    let light = Load::new(15.0, 30.0);
     let bare = Load {
         paths: &["/"],
         ..light.clone()
@@ -181,7 +177,7 @@ async fn every_dashboard_query_and_recording_rule_has_an_answer() {
             .lines()
             .filter_map(|line| Some(line.split_once("- record: ")?.1.to_owned())),
     );
-    assert!(queries.len() > 30);
+    assert!(queries.len() > 30, "only {} queries", queries.len());
     for query in queries {
         let answer = prometheus.query(&query).await;
         assert!(
@@ -190,7 +186,8 @@ async fn every_dashboard_query_and_recording_rule_has_an_answer() {
         );
     }
 
-    // One instance has a tenth of the traffic and refuses nothing, so a mean of the two ratios would be far off.
+    // One instance has a tenth of the traffic and refuses nothing, so a mean of the two ratios
+    // would be far off.
     let blocking = panels
         .iter()
         .find(|panel| panel["title"] == "Blocking")

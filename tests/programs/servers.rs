@@ -7,15 +7,17 @@ use crate::support::*;
 #[tokio::test]
 async fn one_flag_fronts_nginx_and_python_for_curl_and_wrk() {
     let folder = tempfile::tempdir().unwrap();
-    let (root, [nginx_port, python_port]) =
-        (folder.path().to_str().unwrap(), [free_port(), free_port()]);
+    let root = folder.path().to_str().unwrap();
+    let nginx_port = free_port();
+    let python_port = free_port();
     let page: String = (0..100_000).map(|n| format!("{n}\n")).collect();
     std::fs::write(folder.path().join("page.txt"), &page).unwrap();
     let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path {root};"))
         .concat();
     let site = format!(
-        "access_log off; {temporary} server {{ listen 127.0.0.1:{nginx_port}; root {root}; location = / {{ return 200 ok; }} }}"
+        "access_log off; {temporary} server {{ listen 127.0.0.1:{nginx_port}; root {root}; \
+         location = / {{ return 200 ok; }} }}"
     );
     std::fs::write(
         folder.path().join("nginx.conf"),
@@ -40,7 +42,8 @@ async fn one_flag_fronts_nginx_and_python_for_curl_and_wrk() {
 
     for port in [nginx_port, python_port] {
         let flags = format!(
-            "run --upstream http://localhost:{port} --listen 127.0.0.1:0 --admin-listen 127.0.0.1:0 --log-format json"
+            "run --upstream http://localhost:{port} --listen 127.0.0.1:0 --admin-listen \
+             127.0.0.1:0 --log-format json"
         );
         let proxy = Spillway::adopt(
             Command::new(BINARY).args(flags.split(' ')),
@@ -55,10 +58,8 @@ async fn one_flag_fronts_nginx_and_python_for_curl_and_wrk() {
                 == page
         );
         let report = run("wrk", &["-t1", "-c4", "-d2s", &url]).await.text();
-        assert!(
-            !report.contains("Non-2xx") && !report.contains("Socket errors"),
-            "{report}"
-        );
+        assert!(!report.contains("Non-2xx"), "{report}");
+        assert!(!report.contains("Socket errors"), "{report}");
         proxy.comes_to_rest().await;
         let counted: f64 = report
             .split(" requests in")

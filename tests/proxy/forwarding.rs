@@ -41,8 +41,12 @@ async fn a_trusted_proxy_is_believed_and_the_host_can_be_the_upstreams() {
         "preserve_host = false\n[server]\ntrusted_proxies = ['127.0.0.0/8']",
     ))
     .await;
-    ask(proxy.address, "GET / HTTP/1.1\r\nhost: a\r\nx-forwarded-for: 192.0.2.9\r\nx-forwarded-proto: https\r\n\r\n")
-        .await;
+    ask(
+        proxy.address,
+        "GET / HTTP/1.1\r\nhost: a\r\nx-forwarded-for: 192.0.2.9\r\n\
+                        x-forwarded-proto: https\r\n\r\n",
+    )
+    .await;
     let sent =
         ["x-forwarded-for", "x-forwarded-proto", "host"].map(|name| mock.last(name).unwrap());
     assert_eq!(sent, ["192.0.2.9, 127.0.0.1", "https", &mock.to_string()]);
@@ -52,7 +56,8 @@ async fn a_trusted_proxy_is_believed_and_the_host_can_be_the_upstreams() {
 async fn pipelined_split_and_bodiless_messages_keep_their_framing() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "")).await;
-    let requests = "HEAD / HTTP/1.1\r\nhost: a\r\n\r\nGET /status/204 HTTP/1.1\r\nhost: a\r\n\r\nGET /bytes/900000 HT";
+    let requests = "HEAD / HTTP/1.1\r\nhost: a\r\n\r\nGET /status/204 HTTP/1.1\r\n\
+                    host: a\r\n\r\nGET /bytes/900000 HT";
     let mut wire = Wire::asking(proxy.address, requests).await;
     assert_eq!(
         wire.head().await.unwrap().header("content-length"),
@@ -61,7 +66,8 @@ async fn pipelined_split_and_bodiless_messages_keep_their_framing() {
     assert_eq!(wire.reply().await.status, 204);
     pause(300).await;
     wire.send(
-        "TP/1.1\r\nhost: a\r\n\r\nGET / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n3\r\nabc\r\n0\r\n\r\n",
+        "TP/1.1\r\nhost: a\r\n\r\nGET / HTTP/1.1\r\nhost: a\r\n\
+         transfer-encoding: chunked\r\n\r\n3\r\nabc\r\n0\r\n\r\n",
     )
     .await;
     assert_eq!(wire.reply().await.body.len(), 900_000);
@@ -77,10 +83,8 @@ async fn pipelined_split_and_bodiless_messages_keep_their_framing() {
         "GET http://other.test/x HTTP/1.1\r\nhost: a\r\n\r\n",
     )
     .await;
-    assert_eq!(
-        (mock.seen().pop().unwrap().path, mock.last("host").unwrap()),
-        ("/x".into(), "other.test".into())
-    );
+    assert_eq!(mock.seen().pop().unwrap().path, "/x");
+    assert_eq!(mock.last("host").unwrap(), "other.test");
 }
 
 #[tokio::test]
@@ -93,15 +97,11 @@ async fn bodies_stream_in_both_directions() {
     )
     .await;
     assert_eq!(wire.head().await.unwrap().status, 200);
-    assert_eq!(
-        [wire.line().await.unwrap(), wire.line().await.unwrap()],
-        ["4", "ping"]
-    );
+    assert_eq!(wire.line().await.unwrap(), "4");
+    assert_eq!(wire.line().await.unwrap(), "ping");
     wire.send("4\r\npong\r\n").await;
-    assert_eq!(
-        [wire.line().await.unwrap(), wire.line().await.unwrap()],
-        ["4", "pong"]
-    );
+    assert_eq!(wire.line().await.unwrap(), "4");
+    assert_eq!(wire.line().await.unwrap(), "pong");
 
     let body: Vec<u8> = (0..3_000_000u32).map(|n| (n % 251) as u8).collect();
     let mut wire = Wire::asking(proxy.address, &post("/echo", body.len(), "")).await;
@@ -123,31 +123,33 @@ async fn bodies_stream_in_both_directions() {
     )
     .0
     .unwrap();
-    assert!(back.ends_with(&body));
+    assert!(
+        back.ends_with(&body),
+        "the {} bytes that came back differ",
+        back.len()
+    );
 }
 
 #[tokio::test]
 async fn routes_pick_the_upstream() {
-    let (web, api) = (Mock::start(), Mock::start());
-    let routes = "[route.web]\nprefix = '/web'\nupstream = 'app'\n[route.api]\nhost = 'api.test'\nupstream = 'api'";
+    let web = Mock::start();
+    let api = Mock::start();
+    let routes = "[route.web]\nprefix = '/web'\nupstream = 'app'\n[route.api]\n\
+                  host = 'api.test'\nupstream = 'api'";
     let proxy = Spillway::start(&app(
         &web,
         &format!("[upstream.api]\nurl = 'http://{api}'\n{routes}"),
     ))
     .await;
-    assert_eq!(
-        [
-            proxy.get("/web/x").await.status,
-            proxy.get("/else").await.status
-        ],
-        [200, 404]
-    );
+    assert_eq!(proxy.get("/web/x").await.status, 200);
+    assert_eq!(proxy.get("/else").await.status, 404);
     ask(
         proxy.address,
         "GET /web HTTP/1.1\r\nhost: API.test:80\r\n\r\n",
     )
     .await;
-    assert_eq!((web.count(), api.count()), (1, 1));
+    assert_eq!(web.count(), 1);
+    assert_eq!(api.count(), 1);
     proxy.reaches("requests_total api served", 1).await;
 }
 
@@ -156,7 +158,8 @@ async fn an_upstream_that_is_down_or_silent_fails_the_request() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "response_timeout = '200ms'")).await;
     let silent = proxy.get("/hold").await;
-    assert_eq!((silent.status, silent.outcome()), (504, "failed"));
+    assert_eq!(silent.status, 504);
+    assert_eq!(silent.outcome(), "failed");
     drop(mock);
     pause(50).await;
     assert_eq!(proxy.get("/").await.status, 502);
@@ -164,7 +167,6 @@ async fn an_upstream_that_is_down_or_silent_fails_the_request() {
     proxy.comes_to_rest().await;
 }
 
-/// Row 25.
 #[tokio::test]
 async fn a_response_that_breaks_off_is_never_taken_for_a_whole_one() {
     for start in [
@@ -215,14 +217,15 @@ async fn the_access_log_has_one_json_line_a_request() {
         .lines()
         .map(|line| serde_json::from_str(line).unwrap())
         .collect();
-    assert_eq!(
-        (&lines[0]["path"], &lines[0]["outcome"], &lines[1]["status"]),
-        (&"/a\"b".into(), &"served".into(), &429.into())
-    );
-    assert!(lines[0]["service_seconds"].is_f64() && lines[1]["service_seconds"].is_null());
+    assert_eq!(lines[0]["path"], "/a\"b");
+    assert_eq!(lines[0]["outcome"], "served");
+    assert_eq!(lines[1]["status"], 429);
+    assert!(lines[0]["service_seconds"].is_f64(), "{}", lines[0]);
+    assert!(lines[1]["service_seconds"].is_null(), "{}", lines[1]);
 }
 
-/// Small responses are written late, so this fills the socket with them until such a write has to wait.
+/// Small responses are written late, so this fills the socket with them until such a write has to
+/// wait.
 #[tokio::test]
 async fn pipelined_responses_arrive_whole_and_in_order_to_a_client_that_reads_late() {
     let mock = Mock::start();

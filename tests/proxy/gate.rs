@@ -2,7 +2,6 @@
 
 use crate::support::*;
 
-/// Row 2.
 #[tokio::test]
 async fn a_bank_of_five_passes_five_of_twenty_fresh_and_after_idling() {
     let mock = Mock::start();
@@ -20,14 +19,16 @@ async fn a_bank_of_five_passes_five_of_twenty_fresh_and_after_idling() {
         }
         for mut wire in wires {
             let reply = wire.reply().await;
-            assert!(reply.status == 200 || (reply.status, reply.outcome()) == (429, "no_token"));
-            assert!(
-                reply.status == 200
-                    || reply.header("retry-after").unwrap().parse::<u32>().unwrap() > 1
-            );
+            if reply.status != 200 {
+                assert_eq!(reply.status, 429);
+                assert_eq!(reply.outcome(), "no_token");
+                let retry_after: u32 = reply.header("retry-after").unwrap().parse().unwrap();
+                assert!(retry_after > 1, "retry after {retry_after} s");
+            }
         }
         assert_eq!(mock.count(), 5 * round);
-        // Hundreds of tokens fall while it idles. The rate is then slowed again, so that none falls during the burst.
+        // Hundreds of tokens fall while it idles. The rate is then slowed again, so that none falls
+        // during the burst.
         proxy.reload(&config(1000.0)).await;
         pause(300).await;
         proxy.reload(&config(0.000_001)).await;
@@ -48,7 +49,8 @@ async fn waiters_go_in_order_and_a_full_queue_refuses() {
         proxy.reaches("backlog", n + 1).await;
     }
     let refused = proxy.get("/").await;
-    assert_eq!((refused.status, refused.outcome()), (529, "queue_full"));
+    assert_eq!(refused.status, 529);
+    assert_eq!(refused.outcome(), "queue_full");
     mock.release(4);
     for wire in &mut wires {
         assert_eq!(wire.reply().await.status, 200);
@@ -78,14 +80,9 @@ async fn congestion_throttles_is_logged_and_is_told_to_the_upstream() {
     mock.release(1);
     proxy.reaches("congestion_level", 1).await;
     let refused = proxy.get("/").await;
-    assert_eq!(
-        (
-            refused.status,
-            refused.outcome(),
-            refused.header("retry-after").is_some()
-        ),
-        (503, "throttled", true)
-    );
+    assert_eq!(refused.status, 503);
+    assert_eq!(refused.outcome(), "throttled");
+    assert_ne!(refused.header("retry-after"), None);
     mock.release(3);
     proxy.await_line("congestion abatement").await;
     proxy.reaches("requests_total served", 4).await;

@@ -2,7 +2,6 @@
 
 use crate::support::*;
 
-/// Row 18.
 #[tokio::test]
 async fn a_client_cannot_speak_for_spillway() {
     let mock = Mock::start();
@@ -11,26 +10,20 @@ async fn a_client_cannot_speak_for_spillway() {
         "[route.free]\nprefix = '/free'\npriority = 'exempt'",
     ))
     .await;
-    let forged = "Spillway-Congestion: 9\r\nspillway-outcome: x\r\nSpillway_Congestion: 9\r\nconnection: spillway-congestion";
+    let forged = "Spillway-Congestion: 9\r\nspillway-outcome: x\r\nSpillway_Congestion: 9\r\n\
+                  connection: spillway-congestion";
     for path in ["/", "/free"] {
         ask(
             proxy.address,
             &format!("GET {path} HTTP/1.1\r\nhost: a\r\n{forged}\r\n\r\n"),
         )
         .await;
-        assert_eq!(
-            [
-                "spillway-congestion",
-                "spillway-outcome",
-                "spillway_congestion"
-            ]
-            .map(|name| mock.last(name)),
-            [Some("0".into()), None, None]
-        );
+        assert_eq!(mock.last("spillway-congestion").as_deref(), Some("0"));
+        assert_eq!(mock.last("spillway-outcome"), None);
+        assert_eq!(mock.last("spillway_congestion"), None);
     }
 }
 
-/// Row 22.
 #[tokio::test]
 async fn cookies_are_joined_and_set_cookies_are_not() {
     let mock = Mock::start();
@@ -49,10 +42,8 @@ async fn cookies_are_joined_and_set_cookies_are_not() {
             .0,
     )
     .await;
-    assert_eq!(
-        [mock.last("cookie").unwrap(), mock.last("host").unwrap()],
-        ["a=1; b=2", "test"]
-    );
+    assert_eq!(mock.last("cookie").unwrap(), "a=1; b=2");
+    assert_eq!(mock.last("host").unwrap(), "test");
     assert_eq!(
         reply
             .fields
@@ -63,33 +54,26 @@ async fn cookies_are_joined_and_set_cookies_are_not() {
     );
 }
 
-/// Row 23.
 #[tokio::test]
 async fn trailers_pass_and_hop_by_hop_headers_do_not() {
     let mock = Mock::start();
     for protocol in ["http1", "http2"] {
         let proxy = Spillway::start(&app(&mock, &format!("protocol = '{protocol}'"))).await;
-        let request = "POST /echo HTTP/1.1\r\nhost: a\r\nte: gzip, trailers\r\nconnection: TE, x-private\r\nx-private: 1\r\nkeep-alive: 5\r\n\
-                       x-reply-connection: x-inner\r\nx-reply-x-inner: 1\r\nx-reply-trailer: x-sum\r\n\
-                       trailer: x-sum\r\ntransfer-encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\nx-sum: 7\r\n\r\n";
+        let request = "POST /echo HTTP/1.1\r\nhost: a\r\nte: gzip, trailers\r\n\
+                       connection: TE, x-private\r\nx-private: 1\r\nkeep-alive: 5\r\n\
+                       x-reply-connection: x-inner\r\nx-reply-x-inner: 1\r\n\
+                       x-reply-trailer: x-sum\r\ntrailer: x-sum\r\n\
+                       transfer-encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\nx-sum: 7\r\n\r\n";
         let reply = ask(proxy.address, request).await;
-        assert_eq!(
-            (
-                reply.text().as_str(),
-                reply.header("x-sum"),
-                reply.header("x-inner")
-            ),
-            ("hi", Some("7"), None),
-            "{protocol}"
-        );
-        assert_eq!(
-            ["te", "x-private", "keep-alive"].map(|name| mock.last(name)),
-            [Some("trailers".into()), None, None]
-        );
+        assert_eq!(reply.text().as_str(), "hi", "{protocol}");
+        assert_eq!(reply.header("x-sum"), Some("7"), "{protocol}");
+        assert_eq!(reply.header("x-inner"), None, "{protocol}");
+        assert_eq!(mock.last("te").as_deref(), Some("trailers"));
+        assert_eq!(mock.last("x-private"), None);
+        assert_eq!(mock.last("keep-alive"), None);
     }
 }
 
-/// Row 24.
 #[tokio::test]
 async fn an_ambiguous_request_is_refused_or_made_plain() {
     let mock = Mock::start();
@@ -116,7 +100,7 @@ async fn an_ambiguous_request_is_refused_or_made_plain() {
         )
         .await;
         assert_eq!(wire.reply().await.status, status, "{headers:.60}");
-        assert!(wire.closes().await);
+        assert!(wire.closes().await, "the connection stays open");
     }
     assert_eq!(
         ask(proxy.address, "CONNECT a:1 HTTP/1.1\r\nhost: a:1\r\n\r\n")
@@ -132,10 +116,8 @@ async fn an_ambiguous_request_is_refused_or_made_plain() {
         &(post("/", 3, "transfer-encoding: chunked\r\n") + "5\r\nhello\r\n0\r\n\r\n"),
     )
     .await;
-    assert_eq!(
-        (both.text().as_str(), mock.last("content-length")),
-        ("5", None)
-    );
+    assert_eq!(both.text().as_str(), "5");
+    assert_eq!(mock.last("content-length"), None);
     let hidden = "GET /smuggled HTTP/1.1\r\nhost: a\r\n\r\n";
     let named = ask(
         proxy.address,
@@ -149,7 +131,8 @@ async fn an_ambiguous_request_is_refused_or_made_plain() {
         "GET / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: h2c\r\n\r\n",
     )
     .await;
-    assert_eq!((mock.count(), mock.last("upgrade")), (3, None));
+    assert_eq!(mock.count(), 3);
+    assert_eq!(mock.last("upgrade"), None);
 }
 
 #[tokio::test]
@@ -182,12 +165,7 @@ async fn garbage_from_either_side_harms_no_other_request() {
         wire.send((0..round).map(|_| random.u8(..)).collect::<Vec<_>>())
             .await;
     }
-    assert_eq!(
-        [
-            proxy.get("/switch").await.status,
-            proxy.get("/").await.status
-        ],
-        [502, 502]
-    );
+    assert_eq!(proxy.get("/switch").await.status, 502);
+    assert_eq!(proxy.get("/").await.status, 502);
     assert_eq!(proxy.get("/fine").await.text(), "ok");
 }

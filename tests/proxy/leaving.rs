@@ -4,7 +4,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::support::*;
 
-/// Row 3.
 #[tokio::test]
 async fn a_closed_waiter_frees_its_place_at_once() {
     let mock = Mock::start();
@@ -15,11 +14,9 @@ async fn a_closed_waiter_frees_its_place_at_once() {
         proxy.send("/hold").await,
     ];
     proxy.reaches("waiting", 2).await;
-    let (by_fin, by_reset, mut http2) = (
-        proxy.send("/gone").await,
-        proxy.send("/gone").await,
-        Http2::open(proxy.address).await,
-    );
+    let by_fin = proxy.send("/gone").await;
+    let by_reset = proxy.send("/gone").await;
+    let mut http2 = Http2::open(proxy.address).await;
     let (_response, mut stream) = http2.send("GET", "/gone", &[]).await;
     proxy.reaches("waiting", 5).await;
     drop(by_fin);
@@ -33,16 +30,11 @@ async fn a_closed_waiter_frees_its_place_at_once() {
         assert_eq!(wire.reply().await.status, 200);
     }
     proxy.comes_to_rest().await;
-    assert_eq!(
-        (
-            mock.count(),
-            proxy.scrape().await.get("requests_total abandoned")
-        ),
-        (3, 3.0)
-    );
+    assert_eq!(mock.count(), 3);
+    assert_eq!(proxy.scrape().await.get("requests_total abandoned"), 3.0);
 }
 
-/// Row 4, with a body too large to be read ahead as well.
+/// One of the kinds has a body too large to be read ahead.
 #[tokio::test]
 async fn a_closed_waiter_of_any_kind_reaches_no_upstream_and_spends_no_token() {
     let mock = Mock::start();
@@ -71,10 +63,10 @@ async fn a_closed_waiter_of_any_kind_reaches_no_upstream_and_spends_no_token() {
     mock.release(1);
     holder.reply().await;
     proxy.comes_to_rest().await;
-    assert_eq!((mock.count(), proxy.scrape().await.get("tokens")), (1, 9.0));
+    assert_eq!(mock.count(), 1);
+    assert_eq!(proxy.scrape().await.get("tokens"), 9.0);
 }
 
-/// Row 5.
 #[tokio::test]
 async fn a_slot_is_held_until_the_upstream_is_done_whoever_listens() {
     let mock = Mock::pool(100, 0.3, 0.0);
@@ -90,12 +82,12 @@ async fn a_slot_is_held_until_the_upstream_is_done_whoever_listens() {
     assert_eq!(mock.state.most_open.load(Relaxed), 2);
 }
 
-/// Row 6.
 #[tokio::test]
 async fn slow_senders_and_readers_of_small_bodies_cannot_starve_the_slots() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "concurrency = 2\nqueue = 0")).await;
-    let (mut senders, mut readers) = (Vec::new(), Vec::new());
+    let mut senders = Vec::new();
+    let mut readers = Vec::new();
     let mut deaf = Http2::over(
         tokio::net::TcpStream::connect(proxy.address).await.unwrap(),
         1,

@@ -7,12 +7,13 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-/// Row 28, of which `load::reloads` has the part under load.
+/// `tests/load/reloads.rs` reloads under load.
 #[tokio::test]
 async fn a_reload_keeps_waiters_tokens_and_congestion_and_a_broken_file_changes_nothing() {
     let mock = Mock::start();
     let config = |slots, more| {
-        let controls = "hysteresis = { onset = 2, abatement = 0, throttle = 1 }\ntoken_bank = { rate = 0.0001, bank = 9 }";
+        let controls = "hysteresis = { onset = 2, abatement = 0, throttle = 1 }\n\
+                        token_bank = { rate = 0.0001, bank = 9 }";
         app(&mock, &format!("concurrency = {slots}\n{controls}\n{more}"))
     };
     let proxy = Spillway::start(&config(1, "")).await;
@@ -37,11 +38,11 @@ async fn a_reload_keeps_waiters_tokens_and_congestion_and_a_broken_file_changes_
     };
     proxy.reload(&config(3, "queue = -1")).await;
     assert_eq!(state().await, [1.0, 4.0, 3.0, 1.0, 1.0, 0.0]);
-    assert!(
+    assert_contains(
         proxy.await_line("reload failed").await["error"]
             .as_str()
-            .unwrap()
-            .contains("spillway.toml:6: upstream.app.queue")
+            .unwrap(),
+        "spillway.toml:6: upstream.app.queue",
     );
     proxy.reload(&config(2, "[server]\nthreads = 77")).await;
     assert_eq!(state().await, [2.0, 3.0, 3.0, 1.0, 1.0, 1.0]);
@@ -63,7 +64,8 @@ async fn a_reload_keeps_waiters_tokens_and_congestion_and_a_broken_file_changes_
             "a removed upstream still serves those who waited for it"
         );
     }
-    assert_eq!((proxy.get("/").await.status, other.count()), (200, 1));
+    assert_eq!(proxy.get("/").await.status, 200);
+    assert_eq!(other.count(), 1);
 }
 
 #[tokio::test]
@@ -90,11 +92,11 @@ async fn watch_follows_a_swapped_symlink() {
     }
 }
 
-/// Row 29.
 #[tokio::test]
 async fn on_sigterm_every_request_gets_an_answer_and_the_exit_is_clean() {
     let mock = Mock::start();
-    let keys = "concurrency = 1\n[server]\ndrain_timeout = '3s'\n[route.events]\nprefix = '/events'\nstreaming = true";
+    let keys = "concurrency = 1\n[server]\ndrain_timeout = '3s'\n[route.events]\n\
+                prefix = '/events'\nstreaming = true";
     let mut proxy = Spillway::start(&app(&mock, keys)).await;
     let mut stream = proxy.send("/events").await;
     stream.head().await.unwrap();
@@ -109,27 +111,26 @@ async fn on_sigterm_every_request_gets_an_answer_and_the_exit_is_clean() {
 
     proxy.process.signal(Signal::TERM);
     proxy.await_line("draining").await;
-    assert_eq!(
-        [
-            get(proxy.admin, "/readyz").await.status,
-            get(proxy.admin, "/healthz").await.status
-        ],
-        [503, 200]
-    );
+    assert_eq!(get(proxy.admin, "/readyz").await.status, 503);
+    assert_eq!(get(proxy.admin, "/healthz").await.status, 200);
     mock.release(2);
-    assert!(silent.closes().await);
-    assert!(Wire::try_open(proxy.address).await.is_err());
+    assert!(silent.closes().await, "the silent connection stays open");
+    assert!(
+        Wire::try_open(proxy.address).await.is_err(),
+        "the listener still accepts"
+    );
     for (wire, status) in wires.iter_mut().zip([200, 200, 503, 503]) {
         assert_eq!(wire.reply().await.status, status);
     }
     assert_eq!(Http2::finish(late).await.status, 503);
-    assert!(stream.closes().await);
+    assert!(stream.closes().await, "the stream stays open");
     assert_eq!(proxy.process.exit_code().await, Some(0));
 }
 
 #[tokio::test]
 async fn a_restart_on_an_inherited_listener_refuses_no_connection_and_tells_systemd() {
-    let (mock, folder) = (Mock::pool(50, 0.02, 0.0), tempfile::tempdir().unwrap());
+    let mock = Mock::pool(50, 0.02, 0.0);
+    let folder = tempfile::tempdir().unwrap();
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     socket2::SockRef::from(&listener).listen(4096).unwrap();
     let systemd = tokio::net::UnixDatagram::bind(folder.path().join("notify")).unwrap();
@@ -141,7 +142,8 @@ async fn a_restart_on_an_inherited_listener_refuses_no_connection_and_tells_syst
     let restarts = async {
         for last in [false, false, true] {
             let script = format!(
-                "LISTEN_PID=$$ LISTEN_FDS=1 exec \"$0\" run --upstream http://{mock} --admin-listen 127.0.0.1:0 --log-format json 3<&0"
+                "LISTEN_PID=$$ LISTEN_FDS=1 exec \"$0\" run --upstream http://{mock} \
+                 --admin-listen 127.0.0.1:0 --log-format json 3<&0"
             );
             let mut command = Command::new("sh");
             command
@@ -149,19 +151,15 @@ async fn a_restart_on_an_inherited_listener_refuses_no_connection_and_tells_syst
                 .env("NOTIFY_SOCKET", folder.path().join("notify"));
             command.stdin(std::os::fd::OwnedFd::from(listener.try_clone().unwrap()));
             let mut proxy = Spillway::adopt(&mut command, tempfile::tempdir().unwrap()).await;
-            assert_eq!(
-                (proxy.address, told().await.trim()),
-                (listener.local_addr().unwrap(), "READY=1")
-            );
+            assert_eq!(proxy.address, listener.local_addr().unwrap());
+            assert_eq!(told().await.trim(), "READY=1");
             if last {
                 return proxy;
             }
             pause(400).await;
             proxy.process.signal(Signal::TERM);
-            assert_eq!(
-                (told().await.trim(), proxy.process.exit_code().await),
-                ("STOPPING=1", Some(0))
-            );
+            assert_eq!(told().await.trim(), "STOPPING=1");
+            assert_eq!(proxy.process.exit_code().await, Some(0));
         }
         unreachable!()
     };

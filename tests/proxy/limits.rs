@@ -4,7 +4,6 @@ use tokio::io::AsyncWriteExt;
 
 use crate::support::*;
 
-/// Row 30.
 #[tokio::test]
 async fn running_out_of_files_brings_no_exit_spin_or_flood() {
     let mock = Mock::start();
@@ -14,7 +13,8 @@ async fn running_out_of_files_brings_no_exit_spin_or_flood() {
         &[],
     )
     .await;
-    // Admin connections take the files that the limit on clients keeps back, so that accepting really fails.
+    // Admin connections take the files that the limit on clients keeps back, so that accepting
+    // really fails.
     for crowded in [proxy.address, proxy.admin] {
         let mut crowd = Vec::new();
         for n in 0..200 {
@@ -40,14 +40,11 @@ async fn running_out_of_files_brings_no_exit_spin_or_flood() {
     let scrape = proxy.scrape().await;
     let [refused, errors] = ["connections", "accept_error"]
         .map(|limit| scrape.get(&format!("limit_hits_total {limit}")));
-    assert!(
-        refused > 100.0 && (1.0..300.0).contains(&errors),
-        "{refused} {errors}"
-    );
+    assert!(refused > 100.0, "{refused} refused");
+    assert!((1.0..300.0).contains(&errors), "{errors} errors");
     assert!(proxy.log().lines().count() < 20, "{}", proxy.log());
 }
 
-/// Row 30.
 #[tokio::test]
 async fn slow_heads_silence_and_idleness_are_cut_off_and_counted() {
     let mock = Mock::start();
@@ -56,10 +53,8 @@ async fn slow_heads_silence_and_idleness_are_cut_off_and_counted() {
         "[server]\nheader_timeout = '400ms'\nidle_timeout = '900ms'",
     ))
     .await;
-    let (mut silent, mut idle) = (
-        Wire::try_open(proxy.address).await.unwrap(),
-        proxy.send("/").await,
-    );
+    let mut silent = Wire::try_open(proxy.address).await.unwrap();
+    let mut idle = proxy.send("/").await;
     let _idle_http2 = Http2::open(proxy.address).await;
     let mut second_is_slow = proxy.send("/").await;
     second_is_slow.reply().await;
@@ -77,16 +72,12 @@ async fn slow_heads_silence_and_idleness_are_cut_off_and_counted() {
             pause(50).await;
         }
     }
-    assert!(silent.closes().await && idle.closes().await);
+    assert!(silent.closes().await, "the silent connection stays open");
+    assert!(idle.closes().await, "the idle connection stays open");
     proxy.reaches("connections", 0).await;
     let scrape = proxy.scrape().await;
-    assert_eq!(
-        [
-            scrape.get("limit_hits_total header_timeout"),
-            scrape.get("limit_hits_total idle_timeout")
-        ],
-        [3.0, 2.0]
-    );
+    assert_eq!(scrape.get("limit_hits_total header_timeout"), 3.0);
+    assert_eq!(scrape.get("limit_hits_total idle_timeout"), 2.0);
 }
 
 #[tokio::test]
@@ -127,7 +118,8 @@ async fn slow_bodies_and_deaf_readers_are_cut_off_and_counted() {
 async fn http2_streams_are_limited_and_counted() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "[server]\nmax_streams = 3")).await;
-    let (mut http2, mut held) = (Http2::open(proxy.address).await, Vec::new());
+    let mut http2 = Http2::open(proxy.address).await;
+    let mut held = Vec::new();
     Http2::finish(http2.send("GET", "/", &[]).await.0).await;
     for _ in 0..4 {
         held.push(http2.send("GET", "/hold", &[]).await);

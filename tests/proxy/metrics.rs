@@ -4,32 +4,28 @@ use tokio::io::AsyncWriteExt;
 
 use crate::support::*;
 
-/// Row 9. A load of exactly 1 is in `forecast::tests`.
+/// A load of exactly 1 is in `forecast::tests`.
 #[tokio::test]
 async fn predictions_are_finite_or_absent() {
     let mock = Mock::start();
-    let keys = "concurrency = 2\nwindow = '2s'\nhysteresis = { onset = 5, abatement = 2, throttle = 0.5 }\ntoken_bank.rate = 9";
+    let keys = "concurrency = 2\nwindow = '2s'\n\
+                hysteresis = { onset = 5, abatement = 2, throttle = 0.5 }\ntoken_bank.rate = 9";
     let proxy = Spillway::start(&app(&mock, keys)).await;
     let predicted = async || {
         let scrape = proxy.scrape().await;
-        assert!(
-            scrape
-                .samples()
-                .all(|(_, value)| value.is_finite() && value >= 0.0),
-            "{}",
-            scrape.0
-        );
+        for (series, value) in scrape.samples() {
+            assert!((0.0..f64::INFINITY).contains(&value), "{series} is {value}");
+        }
         assert_eq!(scrape.get("prediction_valid"), 0.0);
         scrape.find("predicted_blocking_ratio").is_some()
     };
-    assert!(!predicted().await);
+    assert!(!predicted().await, "a prediction with no traffic");
     proxy.get("/").await;
     eventually("one request gives a prediction", predicted).await;
     eventually("idling takes it away", async || !predicted().await).await;
     assert_eq!(proxy.scrape().await.find("observed_blocking_ratio"), None);
 }
 
-/// Row 17.
 #[tokio::test]
 async fn requests_make_no_series_and_a_removed_route_loses_its_own() {
     let mock = Mock::start();
@@ -56,13 +52,8 @@ async fn requests_make_no_series_and_a_removed_route_loses_its_own() {
     assert_eq!(proxy.scrape().await.get("requests_total Old"), 1.0);
     proxy.reload(&app(&mock, "")).await;
     let after = proxy.scrape().await;
-    assert_eq!(
-        (
-            after.find("requests_total Old"),
-            after.get("requests_total default served")
-        ),
-        (None, 10_000.0)
-    );
+    assert_eq!(after.find("requests_total Old"), None);
+    assert_eq!(after.get("requests_total default served"), 10_000.0);
 }
 
 #[tokio::test]

@@ -10,7 +10,6 @@ async fn with_header(proxy: &Spillway, header: &str) -> Reply {
     .await
 }
 
-/// Rows 13 and 14.
 #[tokio::test]
 async fn a_client_cannot_choose_its_own_quota_key() {
     let mock = Mock::start();
@@ -52,7 +51,7 @@ async fn a_client_cannot_choose_its_own_quota_key() {
     }
 }
 
-/// Row 15, of which `gate::tests` has the full 200,000 keys.
+/// `gate::tests` does the same with 200,000 keys.
 #[tokio::test]
 async fn long_keys_are_bounded_and_a_busy_one_stays_limited() {
     let mock = Mock::start();
@@ -61,7 +60,8 @@ async fn long_keys_are_bounded_and_a_busy_one_stays_limited() {
         "quota = { key = 'header:X-Api-Key', rate = 0.001, burst = 2, max_keys = 200 }",
     ))
     .await;
-    let (padding, mut busy_passed) = ("k".repeat(8192), 0);
+    let padding = "k".repeat(8192);
+    let mut busy_passed = 0;
     for n in 0..1000 {
         assert_eq!(
             with_header(&proxy, &format!("x-api-key: {padding}{n}"))
@@ -77,7 +77,6 @@ async fn long_keys_are_bounded_and_a_busy_one_stays_limited() {
     assert!(proxy.scrape().await.get("quota_keys") <= 200.0);
 }
 
-/// Row 16.
 #[tokio::test]
 async fn no_spelling_of_a_path_borrows_an_exemption() {
     let mock = Mock::start();
@@ -98,21 +97,16 @@ async fn no_spelling_of_a_path_borrows_an_exemption() {
     ] {
         assert!(matches!(proxy.get(path).await.status, 400 | 429), "{path}");
     }
-    assert_eq!(
-        [
-            proxy.get("/health").await.status,
-            proxy.get("/health/db?x=/../").await.status
-        ],
-        [200, 200]
-    );
+    assert_eq!(proxy.get("/health").await.status, 200);
+    assert_eq!(proxy.get("/health/db?x=/../").await.status, 200);
 }
 
-/// Row 12.
 #[tokio::test]
 async fn health_metrics_and_exempt_routes_answer_when_everything_is_full() {
     let mock = Mock::start();
-    let keys = "concurrency = 1\nqueue = 3\nhysteresis = { onset = 1, abatement = 0, throttle = 1 }\n\
-                [server]\nmax_connections = 6\n[route.health]\nprefix = '/health'\npriority = 'exempt'";
+    let keys = "concurrency = 1\nqueue = 3\n\
+                hysteresis = { onset = 1, abatement = 0, throttle = 1 }\n[server]\n\
+                max_connections = 6\n[route.health]\nprefix = '/health'\npriority = 'exempt'";
     let proxy = Spillway::start(&app(&mock, keys)).await;
     let mut held = Vec::new();
     for _ in 0..4 {
@@ -166,10 +160,8 @@ async fn a_clients_deadline_expires_its_wait_and_what_is_left_goes_upstream() {
     mock.release(1);
     assert_eq!(patient.reply().await.status, 200);
     let left: u32 = mock.last("x-timeout-ms").unwrap().parse().unwrap();
-    assert!(
-        (1..=9700).contains(&left) && mock.last("grpc-timeout") == Some(format!("{left}m")),
-        "{left}"
-    );
+    assert!((1..=9700).contains(&left), "{left} ms were left");
+    assert_eq!(mock.last("grpc-timeout"), Some(format!("{left}m")));
 }
 
 #[tokio::test]
@@ -202,15 +194,9 @@ async fn shadow_mode_touches_nothing_and_counts_what_it_would_have() {
     mock.release(9);
     proxy.reaches("shadow_requests_total served", 5).await;
     let scrape = proxy.scrape().await;
-    assert_eq!(
-        [
-            "requests_total served",
-            "observed_blocking_ratio",
-            "shadow_blocking_ratio"
-        ]
-        .map(|series| scrape.get(series)),
-        [9.0, 0.0, 4.0 / 9.0]
-    );
+    assert_eq!(scrape.get("requests_total served"), 9.0);
+    assert_eq!(scrape.get("observed_blocking_ratio"), 0.0);
+    assert_eq!(scrape.get("shadow_blocking_ratio"), 4.0 / 9.0);
 
     proxy.reload(&config("enforce")).await;
     for _ in 0..6 {

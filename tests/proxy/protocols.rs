@@ -6,7 +6,6 @@ use crate::support::*;
 
 const GRPC: [(&str, &str); 2] = [("content-type", "application/grpc"), ("te", "trailers")];
 
-/// Row 7.
 #[tokio::test]
 async fn held_streams_take_no_slot_hold_back_no_event_and_move_no_estimate() {
     let mock = Mock::start();
@@ -18,16 +17,21 @@ async fn held_streams_take_no_slot_hold_back_no_event_and_move_no_estimate() {
                 .unwrap()
                 .contains(&("upgrade".into(), "websocket".into()))
         );
-        wire.send("HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\nwelcome\n")
-            .await;
+        wire.send(
+            "HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\n\
+                   upgrade: websocket\r\n\r\nwelcome\n",
+        )
+        .await;
         while let Ok(line) = wire.line().await {
             wire.send(line + "\n").await;
         }
     });
     let routes = format!(
-        "concurrency = 1\nqueue = 0\nresponse_timeout = '300ms'\n[upstream.ws]\nurl = 'http://{}'\nconcurrency = 1\n\
-         [route]\nrest.upstream = 'app'\nws = {{ prefix = '/ws', upstream = 'ws', streaming = true }}\n\
-         sse = {{ prefix = '/events', upstream = 'app', streaming = true }}\nrpc = {{ prefix = '/echo', upstream = 'app', streaming = true }}",
+        "concurrency = 1\nqueue = 0\nresponse_timeout = '300ms'\n[upstream.ws]\n\
+         url = 'http://{}'\nconcurrency = 1\n[route]\nrest.upstream = 'app'\n\
+         ws = {{ prefix = '/ws', upstream = 'ws', streaming = true }}\n\
+         sse = {{ prefix = '/events', upstream = 'app', streaming = true }}\n\
+         rpc = {{ prefix = '/echo', upstream = 'app', streaming = true }}",
         sockets.await
     );
     let proxy = Spillway::start(&app(&mock, &routes)).await;
@@ -39,10 +43,8 @@ async fn held_streams_take_no_slot_hold_back_no_event_and_move_no_estimate() {
     )
     .await;
     assert_eq!(socket.reply().await.status, 101);
-    assert_eq!(
-        [socket.line().await.unwrap(), socket.line().await.unwrap()],
-        ["welcome", "early"]
-    );
+    assert_eq!(socket.line().await.unwrap(), "welcome");
+    assert_eq!(socket.line().await.unwrap(), "early");
     let (response, mut call) = Http2::open(proxy.address)
         .await
         .send("POST", "/echo", &GRPC)
@@ -51,10 +53,8 @@ async fn held_streams_take_no_slot_hold_back_no_event_and_move_no_estimate() {
 
     pause(600).await;
     assert_eq!(proxy.get("/").await.status, 200);
-    assert_eq!(
-        [events.line().await.unwrap(), events.line().await.unwrap()],
-        ["C", "data: tick"]
-    );
+    assert_eq!(events.line().await.unwrap(), "C");
+    assert_eq!(events.line().await.unwrap(), "data: tick");
     socket.send("late\n").await;
     assert_eq!(socket.line().await.unwrap(), "late");
     call.send_data(Bytes::from("message"), false).unwrap();
@@ -66,9 +66,11 @@ async fn held_streams_take_no_slot_hold_back_no_event_and_move_no_estimate() {
     )
     .unwrap();
     assert!(
-        messages.data().await.is_none()
-            && messages.trailers().await.unwrap().unwrap()["grpc-status"] == "0"
+        messages.data().await.is_none(),
+        "a message follows the last"
     );
+    let trailers = messages.trailers().await.unwrap().unwrap();
+    assert_eq!(trailers["grpc-status"], "0");
     drop((events, socket));
     proxy.reaches("requests_total", 4).await;
     assert_eq!(proxy.scrape().await.get("service_seconds_count"), 1.0);
@@ -78,7 +80,6 @@ async fn held_streams_take_no_slot_hold_back_no_event_and_move_no_estimate() {
     .await;
 }
 
-/// Row 8.
 #[tokio::test]
 async fn a_queued_upload_does_not_stall_another_on_its_connection() {
     let mock = Mock::start();
@@ -89,7 +90,8 @@ async fn a_queued_upload_does_not_stall_another_on_its_connection() {
     .await;
     let _holder = proxy.send("/hold").await;
     proxy.reaches("in_flight", 1).await;
-    let (mut http2, mut responses) = (Http2::open(proxy.address).await, Vec::new());
+    let mut http2 = Http2::open(proxy.address).await;
+    let mut responses = Vec::new();
     for path in ["/", "/", "/", "/free"] {
         let (response, mut body) = http2.send("POST", path, &[]).await;
         body.send_data(vec![0; 2 << 20].into(), true).unwrap();
@@ -108,25 +110,20 @@ async fn a_queued_upload_does_not_stall_another_on_its_connection() {
     }
 }
 
-/// Row 26.
 #[tokio::test]
 async fn a_grpc_call_is_refused_in_grpcs_own_form() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "token_bank.rate = 0.01")).await;
     proxy.get("/").await;
-    let (mut http2, mut pushbacks) = (
-        Http2::open(proxy.address).await,
-        std::collections::BTreeSet::new(),
-    );
+    let mut http2 = Http2::open(proxy.address).await;
+    let mut pushbacks = std::collections::BTreeSet::new();
     for _ in 0..10 {
         let (response, mut call) = http2.send("POST", "/a.B/C", &GRPC).await;
         call.send_data(Bytes::from_static(&[0; 5]), true).unwrap();
         let response = response.await.unwrap();
-        assert!(
-            response.status() == 200
-                && response.body().is_end_stream()
-                && response.headers()["grpc-status"] == "14"
-        );
+        assert_eq!(response.status(), 200);
+        assert!(response.body().is_end_stream(), "the refusal has a body");
+        assert_eq!(response.headers()["grpc-status"], "14");
         pushbacks.insert(
             response.headers()["grpc-retry-pushback-ms"]
                 .to_str()
@@ -135,15 +132,15 @@ async fn a_grpc_call_is_refused_in_grpcs_own_form() {
                 .unwrap(),
         );
     }
-    assert!(
-        pushbacks.len() > 5 && pushbacks.last().unwrap() - pushbacks.first().unwrap() > 5000,
-        "{pushbacks:?}"
-    );
+    assert!(pushbacks.len() > 5, "{pushbacks:?}");
+    let spread = pushbacks.last().unwrap() - pushbacks.first().unwrap();
+    assert!(spread > 5000, "{pushbacks:?}");
 }
 
 #[tokio::test]
 async fn an_upstreams_certificate_is_verified_and_alpn_picks_the_protocol() {
-    let (ours, theirs) = (Certificates::issue(), Certificates::issue());
+    let ours = Certificates::issue();
+    let theirs = Certificates::issue();
     let trusting = |certificates: &Certificates| format!("ca = {:?}", certificates.path("ca.pem"));
     let cases = [
         (
@@ -201,7 +198,9 @@ async fn an_upstreams_certificate_is_verified_and_alpn_picks_the_protocol() {
 
 #[tokio::test]
 async fn a_renewed_certificate_is_served_while_old_connections_go_on() {
-    let (mock, old, new) = (Mock::start(), Certificates::issue(), Certificates::issue());
+    let mock = Mock::start();
+    let old = Certificates::issue();
+    let new = Certificates::issue();
     let proxy = Spillway::launch(&app(&mock, &old.table()), &[], &["--watch"]).await;
     let mut before = Http2::over(old.connect(proxy.address).await.unwrap(), 65_535).await;
     std::fs::copy(new.path("cert.pem"), old.path("cert.pem")).unwrap();

@@ -7,7 +7,6 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;
 
-/// Row 19.
 #[tokio::test]
 async fn only_a_harmless_request_is_sent_again_when_a_kept_connection_closes() {
     let posts = Arc::new(AtomicUsize::new(0));
@@ -31,16 +30,15 @@ async fn only_a_harmless_request_is_sent_again_when_a_kept_connection_closes() {
         "token_bank = { rate = 0.001, bank = 10 }\n[server]\nthreads = 1",
     ))
     .await;
-    assert_eq!(
-        [proxy.get("/").await.status, proxy.get("/").await.status],
-        [200, 200]
-    );
+    assert_eq!(proxy.get("/").await.status, 200);
+    assert_eq!(proxy.get("/").await.status, 200);
     proxy.reaches("tokens", 8).await;
     assert_eq!(ask(proxy.address, &post("/", 0, "")).await.status, 502);
     assert_eq!(posts.load(Relaxed), 1);
 }
 
-/// A plain response goes round hyper's client and any other through it, so the two take turns on one connection.
+/// A plain response goes round hyper's client and any other through it, so the two take turns on
+/// one connection.
 #[tokio::test]
 async fn plain_and_unusual_responses_share_a_connection_and_each_request_is_sent_once() {
     let long = format!(
@@ -72,7 +70,8 @@ async fn plain_and_unusual_responses_share_a_connection_and_each_request_is_sent
             2,
         ),
         (
-            "200 OK\r\ncontent-length: 12\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n",
+            "200 OK\r\ncontent-length: 12\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n\
+             0\r\n\r\n",
             200,
             2,
         ),
@@ -91,7 +90,8 @@ async fn plain_and_unusual_responses_share_a_connection_and_each_request_is_sent
     let heard = Arc::new(std::sync::Mutex::new(Vec::new()));
     let record = heard.clone();
     let upstream = scripted(move |mut wire| {
-        let (record, mut count) = (record.clone(), 0);
+        let record = record.clone();
+        let mut count = 0;
         async move {
             while let Ok(line) = wire.line().await {
                 wire.fields().await.unwrap();
@@ -111,11 +111,8 @@ async fn plain_and_unusual_responses_share_a_connection_and_each_request_is_sent
         .collect();
     for &index in &order {
         let reply = proxy.get(&format!("/{index}")).await;
-        assert_eq!(
-            (reply.status, reply.body.len()),
-            (answers[index].1, answers[index].2),
-            "answer {index}"
-        );
+        assert_eq!(reply.status, answers[index].1, "answer {index}");
+        assert_eq!(reply.body.len(), answers[index].2, "answer {index}");
     }
     assert_eq!(*heard.lock().unwrap(), (1..).zip(order).collect::<Vec<_>>());
 }
@@ -182,10 +179,8 @@ async fn no_request_is_written_into_the_body_of_one_that_was_answered_early() {
         async move {
             while let (Ok(_), Ok(fields)) = (wire.line().await, wire.fields().await) {
                 let length = fields.iter().find(|(name, _)| name == "content-length");
-                let (length, mut body) = (
-                    length.map_or(0, |(_, length)| length.parse().unwrap()),
-                    Vec::new(),
-                );
+                let length = length.map_or(0, |(_, length)| length.parse().unwrap());
+                let mut body = Vec::new();
                 pause(length.min(30)).await;
                 // The kernel's buffers grow with use, so each size gets a new connection.
                 let close = if length == 0 {
@@ -213,11 +208,8 @@ async fn no_request_is_written_into_the_body_of_one_that_was_answered_early() {
     for length in (1..=40).map(|step| step << 14) {
         let mut wire = Wire::asking(proxy.address, &post("/", length, "")).await;
         wire.0.write_all(&vec![b'x'; length]).await.unwrap();
-        assert_eq!(
-            [wire.reply().await.status, proxy.get("/").await.status],
-            [200, 200],
-            "{length} bytes"
-        );
+        assert_eq!(wire.reply().await.status, 200, "{length} bytes");
+        assert_eq!(proxy.get("/").await.status, 200, "{length} bytes");
     }
     assert_eq!(strays.load(Relaxed), 0);
 }

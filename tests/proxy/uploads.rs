@@ -6,7 +6,6 @@ use crate::support::*;
 
 const NO_TOKENS: &str = "token_bank = { rate = 0.0001, bank = 1 }";
 
-/// Row 20.
 #[tokio::test]
 async fn a_refused_uploader_reads_its_status_and_the_drain_is_bounded() {
     let mock = Mock::start();
@@ -18,15 +17,11 @@ async fn a_refused_uploader_reads_its_status_and_the_drain_is_bounded() {
             &(post("/", 5_000_000, "") + &"x".repeat(5_000_000)),
         )
         .await;
-        assert_eq!(
-            (reply.status, reply.header("connection")),
-            (429, Some("close"))
-        );
+        assert_eq!(reply.status, 429);
+        assert_eq!(reply.header("connection"), Some("close"));
     }
-    let (mut endless, mut sent) = (
-        Wire::asking(proxy.address, &post("/", 1 << 40, "")).await,
-        0,
-    );
+    let mut endless = Wire::asking(proxy.address, &post("/", 1 << 40, "")).await;
+    let mut sent = 0;
     while endless.0.write_all(&[0; 1 << 20]).await.is_ok() {
         sent += 1;
         assert!(sent < 100, "it still reads after 100 MiB");
@@ -58,7 +53,6 @@ async fn a_refused_small_body_leaves_the_connection_usable() {
     );
 }
 
-/// Row 21.
 #[tokio::test]
 async fn continue_comes_on_admission_and_never_before_a_refusal() {
     let mock = Mock::start();
@@ -69,7 +63,10 @@ async fn continue_comes_on_admission_and_never_before_a_refusal() {
     let mut queued = Wire::asking(proxy.address, &expecting).await;
     proxy.reaches("waiting", 1).await;
     assert_eq!(ask(proxy.address, &expecting).await.status, 503);
-    assert!(queued.is_silent_for(400).await);
+    assert!(
+        queued.is_silent_for(400).await,
+        "an answer before admission"
+    );
     mock.release(1);
     assert_eq!(queued.reply().await.status, 100);
     queued.send("hello").await;
@@ -88,7 +85,8 @@ async fn behind_a_held_slot(mock: &Mock, sizes: &str) -> (Spillway, Wire) {
 }
 
 fn upload(proxy: &Spillway, bytes: usize) -> tokio::task::JoinHandle<Reply> {
-    let (address, request) = (proxy.address, post("/", bytes, "") + &"x".repeat(bytes));
+    let address = proxy.address;
+    let request = post("/", bytes, "") + &"x".repeat(bytes);
     tokio::spawn(async move { ask(address, &request).await })
 }
 
@@ -101,13 +99,12 @@ async fn an_upload_is_refused_whole_at_the_threshold_and_one_past_the_buffer_wai
     let second = upload(&proxy, 30 << 20);
     proxy.reaches("buffered_bytes", 2 << 20).await;
     let unread = ask(proxy.address, &post("/", 1 << 20, "")).await;
-    assert_eq!((unread.status, unread.outcome()), (503, "discarded"));
+    assert_eq!(unread.status, 503);
+    assert_eq!(unread.outcome(), "discarded");
     let mut bodiless = proxy.send("/").await;
     mock.release(1);
-    assert_eq!(
-        [first.await.unwrap().text(), second.await.unwrap().text()],
-        [900 << 10, 30 << 20].map(|n: u32| n.to_string())
-    );
+    assert_eq!(first.await.unwrap().text(), (900 << 10).to_string());
+    assert_eq!(second.await.unwrap().text(), (30 << 20).to_string());
     assert_eq!(bodiless.reply().await.status, 200);
     proxy.comes_to_rest().await;
 }
@@ -144,8 +141,6 @@ async fn uploads_that_fill_the_buffer_while_they_wait_do_not_block_the_one_that_
     proxy.reaches("buffered_bytes", 1 << 20).await;
     mock.release(1);
     early.send("x".repeat((8 << 20) - 100_000)).await;
-    assert_eq!(
-        [early.reply().await.status, late.await.unwrap().status],
-        [200, 200]
-    );
+    assert_eq!(early.reply().await.status, 200);
+    assert_eq!(late.await.unwrap().status, 200);
 }

@@ -4,7 +4,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_unix_socket_is_an_upstream() {
-    let (mut mock, folder) = (Mock::start(), tempfile::tempdir().unwrap());
+    let mut mock = Mock::start();
+    let folder = tempfile::tempdir().unwrap();
     mock.also_at(&folder.path().join("app.sock"));
     let proxy = Spillway::start(&format!(
         "upstream.app.url = 'unix:{}/app.sock'",
@@ -47,7 +48,8 @@ async fn the_least_busy_address_is_chosen_and_a_failing_one_is_set_aside_and_tri
         }
     };
     send_some().await;
-    assert_eq!((busy.count(), free.count()), (1, 10));
+    assert_eq!(busy.count(), 1);
+    assert_eq!(free.count(), 10);
     busy.release(1);
     holder.reply().await;
 

@@ -125,10 +125,8 @@ impl Spillway {
     /// `command` must log in JSON.
     pub async fn adopt(command: &mut Command, folder: tempfile::TempDir) -> Self {
         let mut process = Process::start(command.stderr(Stdio::piped()));
-        let (log, lines) = (
-            BufReader::new(process.0.stderr.take().unwrap()),
-            Arc::new(Mutex::new(Vec::new())),
-        );
+        let log = BufReader::new(process.0.stderr.take().unwrap());
+        let lines = Arc::new(Mutex::new(Vec::new()));
         let written = lines.clone();
         std::thread::spawn(move || {
             log.lines()
@@ -248,7 +246,8 @@ impl Scrape {
             .map(|(series, value)| (series, value.parse().unwrap()))
     }
 
-    /// The sum of the series that `query` picks: a name without its prefix, then label values, as in `requests_total served`.
+    /// The sum of the series that `query` picks: a name without its prefix, then label values, as
+    /// in `requests_total served`.
     pub fn find(&self, query: &str) -> Option<f64> {
         let mut words = query.split(' ');
         let name = format!("spillway_{}", words.next().unwrap());

@@ -81,16 +81,20 @@ impl Load {
     }
 
     pub async fn offer(&self, address: SocketAddr) -> Vec<Shot> {
-        let (start, mut random) = (Instant::now(), fastrand::Rng::with_seed(self.seed));
-        let (idle, mut clients, mut shots) =
-            (Arc::new(Mutex::new(Vec::new())), JoinSet::new(), Vec::new());
-        let (mut at, mut end) = (0.0, 0.0);
+        let start = Instant::now();
+        let mut random = fastrand::Rng::with_seed(self.seed);
+        let idle = Arc::new(Mutex::new(Vec::new()));
+        let mut clients = JoinSet::new();
+        let mut shots = Vec::new();
+        let mut at = 0.0;
+        let mut end = 0.0;
         for &(seconds, rate) in &self.phases {
             end += seconds;
             while at < end {
                 let due = start + Duration::from_secs_f64(at);
                 tokio::time::sleep_until(due).await;
-                // After a stall, starting clients faster than answers are read would open a connection for each.
+                // After a stall, starting clients faster than answers are read would open a
+                // connection for each.
                 if due.elapsed() > Duration::from_millis(3)
                     && (clients.len() + shots.len()).is_multiple_of(4)
                 {

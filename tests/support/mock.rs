@@ -1,9 +1,9 @@
 //! An upstream that speaks HTTP/1.1 and HTTP/2, and does what the first segment of the path says.
 //!
-//! `/hold` waits for [`Mock::release`]. `/work` takes a worker for a lognormal time. `/echo` sends the body back as it
-//! comes. `/drip` sends its headers at once and its body over half a second. `/events` never ends. `/bytes/N` and
-//! `/status/N` are what they say. `/drain/N` reads the body at N bytes a second. Anything else reads the body and
-//! answers with its length.
+//! `/hold` waits for [`Mock::release`]. `/work` takes a worker for a lognormal time. `/echo` sends
+//! the body back as it comes. `/drip` sends its headers at once and its body over half a second.
+//! `/events` never ends. `/bytes/N` and `/status/N` are what they say. `/drain/N` reads the body at
+//! N bytes a second. Anything else reads the body and answers with its length.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -107,7 +107,8 @@ impl Mock {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
                 let _ = stream.set_nodelay(true);
-                let (state, tls) = (state.clone(), tls.clone());
+                let state = state.clone();
+                let tls = tls.clone();
                 while connections.try_join_next().is_some() {}
                 connections.spawn(async move {
                     let Some(tls) = tls else {
@@ -123,10 +124,8 @@ impl Mock {
     }
 
     pub fn also_at(&mut self, path: &std::path::Path) {
-        let (listener, state) = (
-            tokio::net::UnixListener::bind(path).unwrap(),
-            self.state.clone(),
-        );
+        let listener = tokio::net::UnixListener::bind(path).unwrap();
+        let state = self.state.clone();
         self.tasks.spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 tokio::spawn(serve(stream, state.clone()));
@@ -241,7 +240,8 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Response<Body>
     state
         .most_open
         .fetch_max(state.open.fetch_add(1, Relaxed) + 1, Relaxed);
-    let (open, (head, mut body)) = (Open(state.clone()), request.into_parts());
+    let open = Open(state.clone());
+    let (head, mut body) = request.into_parts();
     let path = head
         .uri
         .path_and_query()
@@ -269,13 +269,11 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Response<Body>
         });
     }
     let mut segments = head.uri.path().split('/').skip(1);
-    let (verb, number) = (
-        segments.next().unwrap_or_default(),
-        segments
-            .next()
-            .and_then(|n| n.parse().ok())
-            .unwrap_or(0usize),
-    );
+    let verb = segments.next().unwrap_or_default();
+    let number = segments
+        .next()
+        .and_then(|n| n.parse().ok())
+        .unwrap_or(0usize);
     let streamed = match verb {
         "echo" => return response.body(body.boxed()).unwrap(),
         "drip" => Ok(chunks(

@@ -1,17 +1,16 @@
-//! The real binary, mock upstreams and plain clients, all on loopback. Shared by the tests and the benchmarks.
+//! The real binary, mock upstreams and plain clients, all on loopback. Shared by the tests and the
+//! benchmarks.
 #![allow(dead_code, unused_imports, reason = "each test program uses a part")]
 
 mod daemon;
 mod load;
 mod mock;
-mod stalls;
 mod tls;
 mod wire;
 
 pub use daemon::*;
 pub use load::*;
 pub use mock::*;
-pub use stalls::*;
 pub use tls::*;
 pub use wire::*;
 
@@ -48,6 +47,11 @@ pub fn assert_near(what: &str, found: f64, expected: f64, tolerance: f64) {
     );
 }
 
+#[track_caller]
+pub fn assert_contains(text: &str, words: &str) {
+    assert!(text.contains(words), "{words:?} is not in: {text}");
+}
+
 /// What a run of the binary printed.
 pub struct Ran {
     pub code: i32,
@@ -82,12 +86,10 @@ impl Ran {
     /// It exited 2, with every one of `words` in its message.
     #[track_caller]
     pub fn refused(self, words: &[&str]) {
-        assert!(
-            self.code == 2 && words.iter().all(|word| self.err.contains(word)),
-            "exit {}: {}; wanted {words:?}",
-            self.code,
-            self.err
-        );
+        assert_eq!(self.code, 2, "{}", self.err);
+        for word in words {
+            assert_contains(&self.err, word);
+        }
     }
 }
 
