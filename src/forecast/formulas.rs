@@ -1,16 +1,23 @@
 //! One steady stretch of traffic through the models of the controls that are on.
 //!
-//! The models are exact one at a time. Together they are composed in series, on the approximation that what one control
-//! lets through is again a Poisson stream: see `docs/predictions.md`.
+//! The models are exact one at a time. Together they are composed in series, on the approximation
+//! that what one control lets through is again a Poisson stream: see `docs/predictions.md`.
 
 use crate::gate::{self, Hysteresis, Level, Settings, seconds, service_allowance};
 use crate::model::token_bank::Arrivals;
 use crate::model::{Shape, Solved, hysteresis, quantile, ramp, token_bank};
 
-/// A larger bank, buffer or queue is solved at this size, where it already behaves as an unbounded one would.
-const LARGEST_BANK: u32 = 500;
-const LARGEST_QUEUE: u32 = 10_000;
+/// A larger bank, buffer or queue is solved at this size, where it already behaves as an unbounded
+/// one would.
+const MAX_SOLVED_BANK: u32 = 500;
+const MAX_SOLVED_QUEUE: u32 = 10_000;
+/// Outside an overload the automatic queue is solved at no less than this, so that chance alone
+/// does not fill it.
+const MIN_BURST_QUEUE: f64 = 100.0;
+/// At this many times the token rate the bank is always empty, and needs no solving.
+const SATURATING_LOAD: f64 = 100.0;
 
+/// Steady traffic, and the slots that serve it. Times are in seconds.
 pub struct Load<'a> {
     pub rate: f64,
     /// The pattern that the token bank sees, if not Poisson.
@@ -20,6 +27,7 @@ pub struct Load<'a> {
     pub slots: u32,
 }
 
+/// The formulas' answer for one stretch. Times are in seconds, and shares from 0 to 1.
 #[derive(Default)]
 pub struct Estimate {
     pub blocking: f64,
@@ -33,6 +41,24 @@ pub struct Estimate {
     pub goodput: f64,
 }
 
+/// What the token bank lets through at one congestion level.
+struct Passed {
+    rate: f64,
+    /// The mean wait for a token.
+    wait: f64,
+}
+
+/// The mean over congestion levels of the wait for a token, each weighted by the requests that pass
+/// there.
+fn mean_token_wait(level_shares: &[f64], passed: &[Passed]) -> f64 {
+    let levels = || level_shares.iter().zip(passed);
+    let waited: f64 = levels()
+        .map(|(share, passed)| share * passed.rate * passed.wait)
+        .sum();
+    let flow: f64 = levels().map(|(share, passed)| share * passed.rate).sum();
+    waited / flow
+}
+
 /// The waiting room's answer, for what the token bank lets through.
 struct Room {
     estimate: Estimate,
@@ -43,56 +69,21 @@ struct Room {
 }
 
 impl Load<'_> {
+    /// Solves the token bank, then the waiting room for what the bank lets through.
     pub fn estimate(&self, settings: &Settings) -> Solved<Estimate> {
         let levels = self.levels(settings);
         let throttles = std::iter::once(0.0).chain(levels.iter().map(|level| level.throttle));
         let passed = throttles.enumerate().map(|(level, throttle)| {
             self.through_bank(settings, level, self.rate * (1.0 - throttle))
         });
-        let passed: Vec<(f64, f64)> = passed.collect::<Solved<_>>()?;
-        let rate = passed[0].0;
-        let thinned =
-            levels
-                .iter()
-                .zip(&passed[1..])
-                .map(|(&level, &(left, _))| hysteresis::Level {
-                    throttle: (1.0 - left / rate).max(0.0),
-                    ..level
-                });
-        let mut queue = self.useful_queue(settings);
-        if settings.hysteresis == Hysteresis::FollowLimit {
-            let burst = (gate::BURST_SECONDS / self.completion_time()).max(100.0) as u32;
-            queue = queue.min(
-                self.following()
-                    .map_or(burst, |level| level.queue_following(self.load())),
-            );
-        }
-        let by_levels = self.hysteresis(
-            rate,
-            queue,
-            thinned.filter(|level| level.onset < queue).collect(),
-        )?;
-        // With a ramp as well, the control that refuses more is the one that holds the backlog.
-        let by_ramp = settings
-            .ramp
-            .map(|ramp| self.ramp(rate, queue, ramp))
-            .transpose()?;
+        let passed: Vec<Passed> = passed.collect::<Solved<_>>()?;
+        let rate = passed[0].rate;
         let Room {
             estimate,
             level_shares,
             found,
-        } = by_ramp
-            .filter(|room| room.estimate.blocking >= by_levels.estimate.blocking)
-            .unwrap_or(by_levels);
-
-        let flows = || {
-            level_shares
-                .iter()
-                .zip(&passed)
-                .map(|(share, &(rate, wait))| (share * rate, wait))
-        };
-        let token_wait = flows().map(|(flow, wait)| flow * wait).sum::<f64>()
-            / flows().map(|(flow, _)| flow).sum::<f64>();
+        } = self.room(settings, &levels, &passed)?;
+        let token_wait = mean_token_wait(&level_shares, &passed);
         let admitted = (rate * (1.0 - estimate.blocking) / self.rate).clamp(0.0, 1.0);
         let patience = settings
             .patience
@@ -108,6 +99,51 @@ impl Load<'_> {
         })
     }
 
+    /// `passed` has an entry for the uncongested state, and then one for each of `levels`.
+    fn room(
+        &self,
+        settings: &Settings,
+        levels: &[hysteresis::Level],
+        passed: &[Passed],
+    ) -> Solved<Room> {
+        let rate = passed[0].rate;
+        let queue = self.queue(settings);
+        // The room sees each level's throttle and the bank behind it as one throttle.
+        let thinned = levels
+            .iter()
+            .zip(&passed[1..])
+            .filter(|(level, _)| level.onset < queue)
+            .map(|(&level, passed)| hysteresis::Level {
+                throttle: (1.0 - passed.rate / rate).max(0.0),
+                ..level
+            });
+        let by_levels = self.hysteresis(rate, queue, thinned.collect())?;
+        let Some(ramp) = settings.ramp else {
+            return Ok(by_levels);
+        };
+        // With a ramp as well, the control that refuses more is the one that holds the backlog.
+        let by_ramp = self.ramp(rate, queue, ramp)?;
+        if by_ramp.estimate.blocking >= by_levels.estimate.blocking {
+            Ok(by_ramp)
+        } else {
+            Ok(by_levels)
+        }
+    }
+
+    /// The length of queue to solve for.
+    fn queue(&self, settings: &Settings) -> u32 {
+        let queue = self.useful_queue(settings);
+        if settings.hysteresis != Hysteresis::FollowLimit {
+            return queue;
+        }
+        let automatic = match self.following() {
+            Some(level) => level.queue_following(self.load()),
+            None => (gate::BURST_SECONDS / self.completion_time()).max(MIN_BURST_QUEUE) as u32,
+        };
+        queue.min(automatic)
+    }
+
+    /// The mean time between completions, with every slot in use.
     fn completion_time(&self) -> f64 {
         self.service_time / f64::from(self.slots)
     }
@@ -135,6 +171,7 @@ impl Load<'_> {
         }
     }
 
+    /// Service times, each with its share of requests.
     fn samples(&self) -> impl Iterator<Item = (f64, f64)> {
         let samples: &[(f64, f64)] = if let Shape::Samples(samples) = self.service {
             samples
@@ -147,7 +184,7 @@ impl Load<'_> {
     }
 
     /// How long a request may wait before the gate gives up on it.
-    fn longest_wait(&self, settings: &Settings) -> f64 {
+    fn max_wait(&self, settings: &Settings) -> f64 {
         let deviation = self
             .samples()
             .map(|(time, share)| share * (time - self.service_time).abs())
@@ -158,30 +195,32 @@ impl Load<'_> {
         })
     }
 
-    /// Patience acts as a shorter queue: the gate refuses a request whose expected wait is too long.
+    /// Patience acts as a shorter queue: the gate refuses a request whose expected wait is too
+    /// long.
     fn useful_queue(&self, settings: &Settings) -> u32 {
-        let wait = self
-            .longest_wait(settings)
-            .min(seconds(settings.queue_timeout));
+        let wait = self.max_wait(settings).min(seconds(settings.queue_timeout));
         settings
             .queue
-            .min(LARGEST_QUEUE)
+            .min(MAX_SOLVED_QUEUE)
             .min((wait / self.completion_time()) as u32)
     }
 
     /// The rate that the bank passes at this congestion level, and its mean wait.
-    fn through_bank(&self, settings: &Settings, level: usize, rate: f64) -> Solved<(f64, f64)> {
+    fn through_bank(&self, settings: &Settings, level: usize, rate: f64) -> Solved<Passed> {
         let Some(bank) = settings
             .token_bank
             .filter(|bank| rate > 0.0 && (level > 0 || bank.standby.is_none()))
         else {
-            return Ok((rate, 0.0));
+            return Ok(Passed { rate, wait: 0.0 });
         };
         let buffer = bank
             .buffer
-            .min((self.longest_wait(settings) * bank.rate) as u32);
-        if rate > 100.0 * bank.rate {
-            return Ok((bank.rate, f64::from(buffer) / bank.rate));
+            .min((self.max_wait(settings) * bank.rate) as u32);
+        if rate > SATURATING_LOAD * bank.rate {
+            return Ok(Passed {
+                rate: bank.rate,
+                wait: f64::from(buffer) / bank.rate,
+            });
         }
         let system = token_bank::System {
             arrivals: self
@@ -189,8 +228,8 @@ impl Load<'_> {
                 .map_or(Arrivals::poisson(rate), |process| process.at_rate(rate)),
             token_rate: bank.rate,
             token_gaps: Shape::Deterministic,
-            bank: bank.bank.min(LARGEST_BANK).max(u32::from(buffer == 0)),
-            buffer: buffer.min(LARGEST_BANK),
+            bank: bank.bank.min(MAX_SOLVED_BANK).max(u32::from(buffer == 0)),
+            buffer: buffer.min(MAX_SOLVED_BANK),
         };
         let solution = system.solve()?;
         // In overload the buffer stands full, and so does the part of it that was left out.
@@ -199,15 +238,17 @@ impl Load<'_> {
         } else {
             0.0
         };
-        Ok((solution.throughput.min(rate), solution.wait + left_out))
+        Ok(Passed {
+            rate: solution.throughput.min(rate),
+            wait: solution.wait + left_out,
+        })
     }
 
     fn hysteresis(&self, rate: f64, queue: u32, levels: Vec<hysteresis::Level>) -> Solved<Room> {
-        let (service, service_time) = (self.service.clone(), self.service_time);
         let system = hysteresis::System {
             rate,
-            service,
-            service_time,
+            service: self.service.clone(),
+            service_time: self.service_time,
             congested_service: None,
             workers: self.slots,
             queue: Some(queue),
@@ -269,7 +310,8 @@ impl Load<'_> {
         })
     }
 
-    /// The share of admitted requests whose wait and service fit in `patience`, taking each wait as its mean.
+    /// The share of admitted requests whose wait and service fit in `patience`, taking each wait as
+    /// its mean.
     fn in_time(&self, found: &[f64], patience: f64) -> f64 {
         let within = |(time, share): (f64, f64)| {
             let completions = ((patience - time) / self.completion_time() + 1.0).max(0.0) as usize;

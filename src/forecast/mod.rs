@@ -1,6 +1,8 @@
-//! Measurements in, predictions and recommendations out. Nothing here sees what became of a request.
+//! Measurements in, predictions and recommendations out. Nothing here sees what became of a
+//! request.
 
 mod analytic;
+mod assumptions;
 mod formulas;
 mod simulated;
 #[cfg(test)]
@@ -12,9 +14,15 @@ use serde::Serialize;
 use crate::gate::{Concurrency, Settings};
 use crate::measure::{Figures, Stretch, Traffic};
 
-const FEWEST_ARRIVALS: u64 = 100;
-const FEWEST_ANSWERS: u64 = 30;
+/// With fewer arrivals or answers than these, chance decides too much for a prediction to be valid.
+const MIN_ARRIVALS: u64 = 100;
+const MIN_ANSWERS: u64 = 30;
+/// The models know no failures, so they need at least this many answers for each one.
+const MIN_ANSWERS_PER_FAULT: u64 = 9;
+/// A limit that still follows demand is taken to stay this many standard deviations above it.
+const DEMAND_DEVIATIONS: f64 = 5.0;
 
+/// What one model expects.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Prediction {
     #[serde(flatten)]
@@ -39,12 +47,14 @@ impl Prediction {
         Self::new(Figures::default(), None, Some(why))
     }
 
+    /// Marks it as not valid. The first reason given is the one that is kept.
     pub fn distrust(&mut self, why: &str) {
         self.valid = false;
         self.doubt.get_or_insert_with(|| why.to_owned());
     }
 }
 
+/// Two predictions of the same thing: by the formulas, and by simulation.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Forecast {
     pub analytic: Prediction,
@@ -100,14 +110,20 @@ impl Forecast {
 
     /// The simulation, unless only the formulas can be trusted.
     pub fn best(&self) -> (&'static str, &Prediction) {
-        self.models()[usize::from(self.simulation.valid || !self.analytic.valid)]
+        let [analytic, simulation] = self.models();
+        if self.analytic.valid && !self.simulation.valid {
+            analytic
+        } else {
+            simulation
+        }
     }
 }
 
+/// A reason to trust neither model.
 fn shared_doubt(traffic: &Traffic) -> Option<&'static str> {
-    if traffic.offered() < FEWEST_ARRIVALS || traffic.answers < FEWEST_ANSWERS {
+    if traffic.offered() < MIN_ARRIVALS || traffic.answers < MIN_ANSWERS {
         Some("too few requests in the window")
-    } else if traffic.faults * 9 > traffic.answers {
+    } else if traffic.faults * MIN_ANSWERS_PER_FAULT > traffic.answers {
         Some("the upstream fails more than a tenth of its requests")
     } else if traffic.fleet.is_some_and(|instances| instances > 1) {
         Some("the token rate is shared with instances whose traffic is not known here")
@@ -116,16 +132,19 @@ fn shared_doubt(traffic: &Traffic) -> Option<&'static str> {
     }
 }
 
-/// The slots to predict with, and the factor by which to scale service times so that their capacity is the limit's.
+/// The slots to predict with, and the factor by which to scale service times so that their capacity
+/// is the limit's.
 ///
 /// An automatic limit is taken as the setting that it was, on average, over the stretch.
 fn slots(settings: &Settings, traffic: &Traffic, stretch: &Stretch) -> (u32, f64) {
     match settings.concurrency {
         Concurrency::Fixed(limit) => (limit, 1.0),
         Concurrency::Auto { min, max } => {
-            let demand = stretch.rate() * stretch.service.as_ref().map_or(0.0, |(_, mean)| *mean);
+            let demand = stretch.offered_work();
             let limit = if traffic.capacity_unknown {
-                stretch.limit.max(demand + 5.0 * demand.sqrt())
+                stretch
+                    .limit
+                    .max(demand + DEMAND_DEVIATIONS * demand.sqrt())
             } else {
                 stretch.limit
             };

@@ -1,109 +1,162 @@
-//! Predicts by playing the recorded arrivals through the real gate, with service times drawn from those recorded near each.
+//! Predicts by playing the recorded arrivals through the real gate, with service times drawn from
+//! those recorded near each.
 
 use crate::gate::{Concurrency, Nanos, Settings, seconds};
-use crate::measure::Traffic;
+use crate::measure::{Stretch, Traffic};
 use crate::sim::{Job, Pool, Report, SEED, Simulation, Tally};
 
-/// A short tape is played again, with fresh draws, until about this many have arrived.
+/// A short record is played again, with fresh draws, until about this many have arrived.
 pub const LIVE_ARRIVALS: usize = 40_000;
-/// A service time is drawn from this many recorded on either side, so that a slowdown stays where it happened.
+/// A service time is drawn from this many recorded on either side, so that a slowdown stays where
+/// it happened.
 const NEIGHBOURS: usize = 500;
 
+/// A stretch with fewer service times than this borrows those of the stretch that has most.
+const MIN_SERVICES: usize = 30;
+/// More passes over a very short record would only repeat its accidents.
+const MAX_PASSES: usize = 100;
+/// A log may span years, and the clock has room for a few centuries.
+const MAX_SIMULATED_TIME: Nanos = 1 << 60;
+
+/// When each began, and how long it took.
+type Services = [(Nanos, Nanos)];
+
+/// Plays `traffic` as often as fits in `arrivals`, and at least once. `None` if it has no arrival
+/// or no service time on record.
 pub fn run(settings: &Settings, traffic: &Traffic, arrivals: usize) -> Option<Report> {
-    let taped: usize = traffic
-        .stretches
-        .iter()
-        .map(|stretch| stretch.arrivals.len())
-        .sum();
-    let richest = traffic
-        .stretches
+    let stretches = &traffic.stretches;
+    let recorded: usize = stretches.iter().map(|stretch| stretch.arrivals.len()).sum();
+    let richest = stretches
         .iter()
         .map(|stretch| &stretch.services)
         .max_by_key(|services| services.len())?;
-    if taped == 0 || richest.is_empty() {
+    if recorded == 0 || richest.is_empty() {
         return None;
     }
-    let mut random = fastrand::Rng::with_seed(taped as u64);
-    let mut simulation =
-        Simulation::new(0, settings.clone(), Pool::new(None), Tally::default(), SEED);
-    let (mut start, mut cycles, mut cycling): (Nanos, u64, Nanos) = (0, 0, 0);
-    // A log may span years, and the clock has room for a few centuries.
-    let length: Nanos = traffic.stretches.iter().map(|stretch| stretch.taped).sum();
-    for playing in 0..(arrivals / taped)
-        .min(((1 << 60) / length.max(1)) as usize)
-        .clamp(1, 100)
-    {
-        let mut first_onset = None;
-        for stretch in traffic.stretches.iter().filter(|stretch| stretch.taped > 0) {
-            let (slots, scale) = super::slots(settings, traffic, stretch);
-            simulation.reconfigure(
-                start,
-                Settings {
-                    concurrency: Concurrency::Fixed(slots),
-                    ..settings.clone()
-                },
-            );
-            let load = stretch.rate()
-                * stretch
-                    .service
-                    .as_ref()
-                    .map_or(0.0, |(_, mean)| mean * scale)
-                / f64::from(slots);
-            // The tape may begin long after the queue did, and be too short for one to build up again.
-            if load > 1.0 && (start == 0 || seconds(stretch.taped) < stretch.seconds / 2.0) {
-                simulation.assume_overload(start);
+    let length: Nanos = stretches.iter().map(|stretch| stretch.taped).sum();
+    let passes = (arrivals / recorded)
+        .min((MAX_SIMULATED_TIME / length.max(1)) as usize)
+        .clamp(1, MAX_PASSES);
+    let mut player = Player {
+        settings,
+        traffic,
+        spare_services: richest,
+        random: fastrand::Rng::with_seed(recorded as u64),
+        simulation: Simulation::new(0, settings.clone(), Pool::new(None), Tally::default(), SEED),
+        start: 0,
+        first_onset: None,
+        cycles: 0,
+        cycling_time: 0,
+    };
+    for pass in 0..passes {
+        player.play_pass(pass == 0);
+    }
+    Some(player.finish())
+}
+
+/// Plays the stretches end to end into one simulation.
+struct Player<'a> {
+    settings: &'a Settings,
+    traffic: &'a Traffic,
+    /// For stretches that have too few of their own.
+    spare_services: &'a Services,
+    random: fastrand::Rng,
+    simulation: Simulation<Pool, Tally>,
+    /// When the next stretch begins.
+    start: Nanos,
+    /// The count and the time of the first onset in this pass.
+    first_onset: Option<(u64, Nanos)>,
+    /// The cycles that lay within one pass, and the time that they took.
+    cycles: u64,
+    cycling_time: Nanos,
+}
+
+impl Player<'_> {
+    fn play_pass(&mut self, is_first: bool) {
+        for stretch in &self.traffic.stretches {
+            if stretch.taped > 0 {
+                self.play_stretch(stretch, is_first);
             }
-            let services = if stretch.services.len() >= 30 {
-                &stretch.services
-            } else {
-                richest
+        }
+        if let Some((count, at)) = self.first_onset.take() {
+            let totals = self.simulation.gate().totals();
+            self.cycles += totals.onsets - count;
+            self.cycling_time += totals.last_onset - at;
+        }
+    }
+
+    fn play_stretch(&mut self, stretch: &Stretch, is_first_pass: bool) {
+        let (slots, scale) = super::slots(self.settings, self.traffic, stretch);
+        let settings = Settings {
+            concurrency: Concurrency::Fixed(slots),
+            ..self.settings.clone()
+        };
+        self.simulation.reconfigure(self.start, settings);
+        let load = stretch.rate() * (stretch.mean_service() * scale) / f64::from(slots);
+        // The record may begin long after the queue did, and be too short for one to build up
+        // again.
+        if load > 1.0 && (self.start == 0 || seconds(stretch.taped) < stretch.seconds / 2.0) {
+            self.simulation.assume_overload(self.start);
+        }
+        let services = if stretch.services.len() >= MIN_SERVICES {
+            &stretch.services
+        } else {
+            self.spare_services
+        };
+        let mut nearest = 0;
+        for (index, arrival) in stretch.arrivals.iter().enumerate() {
+            while nearest + 1 < services.len() && services[nearest].0 < arrival.at {
+                nearest += 1;
+            }
+            let drawn = draw_near(&mut self.random, nearest, services.len());
+            // A log has each request's own time, which the first pass keeps.
+            let own = stretch
+                .services
+                .get(index)
+                .filter(|(at, _)| is_first_pass && *at == arrival.at);
+            let (_, service) = match self.settings.concurrency {
+                Concurrency::Fixed(_) => own.unwrap_or(&services[drawn]),
+                // Service times rise and fall with an automatic limit, so they are mixed over the
+                // stretch as it is.
+                Concurrency::Auto { .. } => &services[self.random.usize(..services.len())],
             };
-            let mut nearest = 0;
-            for (index, arrival) in stretch.arrivals.iter().enumerate() {
-                while nearest + 1 < services.len() && services[nearest].0 < arrival.at {
-                    nearest += 1;
-                }
-                // Reflecting at the ends keeps every recorded time equally likely.
-                let span = 2 * services.len();
-                let drawn = (nearest + span * NEIGHBOURS + random.usize(..=2 * NEIGHBOURS)
-                    - NEIGHBOURS)
-                    % span;
-                // A log has each request's own time, which the first playing keeps.
-                let own = stretch
-                    .services
-                    .get(index)
-                    .filter(|(at, _)| playing == 0 && *at == arrival.at);
-                let (_, service) = match settings.concurrency {
-                    Concurrency::Fixed(_) => own.unwrap_or(&services[drawn.min(span - 1 - drawn)]),
-                    // Service times rise and fall with an automatic limit, so they are mixed over the stretch as it is.
-                    Concurrency::Auto { .. } => &services[random.usize(..services.len())],
-                };
-                let work = (*service as f64 * scale) as Nanos;
-                let at = start + arrival.at;
-                let before = simulation.gate().totals().onsets;
-                simulation.offer(Job {
-                    at,
-                    work,
-                    request: arrival.request(at),
-                });
-                let totals = simulation.gate().totals();
-                if totals.onsets > before {
-                    first_onset.get_or_insert((totals.onsets, totals.last_onset));
-                }
-            }
-            start += stretch.taped;
+            let at = self.start + arrival.at;
+            self.offer(Job {
+                at,
+                work: (*service as f64 * scale) as Nanos,
+                request: arrival.request(at),
+            });
         }
-        // The calm between one playing's last onset and the next one's first is no cycle of the real traffic, unless
-        // onsets are so rare that no playing has two.
-        if let Some((count, at)) = first_onset {
-            cycles += simulation.gate().totals().onsets - count;
-            cycling += simulation.gate().totals().last_onset - at;
+        self.start += stretch.taped;
+    }
+
+    fn offer(&mut self, job: Job) {
+        let onsets_before = self.simulation.gate().totals().onsets;
+        self.simulation.offer(job);
+        let totals = self.simulation.gate().totals();
+        if totals.onsets > onsets_before {
+            self.first_onset
+                .get_or_insert((totals.onsets, totals.last_onset));
         }
     }
-    simulation.drain();
-    let mut report = simulation.report(0);
-    if cycles * 2 > report.onsets {
-        report.figures.cycle_seconds = Some(seconds(cycling) / cycles as f64);
+
+    fn finish(mut self) -> Report {
+        self.simulation.drain();
+        let mut report = self.simulation.report(0);
+        // The calm between one pass's last onset and the next one's first is no cycle of the real
+        // traffic, unless onsets are so rare that no pass has two.
+        if self.cycles * 2 > report.onsets {
+            report.figures.cycle_seconds = Some(seconds(self.cycling_time) / self.cycles as f64);
+        }
+        report
     }
-    Some(report)
+}
+
+/// An index under `length` within [`NEIGHBOURS`] of `centre`. Reflecting at the ends keeps every
+/// index equally likely.
+fn draw_near(random: &mut fastrand::Rng, centre: usize, length: usize) -> usize {
+    let period = 2 * length;
+    let drawn =
+        (centre + period * NEIGHBOURS + random.usize(..=2 * NEIGHBOURS) - NEIGHBOURS) % period;
+    drawn.min(period - 1 - drawn)
 }

@@ -38,10 +38,8 @@ fn bursty() -> Vec<Job> {
 
 #[track_caller]
 fn assert_agrees(keys: &str, jobs: &[Job], prediction: impl Fn(&Forecast) -> &Prediction) {
-    let (real, forecast) = (
-        play(settings(keys), jobs).figures,
-        Forecast::new(&settings(keys), &traffic(jobs)),
-    );
+    let real = play(settings(keys), jobs).figures;
+    let forecast = Forecast::new(&settings(keys), &traffic(jobs));
     let Prediction { figures, valid, .. } = prediction(&forecast);
     for (((name, _), predicted), real) in Figures::NAMES
         .iter()
@@ -61,9 +59,21 @@ fn assert_agrees(keys: &str, jobs: &[Job], prediction: impl Fn(&Forecast) -> &Pr
     assert!(valid, "{keys}: {forecast:?}");
 }
 
+#[track_caller]
+fn assert_doubted(keys: &str, traffic: Traffic, reason: &str) {
+    let doubt = Forecast::new(&settings(keys), &traffic)
+        .analytic
+        .doubt
+        .unwrap();
+    assert!(doubt.contains(reason), "{keys}: {doubt}");
+}
+
 #[test]
 fn both_models_follow_each_control_and_their_composition() {
-    let levels = "concurrency = 4\nhysteresis.levels = [{ onset = 10, abatement = 4, throttle = 0.2 }, { onset = 25, abatement = 12, throttle = 0.7 }]";
+    let levels = "concurrency = 4\nhysteresis.levels = [
+        { onset = 10, abatement = 4, throttle = 0.2 },
+        { onset = 25, abatement = 12, throttle = 0.7 },
+    ]";
     let configurations = [
         HYSTERESIS.to_owned(),
         levels.to_owned(),
@@ -91,7 +101,8 @@ fn a_surge_within_the_window_is_not_averaged_away() {
     assert_agrees(HYSTERESIS, &jobs, |forecast| &forecast.analytic);
 }
 
-/// The limit was 2 and then 6, in front of two workers, so the capacity was 200 a second throughout.
+/// The limit was 2 and then 6, in front of two workers, so the capacity was 200 a second
+/// throughout.
 #[test]
 fn service_times_that_followed_an_automatic_limit_do_not_add_capacity() {
     let half = |span, service| poisson(500.0, span, &Shape::Lognormal(0.5), service, 1);
@@ -113,57 +124,35 @@ fn bursts_are_fitted_for_the_token_bank_and_void_the_poisson_models() {
     );
     assert_agrees(bank, &bursty(), |forecast| &forecast.analytic);
     assert_agrees(HYSTERESIS, &bursty(), |forecast| &forecast.simulation);
-    assert!(
-        Forecast::new(&settings(HYSTERESIS), &traffic(&bursty()))
-            .analytic
-            .doubt
-            .unwrap()
-            .contains("burstier")
-    );
+    assert_doubted(HYSTERESIS, traffic(&bursty()), "burstier");
 }
 
 #[test]
 fn a_prediction_says_why_it_cannot_be_trusted() {
-    let doubt = |keys: &str, traffic: Traffic| {
-        Forecast::new(&settings(keys), &traffic)
-            .analytic
-            .doubt
-            .unwrap()
+    let usual = traffic(&steady(560.0, 20.0));
+    assert_doubted(HYSTERESIS, traffic(&steady(560.0, 0.1)), "too few");
+    let failing = Traffic {
+        faults: 5000,
+        ..usual.clone()
     };
-    let usual = || traffic(&steady(560.0, 20.0));
-    assert!(doubt(HYSTERESIS, traffic(&steady(560.0, 0.1))).contains("too few"));
-    assert!(
-        doubt(
-            HYSTERESIS,
-            Traffic {
-                faults: 5000,
-                ..usual()
-            }
-        )
-        .contains("fails")
-    );
-    assert!(doubt(&format!("{HYSTERESIS}\nquota.rate = 300"), usual()).contains("quota"));
-    assert!(
-        doubt(
-            &format!("{HYSTERESIS}\nramp = {{ start = 5, end = 40 }}"),
-            usual()
-        )
-        .contains("together")
-    );
+    assert_doubted(HYSTERESIS, failing, "fails");
+    let with_quota = format!("{HYSTERESIS}\nquota.rate = 300");
+    assert_doubted(&with_quota, usual.clone(), "quota");
+    let with_ramp = format!("{HYSTERESIS}\nramp = {{ start = 5, end = 40 }}");
+    assert_doubted(&with_ramp, usual, "together");
     let instant: Vec<Job> = steady(560.0, 20.0)
         .into_iter()
         .map(|job| Job { work: 0, ..job })
         .collect();
-    assert!(doubt(HYSTERESIS, traffic(&instant)).contains("no service time"));
+    assert_doubted(HYSTERESIS, traffic(&instant), "no service time");
     let brief = [
         steady(460.0, 3.0),
         poisson(100.0, (3.0, 20.0), &Shape::Lognormal(0.9), 0.01, 2),
     ]
     .concat();
-    assert!(doubt("concurrency = 4", traffic(&brief)).contains("steady state"));
+    assert_doubted("concurrency = 4", traffic(&brief), "steady state");
 }
 
-/// Row 9.
 #[test]
 fn extreme_loads_and_a_load_of_exactly_one_give_finite_figures_or_none() {
     let paced: Vec<Job> = (0..4000)
@@ -176,7 +165,8 @@ fn extreme_loads_and_a_load_of_exactly_one_give_finite_figures_or_none() {
     for keys in [
         HYSTERESIS,
         "",
-        "concurrency = 4\nqueue = 100000\npatience = '1ms'\ntoken_bank = { rate = 400, bank = 0, buffer = 100000 }",
+        "concurrency = 4\nqueue = 100000\npatience = '1ms'\n\
+         token_bank = { rate = 400, bank = 0, buffer = 100000 }",
     ] {
         for (jobs, load) in [
             (&paced[..], 1.0),
@@ -186,15 +176,14 @@ fn extreme_loads_and_a_load_of_exactly_one_give_finite_figures_or_none() {
             (&paced, 1e6),
         ] {
             let forecast = Forecast::new(&settings(keys), &traffic(jobs).scaled(load));
-            let mut values = forecast
+            let values = forecast
                 .models()
                 .into_iter()
                 .flat_map(|(_, prediction)| prediction.figures.values())
                 .flatten();
-            assert!(
-                values.all(|value| value.is_finite() && value >= 0.0),
-                "{forecast:?}"
-            );
+            for value in values {
+                assert!((0.0..f64::INFINITY).contains(&value), "{forecast:?}");
+            }
         }
     }
 }
@@ -221,26 +210,28 @@ fn tuned_settings_meet_their_goals_on_fresh_traffic() {
         },
     );
     assert!(
-        advice.goals.iter().all(|goal| goal.met) && advice.conflicts.is_empty(),
+        advice.goals.iter().all(|goal| goal.met),
         "{:?}",
         advice.goals
     );
-    assert!(advice.present.surge.unwrap().wait_p99_seconds > Some(2.0));
-    let [usual, surge] = [280.0, 840.0].map(|rate| {
+    assert!(advice.conflicts.is_empty(), "{:?}", advice.conflicts);
+    let untuned = advice.present.surge.unwrap();
+    assert!(untuned.wait_p99_seconds > Some(2.0), "{untuned:?}");
+    let play_at = |rate| {
         play(
             advice.settings.with(&[]).unwrap().gate(),
             &poisson(rate, (0.0, 200.0), &Shape::Lognormal(0.9), 0.01, 9),
         )
-    });
+    };
+    let usual = play_at(280.0);
+    let surge = play_at(840.0);
+    assert!(usual.figures.blocking_ratio < Some(0.01), "{usual:?}");
+    assert!(surge.wait_p99_seconds < Some(0.1), "{surge:?}");
     assert!(
-        usual.figures.blocking_ratio < Some(0.01) && surge.wait_p99_seconds < Some(0.1),
-        "{usual:?} {surge:?}"
-    );
-    assert!(
-        surge.figures.cycle_seconds.is_none_or(|cycle| cycle > 0.5)
-            && surge.figures.utilization_ratio > Some(0.9),
+        surge.figures.cycle_seconds.is_none_or(|cycle| cycle > 0.5),
         "{surge:?}"
     );
+    assert!(surge.figures.utilization_ratio > Some(0.9), "{surge:?}");
 }
 
 #[test]
@@ -288,7 +279,12 @@ fn goals_that_conflict_are_named_with_how_near_each_can_get() {
     let [wait, blocking] = &advice.conflicts[..] else {
         panic!("{:?}", advice.conflicts)
     };
-    assert!(wait.reaches > Some(0.02) && blocking.reaches > Some(0.005));
+    assert!(wait.reaches > Some(0.02), "{wait:?}");
+    assert!(blocking.reaches > Some(0.005), "{blocking:?}");
+}
+
+#[test]
+fn an_overloaded_upstream_is_told_its_least_blocking_and_the_concurrency_it_needs() {
     let overloaded = advise(
         800.0,
         tune::Goals {
@@ -298,5 +294,8 @@ fn goals_that_conflict_are_named_with_how_near_each_can_get() {
             surge: 1.0,
         },
     );
-    assert!((overloaded.blocking_floor - 0.5).abs() < 0.02 && overloaded.concurrency_needed > 8);
+    let floor = overloaded.blocking_floor;
+    assert!((floor - 0.5).abs() < 0.02, "{floor}");
+    let needed = overloaded.concurrency_needed;
+    assert!(needed > 8, "{needed}");
 }

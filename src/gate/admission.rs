@@ -1,11 +1,18 @@
 //! A newcomer's way through the controls, in their order.
 
-use super::lines::{Place, Waiter};
+use super::queues::{Place, Waiter};
+use super::waiting::Vacancy;
 use super::{Class, Entry, Gate, Nanos, Outcome, Refusal, Request, SECOND, Slot};
 
+/// A retry time assumes that at least this share of capacity drains the backlog, so that it stays
+/// finite.
+const MIN_SPARE_CAPACITY: f64 = 0.1;
+/// A gate that has been empty for this long no longer refuses on its old estimate of service time.
+const STALE_ESTIMATE_AFTER: Nanos = SECOND;
+
 impl<T> Gate<T> {
-    /// The controls that judge a request by its head alone: quota, early discard, ramp and hysteresis.
-    /// One that passes goes on to [`Gate::enter`], at once or when its body has come.
+    /// The controls that judge a request by its head alone: quota, early discard, ramp and
+    /// hysteresis. One that passes goes on to [`Gate::enter`], at once or when its body has come.
     pub fn screen(&mut self, now: Nanos, request: &Request) -> Result<(), Refusal> {
         let now = self.advance(now);
         self.totals.offered += u64::from(!request.streaming);
@@ -20,12 +27,12 @@ impl<T> Gate<T> {
             && self
                 .settings
                 .early_discard
-                .is_some_and(|d| self.buffered_bytes >= d.threshold)
+                .is_some_and(|discard| self.buffered_bytes >= discard.threshold)
         {
             return Err(self.refuse(request, Outcome::Discarded, self.time_to_serve(1)));
         }
         if !request.streaming && !self.is_idle(request) {
-            self.pace.arrival(now, request.class);
+            self.estimates.arrival(now, request.class);
         }
         if let Some(ramp) = self.settings.ramp
             && self.draw(request.class, ramp.refusal(self.backlog()))
@@ -34,15 +41,16 @@ impl<T> Gate<T> {
             return Err(self.refuse(request, Outcome::Ramp, wait));
         }
         if self.level > 0 {
-            let (level, calm) =
-                self.with_levels(|levels| (levels[self.level - 1], levels[0].abatement));
+            let level = self.with_levels(|levels| levels[self.level - 1]);
+            let abatement = self.with_levels(|levels| levels[0].abatement);
             let load = self.load();
             let share = level.throttle.share(load);
             if self.draw(request.class, share) {
                 // The backlog falls at what is left of capacity beside the throttled load.
-                let spare = (1.0 - load * (1.0 - share)).max(0.1);
-                let rest = self.time_to_serve(self.backlog().saturating_sub(calm)) as f64 / spare;
-                return Err(self.refuse(request, Outcome::Throttled, rest as Nanos));
+                let spare = (1.0 - load * (1.0 - share)).max(MIN_SPARE_CAPACITY);
+                let excess = self.backlog().saturating_sub(abatement);
+                let wait = self.time_to_serve(excess) as f64 / spare;
+                return Err(self.refuse(request, Outcome::Throttled, wait as Nanos));
             }
         }
         Ok(())
@@ -70,15 +78,16 @@ impl<T> Gate<T> {
                 return Entry::Decided(Ok(self.start(now, request, now)));
             }
         }
-        let Some(displaced) = self.room_for(now, place, request.class) else {
+        let vacancy = self.vacancy(now, place, request.class);
+        if vacancy == Vacancy::Full {
             return Entry::Decided(Err(self.refuse_full(now, place, request)));
-        };
+        }
         if self.in_flight == 0
-            && now - self.last_ending > SECOND
+            && now - self.last_ending > STALE_ESTIMATE_AFTER
             && self.hopeless_wait(now, place, request).is_some()
         {
             // An estimate that lets nothing through would never be corrected.
-            self.pace.forget_service();
+            self.estimates.forget_service();
         }
         if let Some(wait) = self.hopeless_wait(now, place, request) {
             if has_token {
@@ -86,9 +95,9 @@ impl<T> Gate<T> {
             }
             return Entry::Decided(Err(self.refuse(request, Outcome::Expired, wait)));
         }
-        displaced
-            .into_iter()
-            .for_each(|index| self.turn_out(now, place, index));
+        if let Vacancy::Displacing(index) = vacancy {
+            self.evict(now, place, index);
+        }
         let waiter = Waiter {
             request: *request,
             entered: now,
@@ -101,7 +110,7 @@ impl<T> Gate<T> {
         if place == Place::Room {
             self.overload.joined(now);
         }
-        Entry::Waiting(self.lines.join(waiter))
+        Entry::Waiting(self.queues.join(waiter))
     }
 
     /// [`Gate::screen`], then [`Gate::enter`].
@@ -117,13 +126,14 @@ impl<T> Gate<T> {
         self.refuse(request, Outcome::Discarded, self.time_to_serve(1))
     }
 
+    /// Admits a request that reached the gate at `entered`.
     pub(super) fn start(&mut self, now: Nanos, request: &Request, entered: Nanos) -> Slot {
         let idle = self.is_idle(request);
         if idle {
             self.idle += 1;
         } else {
             if self.in_flight == 0 {
-                self.pace.rested(now - self.last_ending);
+                self.estimates.rested(now - self.last_ending);
                 self.last_ending = now;
             }
             self.in_flight += 1;
@@ -148,6 +158,7 @@ impl<T> Gate<T> {
         }
     }
 
+    /// Counts a refusal, and builds it.
     pub(super) fn refuse(
         &mut self,
         request: &Request,
@@ -180,7 +191,9 @@ impl<T> Gate<T> {
         (f64::from(completions) * self.slot_time() / f64::from(self.limit.base())) as Nanos
     }
 
+    /// Decides at random whether to refuse one request of `class`, so that `share` of all are
+    /// refused.
     fn draw(&mut self, class: Class, share: f64) -> bool {
-        share > 0.0 && self.random.f64() < self.pace.refusal_for(class, share)
+        share > 0.0 && self.random.f64() < self.estimates.refusal_for(class, share)
     }
 }

@@ -1,21 +1,28 @@
-//! What the gate does by itself when it is given no numbers: ties together the limit, the detection of idle requests
-//! and the detection of overload.
+//! What the gate does by itself when it is given no numbers: ties together the limit, the detection
+//! of idle requests and the detection of overload.
 
 use super::idle::Counted;
 use super::limit::Demand;
-use super::lines::Place;
 use super::overload::Conditions;
+use super::queues::Place;
 use super::{Ending, Gate, Hysteresis, Level, Nanos, Order, Request, SECOND, Slot};
 
-/// The automatic controls take stock four times in a latency, within these bounds.
-const SHORTEST_REVIEW: Nanos = SECOND / 50;
-const LONGEST_REVIEW: Nanos = SECOND / 4;
+/// The automatic controls take stock this many times in a latency, within the two bounds.
+const REVIEWS_PER_LATENCY: f64 = 4.0;
+const MIN_REVIEW_INTERVAL: Nanos = SECOND / 50;
+const MAX_REVIEW_INTERVAL: Nanos = SECOND / 4;
 /// The most slots lent beyond the limit while the upstream is silent.
-const MAX_SCOUTS: u32 = 8;
-/// In an overload a waiter is given up on after three times the wait at the onset, and no sooner than this.
-const SHORTEST_OVERLOAD_WAIT: Nanos = SECOND / 5;
-/// In an overload the newest goes first once the oldest has waited for a quarter of a latency, and no less than this.
-const FRESH_WAIT: Nanos = SECOND / 100;
+const MAX_EXTRA_SLOTS: u32 = 8;
+/// In an overload a waiter is given up on after this many times the wait at the onset, and no
+/// sooner than the bound.
+const OVERLOAD_WAIT_ONSETS: u32 = 3;
+const MIN_OVERLOAD_WAIT: Nanos = SECOND / 5;
+/// In an overload the newest goes first once the oldest has waited for this share of a latency, and
+/// no less than the bound.
+const FRESH_WAIT_LATENCIES: f64 = 0.25;
+const MIN_FRESH_WAIT: Nanos = SECOND / 100;
+/// An overload ends when nobody waits and no more than one slot in this many is in use.
+const STARVED_DIVISOR: u32 = 4;
 
 impl<T> Gate<T> {
     /// Takes the slot from a request that now waits only for its client, if the limit is automatic.
@@ -44,6 +51,7 @@ impl<T> Gate<T> {
         }
     }
 
+    /// Whether a request can be admitted with no slot.
     #[inline]
     pub(super) fn may_start_idle(&self, request: &Request) -> bool {
         self.is_idle(request) && self.in_flight + self.idle < self.settings.max_in_flight
@@ -58,6 +66,7 @@ impl<T> Gate<T> {
             || self.settings.order == Order::Automatic
     }
 
+    /// The automatic hysteresis acts only in an overload. Levels that the operator gave always do.
     #[inline]
     pub(super) fn can_congest(&self) -> bool {
         !matches!(self.settings.hysteresis, Hysteresis::FollowLimit)
@@ -69,7 +78,7 @@ impl<T> Gate<T> {
     pub(super) fn slots_are_full(&mut self, now: Nanos) {
         self.limit.demand_exceeds(now, self.demand(now));
         if self.limit.reason().follows_demand()
-            && self.lines.count(Place::Room) >= self.harmless_queue()
+            && self.queues.count(Place::Room) >= self.harmless_queue()
         {
             self.limit.make_room(self.in_flight + 1);
         }
@@ -93,7 +102,7 @@ impl<T> Gate<T> {
     fn demand(&self, now: Nanos) -> Demand {
         Demand {
             in_flight: self.in_flight,
-            waiting: self.lines.count(Place::Room),
+            waiting: self.queues.count(Place::Room),
             queued_for: self.overload.queued_for(now),
             overloaded: self.overload.overload().is_some(),
             limit: self.limit.base(),
@@ -132,31 +141,31 @@ impl<T> Gate<T> {
             return self.limit.discount(now - slot.started);
         }
         if ending.is_sound() {
-            self.pace.answered(now - slot.started);
+            self.estimates.answered(now - slot.started);
         }
         if ending == Ending::Unwanted {
             self.overload.gave_up();
         }
         let demand = self.demand(now);
         self.limit.observe(now, slot, ending, demand);
-        if demand.waiting == 0 && demand.in_flight <= self.limit.get() / 4 {
+        if demand.waiting == 0 && demand.in_flight <= self.limit.get() / STARVED_DIVISOR {
             // The service is running out of work, so more is being refused than need be.
             self.overload.end();
         }
-        if self.scouts > 0 {
+        if self.extra_slots > 0 {
             self.release_idle(now);
-            self.scouts -= 1;
+            self.extra_slots -= 1;
         }
     }
 
     /// The longest stay in the waiting room.
     #[inline]
-    pub(super) fn longest_wait(&self) -> Nanos {
+    pub(super) fn max_wait(&self) -> Nanos {
         if self.overload.overload().is_none() {
             return self.settings.queue_timeout;
         }
-        self.time_to_serve(3 * self.automatic_level.onset)
-            .max(SHORTEST_OVERLOAD_WAIT)
+        self.time_to_serve(OVERLOAD_WAIT_ONSETS * self.automatic_level.onset)
+            .max(MIN_OVERLOAD_WAIT)
             .min(self.settings.queue_timeout)
     }
 
@@ -164,14 +173,17 @@ impl<T> Gate<T> {
     #[inline]
     pub(super) fn prefers_newest(&self, waited: Nanos) -> bool {
         (self.overload.overload().is_some() || self.overload.is_backing_up())
-            && waited > ((self.slot_time() / 4.0) as Nanos).max(FRESH_WAIT)
+            && waited > ((self.slot_time() * FRESH_WAIT_LATENCIES) as Nanos).max(MIN_FRESH_WAIT)
     }
 
+    /// Takes stock: frees the slots of idle requests, lends slots to a silent upstream, and looks
+    /// for overload.
     #[inline(never)]
     pub(super) fn review(&mut self, now: Nanos) {
         let latency = self.slot_time();
-        self.next_review = now + ((latency / 4.0) as Nanos).clamp(SHORTEST_REVIEW, LONGEST_REVIEW);
-        let waiting = self.lines.count(Place::Room) > 0;
+        let interval = (latency / REVIEWS_PER_LATENCY) as Nanos;
+        self.next_review = now + interval.clamp(MIN_REVIEW_INTERVAL, MAX_REVIEW_INTERVAL);
+        let waiting = self.queues.count(Place::Room) > 0;
         let silent_for = if self.in_flight > 0 {
             now - self.last_ending
         } else {
@@ -182,24 +194,31 @@ impl<T> Gate<T> {
             if waiting {
                 self.limit.demand_exceeds(now, self.demand(now));
                 let overdue = silent_for / self.idle_detector.overdue_after();
-                self.scouts = self.scouts.max(overdue.min(MAX_SCOUTS.into()) as u32);
+                self.extra_slots = self
+                    .extra_slots
+                    .max(overdue.min(MAX_EXTRA_SLOTS.into()) as u32);
             }
         }
-        if !self.watches_queue() {
-            return;
+        if self.watches_queue() {
+            self.review_overload(now, latency, silent_for);
         }
+    }
+
+    /// Moves the automatic thresholds with the limit, and decides whether an overload begins or
+    /// ends.
+    fn review_overload(&mut self, now: Nanos, latency: f64, silent_for: Nanos) {
         let load = self.load();
         self.automatic_level = Level::following(
             f64::from(self.limit.base()),
             latency / 1e9,
             load,
-            self.pace.burst_size(),
+            self.estimates.burst_size(),
         );
         let conditions = Conditions {
             latency,
             answer_gap: latency / f64::from(self.limit.base()),
             load,
-            unevenness: self.pace.burst_size() + self.limit.variability() - 0.5,
+            unevenness: self.estimates.burst_size() + self.limit.variability() - 0.5,
             limit_rising: self.limit.reason().follows_demand(),
             silent_for: if self.idle_detector.has_answers() {
                 silent_for
@@ -217,6 +236,7 @@ impl<T> Gate<T> {
         }
     }
 
+    /// Frees the slots of requests that have turned out only to wait.
     fn release_idle(&mut self, now: Nanos) {
         while let Some(held) = self.idle_detector.next_idle(now) {
             self.count_as_idle(held);

@@ -1,4 +1,4 @@
-//! The tokens of Berger's rate-control throttle. The jobs that wait for them are in `lines`.
+//! The tokens of Berger's rate-control throttle. The jobs that wait for them are in `queues`.
 
 use super::{Nanos, TokenBank};
 
@@ -10,8 +10,11 @@ const SPAN: u128 = 1_000_000_000_000_000_000;
 struct Grid {
     /// May lie before time 0, after a change of rate.
     origin: i128,
+    /// The rate, in tokens every [`SPAN`].
     per_span: u128,
+    /// Tokens collected since the origin.
     fallen: u128,
+    /// When the next one is due.
     next: Nanos,
 }
 
@@ -33,11 +36,13 @@ impl Grid {
         ((rate * 1e9).round() as u128).max(1)
     }
 
+    /// When token number `k` is due.
     fn instant(&self, k: u128) -> Nanos {
         (self.origin + (k * SPAN).div_ceil(self.per_span) as i128).clamp(0, Nanos::MAX.into())
             as Nanos
     }
 
+    /// Nanoseconds between tokens.
     fn interval(&self) -> f64 {
         SPAN as f64 / self.per_span as f64
     }
@@ -53,6 +58,7 @@ impl Grid {
         new as u64
     }
 
+    /// Keeps the part of the present interval that has passed.
     fn set_rate(&mut self, now: Nanos, rate: f64) {
         if Self::per_span(rate) != self.per_span {
             let progress = 1.0 - self.next.saturating_sub(now) as f64 / self.interval();
@@ -70,11 +76,13 @@ pub enum Supply {
     Leased,
 }
 
+/// A token bucket whose tokens fall on a fixed grid of instants, whether or not it is full.
 #[derive(Debug)]
 pub(super) struct Bank {
     settings: TokenBank,
     grid: Grid,
     supply: Supply,
+    /// Tokens leased from the fleet's store that have yet to fall.
     credit: u64,
     /// May stand above the capacity for a moment, while the jobs they fell for are being released.
     tokens: u64,
@@ -118,6 +126,7 @@ impl Bank {
         self.grid.set_rate(now, self.settings.rate * share);
     }
 
+    /// Turns a standby bank on at an onset, and off when congestion ends.
     pub fn follow_congestion(&mut self, now: Nanos, congested: bool) {
         let Some(standby) = self.settings.standby else {
             return;
@@ -134,8 +143,12 @@ impl Bank {
         self.on_since.is_some()
     }
 
+    /// Whether congestion has lasted long enough for the buffer's capacity to move into the bank.
     fn shifted(&self, now: Nanos) -> bool {
-        matches!((self.settings.standby, self.on_since), (Some(s), Some(since)) if now - since >= s.shift_after)
+        match (self.settings.standby, self.on_since) {
+            (Some(standby), Some(since)) => now - since >= standby.shift_after,
+            _ => false,
+        }
     }
 
     fn capacity(&self, now: Nanos) -> u64 {
@@ -151,7 +164,8 @@ impl Bank {
         }
     }
 
-    /// Collects what has fallen. A token is lost when neither the bank nor one of `jobs` can take it.
+    /// Collects what has fallen. A token is lost when neither the bank nor one of `jobs` can take
+    /// it.
     pub fn refill(&mut self, now: Nanos, jobs: u32) {
         let fallen = self.grid.collect(now);
         if fallen > 0 {
@@ -164,15 +178,17 @@ impl Bank {
         }
     }
 
+    /// Puts back an unused token, if there is room for it.
     pub fn refund(&mut self, now: Nanos, jobs: u32) {
         self.tokens += self.room(now, jobs).min(1);
     }
 
+    /// How many more tokens the bank and the waiting `jobs` could take.
     fn room(&self, now: Nanos, jobs: u32) -> u64 {
         (self.capacity(now) + u64::from(jobs)).saturating_sub(self.tokens)
     }
 
-    /// A bank that stands by lets everything pass.
+    /// Takes a token, if there is one. A bank that stands by lets everything pass.
     pub fn take(&mut self) -> bool {
         if !self.is_on() {
             return true;

@@ -1,34 +1,42 @@
 //! Names the kind of work that a request asks for: its method and path, with identifiers left out.
 
-/// A segment of this length or more is an identifier if it has a digit, as a UUID or a hash does. `v2` is a name.
-const SHORTEST_MIXED_ID: usize = 8;
+/// A segment of this length or more is an identifier if it has a digit, as a UUID or a hash does.
+/// `v2` is a name.
+const MIN_MIXED_ID_LENGTH: usize = 8;
 /// A longer segment than this is an identifier or a slug, whatever it holds.
-const LONGEST_NAME: usize = 32;
+const MAX_NAME_LENGTH: usize = 32;
+/// The hash is 32-bit FNV-1a. Nothing rests on its being hard to collide: endpoints that collide
+/// share an estimate.
+const FNV_OFFSET_BASIS: u32 = 0x811c_9dc5;
+const FNV_PRIME: u32 = 0x0100_0193;
 
 /// Whether a path segment stands for one thing among many, such as `42` in `/users/42/orders`.
 pub fn is_identifier(segment: &[u8]) -> bool {
     let digits = segment.iter().filter(|byte| byte.is_ascii_digit()).count();
-    (digits > 0 && (digits == segment.len() || segment.len() >= SHORTEST_MIXED_ID))
-        || segment.len() > LONGEST_NAME
+    (digits > 0 && (digits == segment.len() || segment.len() >= MIN_MIXED_ID_LENGTH))
+        || segment.len() > MAX_NAME_LENGTH
 }
 
 /// The same for `GET /users/42` and `GET /users/7`. `path` has no query.
 pub fn endpoint_hash(method: &str, path: &str) -> u32 {
-    // FNV-1a. Nothing rests on its being hard to collide: endpoints that collide share an estimate.
-    let mix = |hash: u32, byte: &u8| (hash ^ u32::from(*byte)).wrapping_mul(0x0100_0193);
-    let start = method.as_bytes().iter().fold(0x811c_9dc5, mix);
-    let hash = path
-        .as_bytes()
-        .split(|&byte| byte == b'/')
-        .fold(start, |hash, segment| {
-            let name = if is_identifier(segment) {
-                b"*"
-            } else {
-                segment
-            };
-            name.iter().fold(mix(hash, &b'/'), mix)
-        });
+    let mut hash = fnv1a(FNV_OFFSET_BASIS, method.as_bytes());
+    for segment in path.as_bytes().split(|&byte| byte == b'/') {
+        let name = if is_identifier(segment) {
+            b"*"
+        } else {
+            segment
+        };
+        hash = fnv1a(hash, b"/");
+        hash = fnv1a(hash, name);
+    }
+    // FNV mixes its low bits poorly, so the high ones are folded in.
     hash ^ (hash >> 16)
+}
+
+fn fnv1a(hash: u32, bytes: &[u8]) -> u32 {
+    bytes.iter().fold(hash, |hash, &byte| {
+        (hash ^ u32::from(byte)).wrapping_mul(FNV_PRIME)
+    })
 }
 
 #[cfg(test)]

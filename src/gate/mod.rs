@@ -1,7 +1,9 @@
-//! The decisions, as a state machine: events and the time go in; verdicts and the next deadline come out.
+//! The decisions, as a state machine: events and the time go in; verdicts and the next deadline
+//! come out.
 //!
-//! The daemon, the simulator and shadow mode all drive this one gate. After every call, a driver takes the verdicts
-//! from [`Gate::next_verdict`], and arranges to call [`Gate::advance`] at [`Gate::next_deadline`].
+//! The daemon, the simulator and shadow mode all drive this one gate. After every call, a driver
+//! takes the verdicts from [`Gate::next_verdict`], and arranges to call [`Gate::advance`] at
+//! [`Gate::next_deadline`].
 
 mod admission;
 mod automatic;
@@ -9,11 +11,11 @@ mod bank;
 mod congestion;
 mod curve;
 mod endpoint;
+mod estimates;
 mod idle;
 mod limit;
-mod lines;
 mod overload;
-mod pace;
+mod queues;
 mod quota;
 mod request;
 mod settings;
@@ -27,48 +29,52 @@ use std::collections::VecDeque;
 pub use bank::Supply;
 pub use curve::{Curve, Fit, Learner, Shape};
 pub use endpoint::endpoint_hash;
+pub use estimates::service_allowance;
 pub use limit::LimitReason;
 pub use overload::{BURST_SECONDS, Overload};
-pub use pace::service_allowance;
 pub use request::{Class, Ending, Entry, Outcome, Refusal, Request, Slot, Ticket, Verdict};
 pub use settings::*;
 pub use totals::Totals;
 
 use bank::Bank;
+use estimates::TrafficEstimates;
 use idle::IdleDetector;
-use limit::Limit;
-use lines::{Lines, Place};
+use limit::ConcurrencyLimit;
 use overload::OverloadDetector;
-use pace::Pace;
+use queues::{Place, WaitQueues};
 use quota::Quotas;
 
 /// One upstream's gate. `T` is whatever the driver needs to find a waiter's owner again.
 pub struct Gate<T> {
     settings: Settings,
     random: fastrand::Rng,
-    limit: Box<Limit>,
+    limit: Box<ConcurrencyLimit>,
     /// Requests that hold a slot.
     in_flight: u32,
     /// Requests that are with the upstream and only wait there, so hold no slot.
     idle: u32,
     idle_detector: IdleDetector,
-    /// Slots beyond the limit, lent one at a time while the upstream is silent to see whether it still answers.
-    scouts: u32,
+    /// Slots beyond the limit, lent one at a time while the upstream is silent to see whether it
+    /// still answers.
+    extra_slots: u32,
+    /// When a request that held a slot last ended, or the gate last stopped being empty.
     last_ending: Nanos,
     overload: OverloadDetector,
     /// When the automatic controls next take stock.
     next_review: Nanos,
     /// The automatic hysteresis's thresholds, as of the last review.
     automatic_level: Level,
+    /// The congestion level. 0 is uncongested.
     level: usize,
     buffered_bytes: u64,
     bank: Option<Bank>,
     quotas: Option<Quotas>,
-    lines: Lines<T>,
+    queues: WaitQueues<T>,
     /// No waiter runs out of time before this.
     next_expiry: Nanos,
-    pace: Pace,
+    estimates: TrafficEstimates,
     totals: Totals,
+    /// Decided, and not yet taken by the driver. No more than there were waiters.
     verdicts: VecDeque<(T, Verdict)>,
 }
 
@@ -79,32 +85,40 @@ pub struct Gauges {
     pub in_flight: u32,
     /// Those in flight that only wait, and do not count against an automatic limit.
     pub idle: u32,
+    /// In the waiting room, for a slot.
     pub waiting: u32,
+    /// See [`Gate::backlog`].
     pub backlog: u32,
     pub limit: u32,
-    /// The automatic limit still follows demand, because the upstream has never been seen saturated.
+    /// The automatic limit still follows demand, because the upstream has never been seen
+    /// saturated.
     pub capacity_unknown: bool,
     pub limit_reason: LimitReason,
     pub overload: Option<Overload>,
     /// Offered work over what the slots can do.
     pub load: f64,
+    /// The congestion level. 0 is uncongested.
     pub level: u8,
     pub tokens: u64,
+    /// Leased from the fleet's store, and not yet turned into tokens.
     pub leased_tokens: u64,
+    /// In the job buffer, for a token.
     pub buffered_jobs: u32,
     pub buffered_bytes: u64,
     pub quota_keys: usize,
 }
 
 impl<T> Gate<T> {
+    /// A gate with nothing in flight and a full token bank. `random` decides whom a throttle
+    /// refuses.
     pub fn new(now: Nanos, settings: Settings, random: fastrand::Rng) -> Self {
         Self {
             random,
-            limit: Box::new(Limit::new(now, settings.concurrency)),
+            limit: Box::new(ConcurrencyLimit::new(now, settings.concurrency)),
             in_flight: 0,
             idle: 0,
             idle_detector: IdleDetector::new(),
-            scouts: 0,
+            extra_slots: 0,
             last_ending: now,
             overload: OverloadDetector::default(),
             next_review: now + 1,
@@ -113,9 +127,9 @@ impl<T> Gate<T> {
             buffered_bytes: 0,
             bank: settings.token_bank.map(|bank| Bank::new(now, bank)),
             quotas: settings.quota.and_then(|quota| Quotas::new(quota, None)),
-            lines: Lines::new(),
+            queues: WaitQueues::new(),
             next_expiry: Nanos::MAX,
-            pace: Pace::default(),
+            estimates: TrafficEstimates::default(),
             totals: Totals {
                 at: now,
                 ..Totals::default()
@@ -125,7 +139,8 @@ impl<T> Gate<T> {
         }
     }
 
-    /// Keeps tokens, waiters, congestion and estimates. Waiters beyond a smaller queue keep their places.
+    /// Keeps tokens, waiters, congestion and estimates. Waiters beyond a smaller queue keep their
+    /// places.
     pub fn reconfigure(&mut self, now: Nanos, settings: Settings) {
         let now = self.advance(now);
         self.limit
@@ -141,21 +156,22 @@ impl<T> Gate<T> {
         if self.settings.hysteresis != Hysteresis::FollowLimit {
             self.overload.end();
         }
-        self.scouts = 0;
+        self.extra_slots = 0;
         self.review(now);
         self.set_level(now, self.with_levels(|levels| self.level.min(levels.len())));
         self.next_expiry = now;
         self.settle(now);
     }
 
-    /// Brings the gate up to `now`, and returns the time it now stands at: a clock read before a lock may lag.
+    /// Brings the gate up to `now`, and returns the time it now stands at: a clock read before a
+    /// lock may lag.
     pub fn advance(&mut self, now: Nanos) -> Nanos {
         if now > self.totals.at {
             self.limit.pass_time(now - self.totals.at, self.in_flight);
             self.totals
                 .pass_time(now, self.in_flight, self.limit.get(), self.level > 0);
             if let Some(bank) = &mut self.bank {
-                bank.refill(now, self.lines.count(Place::Buffer));
+                bank.refill(now, self.queues.count(Place::Buffer));
             }
             if now >= self.next_review {
                 self.review(now);
@@ -165,8 +181,8 @@ impl<T> Gate<T> {
         self.totals.at
     }
 
-    /// Gives a slot back, and judges congestion on the backlog left behind. Returns false if the request had turned
-    /// out to be idle, so that its duration is no service time.
+    /// Gives a slot back, and judges congestion on the backlog left behind. Returns false if the
+    /// request had turned out to be idle, so that its duration is no service time.
     pub fn finish(&mut self, now: Nanos, slot: Slot, ending: Ending) -> bool {
         let now = self.advance(now);
         let held_slot = self.release(now, &slot, ending);
@@ -175,18 +191,17 @@ impl<T> Gate<T> {
         }
         if !slot.streaming {
             self.totals.faulty += u64::from(matches!(ending, Ending::Faulty | Ending::Shed));
-            self.totals.good +=
-                u64::from(ending == Ending::Answered && slot.deadline.is_none_or(|end| now <= end));
+            let in_time = slot.deadline.is_none_or(|end| now <= end);
+            self.totals.good += u64::from(ending == Ending::Answered && in_time);
         }
         if held_slot {
             self.learn(now, &slot, ending);
         }
         let backlog = self.backlog();
         if (backlog > 0 && self.can_congest()) || self.level > 0 {
-            self.set_level(
-                now,
-                self.with_levels(|levels| congestion::next_level(levels, self.level, backlog)),
-            );
+            let level =
+                self.with_levels(|levels| congestion::next_level(levels, self.level, backlog));
+            self.set_level(now, level);
         }
         self.settle(now);
         held_slot
@@ -199,27 +214,27 @@ impl<T> Gate<T> {
 
     /// When something may next happen with no event to cause it.
     pub fn next_deadline(&self) -> Option<Nanos> {
-        if self.lines.is_empty() {
+        if self.queues.is_empty() {
             return None;
         }
         let token = self
             .bank
             .as_ref()
-            .filter(|_| self.lines.count(Place::Buffer) > 0)
+            .filter(|_| self.queues.count(Place::Buffer) > 0)
             .and_then(Bank::next_token);
         let review = if self.has_automatic_controls() {
             self.next_review
         } else {
             Nanos::MAX
         };
-        Some(
-            self.next_expiry
-                .min(review)
-                .min(token.unwrap_or(Nanos::MAX)),
-        )
-        .filter(|&at| at < Nanos::MAX)
+        let earliest = self
+            .next_expiry
+            .min(review)
+            .min(token.unwrap_or(Nanos::MAX));
+        (earliest < Nanos::MAX).then_some(earliest)
     }
 
+    /// Changes where the bank's tokens come from. `more_credit` is a new lease, in tokens.
     pub fn set_supply(&mut self, now: Nanos, supply: Supply, more_credit: u64) {
         let now = self.advance(now);
         if let Some(bank) = &mut self.bank {
@@ -238,6 +253,7 @@ impl<T> Gate<T> {
         granted
     }
 
+    /// Gives back room that [`Gate::reserve_bytes`] granted.
     pub fn release_bytes(&mut self, bytes: u64) {
         self.buffered_bytes -= bytes;
     }
@@ -247,13 +263,14 @@ impl<T> Gate<T> {
     }
 
     pub fn has_waiters(&self) -> bool {
-        !self.lines.is_empty()
+        !self.queues.is_empty()
     }
 
     pub fn totals(&self) -> &Totals {
         &self.totals
     }
 
+    /// The congestion level. 0 is uncongested.
     pub fn level(&self) -> u8 {
         self.level as u8
     }
@@ -265,14 +282,14 @@ impl<T> Gate<T> {
             limit_reason: self.limit.reason(),
             overload: self.overload.overload(),
             load: self.load(),
-            waiting: self.lines.count(Place::Room),
+            waiting: self.queues.count(Place::Room),
             backlog: self.backlog(),
             limit: self.limit.get(),
             capacity_unknown: self.limit.reason().follows_demand(),
             level: self.level(),
             tokens: self.bank.as_ref().map_or(0, Bank::tokens),
             leased_tokens: self.bank.as_ref().map_or(0, Bank::credit),
-            buffered_jobs: self.lines.count(Place::Buffer),
+            buffered_jobs: self.queues.count(Place::Buffer),
             buffered_bytes: self.buffered_bytes,
             quota_keys: self.quotas.as_ref().map_or(0, Quotas::keys),
         }
@@ -280,7 +297,7 @@ impl<T> Gate<T> {
 
     /// The completions that a newcomer would wait for.
     pub fn backlog(&self) -> u32 {
-        (self.lines.count(Place::Room) + self.in_flight + 1).saturating_sub(self.slots())
+        (self.queues.count(Place::Room) + self.in_flight + 1).saturating_sub(self.slots())
     }
 
     /// Learns the capacity curve even under a fixed limit, which has no need of it.
@@ -296,7 +313,8 @@ impl<T> Gate<T> {
     /// How many requests may hold a slot now.
     #[inline]
     fn slots(&self) -> u32 {
-        (self.limit.get() + self.scouts).min(self.settings.max_in_flight.saturating_sub(self.idle))
+        (self.limit.get() + self.extra_slots)
+            .min(self.settings.max_in_flight.saturating_sub(self.idle))
     }
 
     #[inline]
@@ -304,19 +322,20 @@ impl<T> Gate<T> {
         self.in_flight < self.slots()
     }
 
-    /// The mean time for which a slot is held when all are in use, in nanoseconds; 0 before the first answer.
+    /// The mean time for which a slot is held when all are in use, in nanoseconds; 0 before the
+    /// first answer.
     fn slot_time(&self) -> f64 {
         self.limit
             .latency_when_full()
-            .unwrap_or(self.pace.service())
+            .unwrap_or(self.estimates.service())
     }
 
     /// Offered work over what the slots can do.
     fn load(&self) -> f64 {
-        self.pace.arrival_rate() * self.slot_time() / f64::from(self.limit.base())
+        self.estimates.arrival_rate() * self.slot_time() / f64::from(self.limit.base())
     }
 
-    /// Lends out the hysteresis levels in force.
+    /// Calls `read` with the hysteresis levels in force.
     pub fn with_levels<R>(&self, read: impl FnOnce(&[Level]) -> R) -> R {
         match &self.settings.hysteresis {
             Hysteresis::Levels(levels) => read(levels),
@@ -337,7 +356,7 @@ impl<T> Gate<T> {
 
     fn refund_token(&mut self, now: Nanos) {
         if let Some(bank) = &mut self.bank {
-            bank.refund(now, self.lines.count(Place::Buffer));
+            bank.refund(now, self.queues.count(Place::Buffer));
         }
     }
 }

@@ -1,26 +1,42 @@
 //! Tells a lasting overload from a burst, by whether the queue stands and is not draining.
 //!
-//! The automatic hysteresis acts only in an overload. Until one is declared, everything is queued: oldest first while
-//! the queue drains, and newest first while it grows, so that the service does no work for clients that have given up.
+//! The automatic hysteresis acts only in an overload. Until one is declared, everything is queued:
+//! oldest first while the queue drains, and newest first while it grows, so that the service does
+//! no work for clients that have given up.
 
 use super::{Nanos, SECOND};
 
-/// A queue that the service would clear within this long is a burst. It is two seconds, and a margin for the error in
-/// the estimate of capacity.
+/// A queue that the service would clear within this long is a burst. It is two seconds, and a
+/// margin for the error in the estimate of capacity.
 pub const BURST_SECONDS: f64 = 2.5;
 /// A queue shorter than this may be chance at any load, however slow the service.
 const CHANCE_QUEUE: f64 = 24.0;
 /// A smaller queue than a burst's is an overload once it has kept growing through this long.
 const SLOW_GROWTH: Nanos = 8 * SECOND;
 /// The queue's trend is judged over one latency, and no less than this.
-const SHORTEST_INTERVAL: Nanos = SECOND / 10;
+const MIN_INTERVAL: Nanos = SECOND / 10;
 /// After clients have given up, the newest go first for this many intervals.
 const IMPATIENT_INTERVALS: u32 = 4;
 /// Below this share of capacity there is no overload, whatever the queue.
-const LEAST_LOAD: f64 = 0.9;
+const MIN_OVERLOAD_LOAD: f64 = 0.9;
 /// A service that has answered nothing for this long, and for this many answers' time, has stopped.
 const STOPPED_AFTER: Nanos = 3 * SECOND;
 const STOPPED_ANSWERS: f64 = 500.0;
+/// A service still counts as answering until it has been silent for a latency and this many
+/// answers' time.
+const SILENT_ANSWERS: f64 = 8.0;
+/// An overload ends once the queue has stayed empty for this many intervals, and this many answers'
+/// time.
+const EMPTY_INTERVALS: u64 = 4;
+const EMPTY_ANSWERS: f64 = 16.0;
+/// The queue has grown if it gained this share of what was admitted: in an interval, and in a span
+/// of `SLOW_GROWTH`. Less may be chance.
+const GROWTH_SHARE: f64 = 0.1;
+const SLOW_GROWTH_SHARE: f64 = 0.03;
+/// A burst makes the queue grow in one interval. An overload does so in this many in a row.
+const GROWING_INTERVALS: u32 = 2;
+/// Clients are impatient when those who give up exceed this share of those admitted.
+const IMPATIENT_SHARE: f64 = 0.02;
 
 /// What the gate believes of the service. Times are in nanoseconds.
 #[derive(Clone, Copy)]
@@ -30,10 +46,12 @@ pub(super) struct Conditions {
     pub answer_gap: f64,
     /// Offered work over capacity.
     pub load: f64,
-    /// How much longer a queue chance makes than it would of Poisson arrivals and exponential service times.
+    /// How much longer a queue chance makes than it would of Poisson arrivals and exponential
+    /// service times.
     pub unevenness: f64,
     /// The limit is still rising, so the service may well take the whole queue.
     pub limit_rising: bool,
+    /// Since a request last ended, while some are in flight.
     pub silent_for: Nanos,
 }
 
@@ -61,14 +79,21 @@ impl Counts {
     }
 }
 
+/// The counts as they stood at one moment.
+#[derive(Clone, Copy, Default)]
+struct Checkpoint {
+    at: Nanos,
+    counts: Counts,
+}
+
 /// A time during which the queue has not been empty.
 #[derive(Default)]
-struct Standing {
+struct StandingQueue {
     since: Nanos,
     counts: Counts,
     /// The counts at the start of the present interval, and of the present span of `SLOW_GROWTH`.
-    interval: (Nanos, Counts),
-    span: (Nanos, Counts),
+    interval: Checkpoint,
+    span: Checkpoint,
     /// Intervals in a row in which it grew, and further ones for which the newest go first.
     growing: u32,
     impatient: u32,
@@ -76,7 +101,7 @@ struct Standing {
 
 #[derive(Default)]
 pub(super) struct OverloadDetector {
-    standing: Option<Standing>,
+    standing: Option<StandingQueue>,
     emptied_at: Nanos,
     overload: Option<Overload>,
 }
@@ -99,6 +124,7 @@ impl OverloadDetector {
         self.overload = None;
     }
 
+    /// For how long there have been waiters without a break.
     #[inline]
     pub fn queued_for(&self, now: Nanos) -> Nanos {
         self.standing
@@ -108,12 +134,15 @@ impl OverloadDetector {
 
     #[inline]
     pub fn joined(&mut self, now: Nanos) {
-        let start = (now, Counts::default());
-        let fresh = || Standing {
+        let start = Checkpoint {
+            at: now,
+            counts: Counts::default(),
+        };
+        let fresh = || StandingQueue {
             since: now,
             interval: start,
             span: start,
-            ..Standing::default()
+            ..StandingQueue::default()
         };
         self.standing.get_or_insert_with(fresh).counts.joined += 1;
     }
@@ -125,6 +154,7 @@ impl OverloadDetector {
         }
     }
 
+    /// A client left the queue, or its answer came too late.
     pub fn gave_up(&mut self) {
         if let Some(standing) = &mut self.standing {
             standing.counts.gave_up += 1;
@@ -151,10 +181,11 @@ impl OverloadDetector {
             > STOPPED_AFTER.max((STOPPED_ANSWERS * conditions.answer_gap) as Nanos);
         let plausible = stopped
             || (self.overload.is_some() && conditions.latency == 0.0)
-            || (conditions.load >= LEAST_LOAD && !conditions.limit_rising);
-        let interval = (conditions.latency as Nanos).max(SHORTEST_INTERVAL);
-        let stays_empty =
-            now - self.emptied_at > (4 * interval).max((16.0 * conditions.answer_gap) as Nanos);
+            || (conditions.load >= MIN_OVERLOAD_LOAD && !conditions.limit_rising);
+        let interval = (conditions.latency as Nanos).max(MIN_INTERVAL);
+        let long_enough =
+            (EMPTY_INTERVALS * interval).max((EMPTY_ANSWERS * conditions.answer_gap) as Nanos);
+        let stays_empty = now - self.emptied_at > long_enough;
         if self.overload.is_some() && (!plausible || (self.standing.is_none() && stays_empty)) {
             self.overload = None;
             // What was refused meanwhile is no evidence for the next one.
@@ -166,14 +197,14 @@ impl OverloadDetector {
         let Some(standing) = self
             .standing
             .as_mut()
-            .filter(|standing| now - standing.interval.0 >= interval)
+            .filter(|standing| now - standing.interval.at >= interval)
         else {
             return;
         };
         let outgrown = standing.end_interval(now, conditions);
         // While nothing is answered, the slots may be held by polls that have yet to be recognised.
-        let answering =
-            (conditions.silent_for as f64) < conditions.latency + 8.0 * conditions.answer_gap;
+        let answering = (conditions.silent_for as f64)
+            < conditions.latency + SILENT_ANSWERS * conditions.answer_gap;
         if outgrown && plausible && (answering || stopped) && self.overload.is_none() {
             let excess = standing.counts.excess() as u64;
             self.overload = Some(Overload {
@@ -185,15 +216,16 @@ impl OverloadDetector {
     }
 }
 
-impl Standing {
+impl StandingQueue {
     /// Returns whether the queue has outgrown a burst.
     fn end_interval(&mut self, now: Nanos, conditions: Conditions) -> bool {
         let counts = self.counts;
-        let (_, before) = std::mem::replace(&mut self.interval, (now, counts));
+        let checkpoint = Checkpoint { at: now, counts };
+        let before = std::mem::replace(&mut self.interval, checkpoint).counts;
         let admitted = (counts.admitted - before.admitted) as f64;
-        let grew = counts.excess() - before.excess() > 0.1 * admitted;
+        let grew = counts.excess() - before.excess() > GROWTH_SHARE * admitted;
         self.growing = if grew { self.growing + 1 } else { 0 };
-        let impatient = (counts.gave_up - before.gave_up) as f64 > 0.02 * admitted;
+        let impatient = (counts.gave_up - before.gave_up) as f64 > IMPATIENT_SHARE * admitted;
         self.impatient = if impatient {
             IMPATIENT_INTERVALS
         } else {
@@ -202,16 +234,17 @@ impl Standing {
 
         let chance = CHANCE_QUEUE * conditions.unevenness.max(1.0);
         let burst = (BURST_SECONDS * 1e9 / conditions.answer_gap).max(chance);
-        if self.growing >= 2 && counts.excess() > burst {
+        if self.growing >= GROWING_INTERVALS && counts.excess() > burst {
             return true;
         }
-        if now - self.span.0 < SLOW_GROWTH {
+        if now - self.span.at < SLOW_GROWTH {
             return false;
         }
-        let (_, before) = std::mem::replace(&mut self.span, (now, counts));
+        let before = std::mem::replace(&mut self.span, checkpoint).counts;
         let admitted = (counts.admitted - before.admitted) as f64;
-        // A fixed set of clients that each wait for an answer makes a queue that stands, does not grow and loses nobody.
-        counts.excess() - before.excess() > (0.03 * admitted).max(chance)
+        // A fixed set of clients that each wait for an answer makes a queue that stands, does not
+        // grow and loses nobody.
+        counts.excess() - before.excess() > (SLOW_GROWTH_SHARE * admitted).max(chance)
             && counts.gave_up > before.gave_up
     }
 }

@@ -15,10 +15,11 @@ use parking_lot::Mutex;
 
 use super::{Nanos, Quota};
 
+/// A clock that shows whatever time the gate was last given.
 #[derive(Clone, Default)]
-struct GivenTime(Arc<AtomicU64>);
+struct ManualClock(Arc<AtomicU64>);
 
-impl Clock for GivenTime {
+impl Clock for ManualClock {
     type Instant = Instant;
 
     fn now(&self) -> Instant {
@@ -26,14 +27,16 @@ impl Clock for GivenTime {
     }
 }
 
-/// Two generations of clients. A client that is seen moves to the young one; when that is full, the old one is
-/// forgotten. So a client is forgotten only after half of `max_keys` others have come since its last request.
+/// Two generations of clients. A client that is seen moves to the young one; when that is full, the
+/// old one is forgotten. So a client is forgotten only after half of `max_keys` others have come
+/// since its last request.
 #[derive(Default)]
 struct Generations {
     young: HashMap<u64, Instant>,
     old: HashMap<u64, Instant>,
 }
 
+/// The limiter's store: for each client, the time at which its quota is whole again.
 #[derive(Clone)]
 struct Clients {
     generations: Arc<Mutex<Generations>>,
@@ -50,7 +53,8 @@ impl StateStore for Clients {
         let Generations { young, old } = &mut *self.generations.lock();
         let before = young.get(key).copied().or_else(|| old.remove(key));
         let decision = decide(before);
-        if let Some(state) = decision.as_ref().map(|(_, after)| *after).ok().or(before) {
+        let after = decision.as_ref().ok().map(|(_, after)| *after);
+        if let Some(state) = after.or(before) {
             if young.len() >= self.generation_size && !young.contains_key(key) {
                 std::mem::swap(young, old);
                 young.clear();
@@ -62,7 +66,7 @@ impl StateStore for Clients {
 }
 
 pub(super) struct Quotas {
-    limiter: RateLimiter<u64, Clients, GivenTime, NoOpMiddleware<Instant>>,
+    limiter: RateLimiter<u64, Clients, ManualClock, NoOpMiddleware<Instant>>,
     generations: Arc<Mutex<Generations>>,
 }
 
@@ -80,7 +84,7 @@ impl Quotas {
             generation_size: settings.max_keys as usize / 2,
         };
         Some(Self {
-            limiter: RateLimiter::new(quota, clients, GivenTime::default()),
+            limiter: RateLimiter::new(quota, clients, ManualClock::default()),
             generations,
         })
     }
@@ -93,6 +97,7 @@ impl Quotas {
             .map_err(|until| until.wait_time_from(now.into()).as_nanos() as Nanos)
     }
 
+    /// How many clients are remembered.
     pub fn keys(&self) -> usize {
         let generations = self.generations.lock();
         generations.young.len() + generations.old.len()

@@ -16,6 +16,7 @@ impl Class {
     pub const ALL: [Class; 3] = [Class::Low, Class::Normal, Class::High];
 }
 
+/// As much of a request as the gate looks at.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Request {
     pub class: Class,
@@ -33,15 +34,25 @@ pub struct Request {
 /// Every request ends in exactly one of these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
+    /// The upstream answered.
     Served,
+    /// It was admitted, and the upstream failed it.
     Failed,
+    /// The client left first.
     Abandoned,
+    /// Refused: its client is over its quota.
     Quota,
+    /// Refused or cut off: too many bytes of request bodies are held.
     Discarded,
+    /// Refused by the ramp.
     Ramp,
+    /// Refused by the hysteresis, during congestion.
     Throttled,
+    /// Refused: the token bank is empty and its buffer full.
     NoToken,
+    /// Refused: the waiting room is full.
     QueueFull,
+    /// Refused: it waited too long, or would have.
     Expired,
 }
 
@@ -60,6 +71,7 @@ impl Outcome {
         Outcome::Expired,
     ];
 
+    /// As it appears in logs and metrics.
     pub fn name(self) -> &'static str {
         match self {
             Outcome::Served => "served",
@@ -76,6 +88,7 @@ impl Outcome {
     }
 }
 
+/// Why the gate turned a request away.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Refusal {
     pub outcome: Outcome,
@@ -87,7 +100,9 @@ pub struct Refusal {
 #[derive(Debug, PartialEq)]
 #[must_use]
 pub struct Slot {
+    /// When the request reached the gate.
     pub entered: Nanos,
+    /// When it was admitted.
     pub started: Nanos,
     /// When the answer stops being useful, by patience or by the client's own word.
     pub deadline: Option<Nanos>,
@@ -110,6 +125,7 @@ pub struct Ticket {
 
 pub type Verdict = Result<Slot, Refusal>;
 
+/// The gate's first word on a request.
 #[derive(Debug, PartialEq)]
 pub enum Entry {
     Decided(Verdict),
@@ -134,6 +150,7 @@ pub enum Ending {
 }
 
 impl Ending {
+    /// Whether the upstream gave a proper answer, wanted or not.
     pub fn is_sound(self) -> bool {
         matches!(self, Ending::Answered | Ending::Unwanted)
     }

@@ -14,14 +14,17 @@ pub fn nanos(seconds: f64) -> Nanos {
     (seconds * 1e9).round() as Nanos
 }
 
+/// One upstream's controls. Those that are `None` are off.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub concurrency: Concurrency,
     /// The most requests in flight, counting those that an automatic limit takes to be idle.
     pub max_in_flight: u32,
+    /// The most requests in the waiting room.
     pub queue: u32,
     /// The longest stay in the waiting room, whatever the patience.
     pub queue_timeout: Nanos,
+    /// How long clients wait for an answer. A request that cannot be answered by then is refused.
     pub patience: Option<Nanos>,
     pub order: Order,
     pub hysteresis: Hysteresis,
@@ -65,12 +68,14 @@ impl Settings {
     }
 }
 
+/// How many requests may hold a slot at once.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Concurrency {
     Fixed(u32),
     Auto { min: u32, max: u32 },
 }
 
+/// Who leaves the waiting room first, within a class.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Order {
     Fifo,
@@ -80,14 +85,18 @@ pub enum Order {
     Automatic,
 }
 
+/// Refuses a share of requests from when the backlog passes one threshold until it falls to
+/// another.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Hysteresis {
     /// In rising order. With none, the gate is never congested.
     Levels(Vec<Level>),
-    /// One level, whose thresholds follow the concurrency limit. It acts only in a lasting overload.
+    /// One level, whose thresholds follow the concurrency limit. It acts only in a lasting
+    /// overload.
     FollowLimit,
 }
 
+/// It begins when the backlog is above `onset`, and ends when it is at or under `abatement`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Level {
     pub onset: u32,
@@ -95,17 +104,21 @@ pub struct Level {
     pub throttle: Throttle,
 }
 
+/// The share of requests that a congested gate refuses.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Throttle {
     Fixed(f64),
     Auto,
 }
 
+/// A rate limit: a token bucket, with a queue for requests that find it empty.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TokenBank {
     /// Tokens a second.
     pub rate: f64,
+    /// The most tokens saved up, and so the largest burst.
     pub bank: u32,
+    /// The most requests that wait for a token.
     pub buffer: u32,
     /// Set when the bank is on only while the gate is congested.
     pub standby: Option<Standby>,
@@ -120,6 +133,7 @@ pub struct Standby {
     pub shift_after: Nanos,
 }
 
+/// Refuses a share that rises in a line, from none at a backlog of `start` to all at `end`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Ramp {
     pub start: u32,
@@ -127,21 +141,27 @@ pub struct Ramp {
 }
 
 impl Ramp {
+    /// The share to refuse at `backlog`.
     pub fn refusal(self, backlog: u32) -> f64 {
         (f64::from(backlog.saturating_sub(self.start)) / f64::from(self.end - self.start)).min(1.0)
     }
 }
 
+/// Refuses new uploads while `threshold` bytes of request bodies are held, and never holds more
+/// than `buffer`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct EarlyDiscard {
     pub threshold: u64,
     pub buffer: u64,
+    /// An upload that meets a full buffer is cut off, instead of waiting for room.
     pub abort_on_full: bool,
 }
 
+/// A rate limit for each client, in requests a second.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Quota {
     pub rate: f64,
     pub burst: u32,
+    /// The most clients remembered.
     pub max_keys: u32,
 }

@@ -56,7 +56,7 @@ impl Gate<u32> {
     }
 
     /// Finishes `slot`, and returns whoever is admitted in its place.
-    fn turn(&mut self, now: Nanos, slot: Slot) -> (u32, Slot) {
+    fn hand_over(&mut self, now: Nanos, slot: Slot) -> (u32, Slot) {
         self.finish(now, slot, Ending::Answered);
         let (name, verdict) = self.next_verdict().unwrap();
         (name, verdict.unwrap())
@@ -97,13 +97,14 @@ fn a_full_bank_passes_exactly_its_size_fresh_and_after_idling() {
     );
 }
 
-/// Row 1, with a timer that ticks once a millisecond.
+/// The timer ticks once a millisecond.
 #[test]
 fn every_token_that_is_due_is_released_in_order_of_arrival() {
     for rate in [0.2, 750.0, 1500.0, 5000.0] {
         let mut gate = gate(bank(rate, 1, 200));
-        let (ticks, mut offered, mut passed) =
-            (nanos(400.0 / rate).max(2 * SECOND) / MS, 0, Vec::new());
+        let ticks = nanos(400.0 / rate).max(2 * SECOND) / MS;
+        let mut offered = 0;
+        let mut passed = Vec::new();
         for tick in 0..=ticks {
             gate.advance(tick * MS);
             while f64::from(offered) <= 2.0 * rate * seconds(tick * MS) {
@@ -139,14 +140,9 @@ fn a_new_rate_keeps_the_tokens_and_the_phase() {
     let mut gate = gate(bank(10.0, 5, 1));
     assert_eq!(gate.passes(0, 6), 5);
     gate.reconfigure(50 * MS, bank(5.0, 50, 1));
-    assert_eq!(
-        (
-            gate.gauges().tokens,
-            gate.gauges().buffered_jobs,
-            gate.next_deadline()
-        ),
-        (0, 1, Some(150 * MS))
-    );
+    assert_eq!(gate.gauges().tokens, 0);
+    assert_eq!(gate.gauges().buffered_jobs, 1);
+    assert_eq!(gate.next_deadline(), Some(150 * MS));
 }
 
 #[test]
@@ -155,12 +151,14 @@ fn congestion_changes_only_when_a_request_finishes() {
         hysteresis: levels(&[(3, 1, 1.0)]),
         ..slots(2, 10)
     });
-    let (mut slot, _other) = (gate.admitted(0), gate.admitted(0));
+    let mut slot = gate.admitted(0);
+    let _other = gate.admitted(0);
     (1..=5).for_each(|name| _ = ticket(gate.offer(0, name)));
-    assert_eq!((gate.backlog(), gate.level()), (6, 0));
+    assert_eq!(gate.backlog(), 6);
+    assert_eq!(gate.level(), 0);
     let mut seen = Vec::new();
     for now in 1..=5 {
-        slot = gate.turn(now, slot).1;
+        slot = gate.hand_over(now, slot).1;
         seen.push((gate.backlog(), gate.level()));
         if gate.level() > 0 {
             assert_eq!(refusal(gate.offer(now, 9)).outcome, Outcome::Throttled);
@@ -189,16 +187,18 @@ fn a_waiter_that_leaves_frees_its_place_and_its_token_at_once() {
         ..slots(1, 2)
     });
     let slot = gate.admitted(0);
-    let (first, _second) = (ticket(gate.offer(0, 1)), ticket(gate.offer(0, 2)));
+    let first = ticket(gate.offer(0, 1));
+    let _second = ticket(gate.offer(0, 2));
     assert_eq!(gate.leave(1, first), Some(1));
-    assert_eq!((gate.gauges().waiting, gate.gauges().tokens), (1, 3));
+    assert_eq!(gate.gauges().waiting, 1);
+    assert_eq!(gate.gauges().tokens, 3);
     ticket(gate.offer(1, 3));
     assert_eq!(
         gate.leave(2, first),
         None,
         "a stale ticket must not remove the place's next owner"
     );
-    assert_eq!(gate.turn(3, slot).0, 2);
+    assert_eq!(gate.hand_over(3, slot).0, 2);
 }
 
 #[test]
@@ -225,9 +225,9 @@ fn a_higher_class_leaves_first_and_displaces_the_lowest() {
     }
     assert_eq!(refusal(offer(5, Class::Low)).outcome, Outcome::QueueFull);
     assert_eq!(gate.verdicts(), [(2, Some(Outcome::QueueFull))]);
-    let (first, slot) = gate.turn(1, slot);
-    let (second, slot) = gate.turn(2, slot);
-    assert_eq!([first, second, gate.turn(3, slot).0], [4, 3, 1]);
+    let (first, slot) = gate.hand_over(1, slot);
+    let (second, slot) = gate.hand_over(2, slot);
+    assert_eq!([first, second, gate.hand_over(3, slot).0], [4, 3, 1]);
 }
 
 #[test]
@@ -250,7 +250,7 @@ fn patience_refuses_on_arrival_and_expires_in_time_for_service() {
 }
 
 #[test]
-fn a_shorter_deadline_expires_from_the_middle_of_the_line() {
+fn a_shorter_deadline_expires_from_the_middle_of_the_queue() {
     let mut gate = gate(Settings {
         patience: Some(SECOND),
         ..slots(1, 10)
@@ -273,17 +273,18 @@ fn a_shorter_deadline_expires_from_the_middle_of_the_line() {
 }
 
 #[test]
-fn adaptive_lifo_turns_around_only_a_standing_line() {
+fn adaptive_lifo_turns_around_only_a_standing_queue() {
     let mut gate = gate(Settings {
         order: Order::AdaptiveLifo,
         ..slots(1, 3)
     });
     let slot = gate.admitted(0);
     (1..=3).for_each(|name| _ = ticket(gate.offer(0, name)));
-    let (fresh, slot) = gate.turn(50 * MS, slot);
+    let (fresh, slot) = gate.hand_over(50 * MS, slot);
     (4..=5).for_each(|name| _ = ticket(gate.offer(200 * MS, name)));
     assert_eq!(gate.verdicts(), [(2, Some(Outcome::QueueFull))]);
-    assert_eq!((fresh, gate.turn(200 * MS, slot).0), (1, 5));
+    assert_eq!(fresh, 1);
+    assert_eq!(gate.hand_over(200 * MS, slot).0, 5);
 }
 
 #[test]
@@ -310,25 +311,15 @@ fn a_standby_bank_starts_low_and_later_moves_its_buffer_into_the_bank() {
         0,
         "while uncongested it takes no tokens"
     );
-    let _slot = gate.turn(MS, slot);
+    let _slot = gate.hand_over(MS, slot);
     (0..4).for_each(|name| _ = ticket(gate.offer(MS, name)));
-    assert_eq!(
-        (
-            gate.gauges().buffered_jobs,
-            refusal(gate.offer(MS, 0)).outcome
-        ),
-        (3, Outcome::NoToken)
-    );
+    assert_eq!(gate.gauges().buffered_jobs, 3);
+    assert_eq!(refusal(gate.offer(MS, 0)).outcome, Outcome::NoToken);
     gate.advance(6 * SECOND);
     assert_eq!(gate.gauges().tokens, 5);
     (0..5).for_each(|name| _ = ticket(gate.offer(6 * SECOND, name)));
-    assert_eq!(
-        (
-            gate.gauges().buffered_jobs,
-            refusal(gate.offer(6 * SECOND, 0)).outcome
-        ),
-        (0, Outcome::NoToken)
-    );
+    assert_eq!(gate.gauges().buffered_jobs, 0);
+    assert_eq!(refusal(gate.offer(6 * SECOND, 0)).outcome, Outcome::NoToken);
 }
 
 #[test]
@@ -337,7 +328,8 @@ fn leased_credit_is_all_that_a_shared_bank_gives_out() {
     gate.set_supply(0, Supply::Leased, 3);
     assert_eq!(gate.passes(0, 20), 1);
     gate.advance(SECOND);
-    assert_eq!((gate.verdicts().len(), gate.next_deadline()), (3, None));
+    assert_eq!(gate.verdicts().len(), 3);
+    assert_eq!(gate.next_deadline(), None);
     gate.set_supply(SECOND, Supply::Share(0.1), 0);
     gate.advance(2 * SECOND);
     assert_eq!(gate.verdicts().len(), 10);
@@ -358,24 +350,17 @@ fn uploads_are_discarded_at_the_threshold_and_bytes_stop_at_the_buffer() {
         has_body: true,
         ..Request::default()
     };
+    assert_eq!(gate.reserve_bytes(99), 99);
+    assert_eq!(gate.screen(0, &upload), Ok(()));
+    assert_eq!(gate.reserve_bytes(1), 1);
     assert_eq!(
-        (gate.reserve_bytes(99), gate.screen(0, &upload)),
-        (99, Ok(()))
+        gate.screen(0, &upload).unwrap_err().outcome,
+        Outcome::Discarded
     );
-    assert_eq!(
-        (
-            gate.reserve_bytes(1),
-            gate.screen(0, &upload).unwrap_err().outcome
-        ),
-        (1, Outcome::Discarded)
-    );
-    assert_eq!(
-        (gate.reserve_bytes(70), gate.screen(0, &Request::default())),
-        (50, Ok(()))
-    );
+    assert_eq!(gate.reserve_bytes(70), 50);
+    assert_eq!(gate.screen(0, &Request::default()), Ok(()));
 }
 
-/// Row 15.
 #[test]
 fn quota_memory_levels_off_and_a_busy_key_stays_limited() {
     let quota = Some(Quota {
@@ -401,7 +386,8 @@ fn quota_memory_levels_off_and_a_busy_key_stays_limited() {
         );
         if client % 1000 == 0 {
             busy_passed += u32::from(gate.screen(client, &Request::default()).is_ok());
-            assert!(gate.gauges().quota_keys <= 10_000);
+            let keys = gate.gauges().quota_keys;
+            assert!(keys <= 10_000, "{keys}");
         }
     }
     gate.reconfigure(
@@ -411,14 +397,12 @@ fn quota_memory_levels_off_and_a_busy_key_stays_limited() {
             ..slots(9, 9)
         },
     );
+    assert_eq!(busy_passed, 3);
     assert_eq!(
-        (
-            busy_passed,
-            gate.screen(SECOND, &Request::default())
-                .unwrap_err()
-                .outcome
-        ),
-        (3, Outcome::Quota)
+        gate.screen(SECOND, &Request::default())
+            .unwrap_err()
+            .outcome,
+        Outcome::Quota
     );
 }
 

@@ -1,10 +1,12 @@
-//! Running sums, kept under the same state as the decisions. A window is the difference of two copies.
+//! Running sums, kept under the same state as the decisions. A window is the difference of two
+//! copies.
 
 use super::Nanos;
 
 /// Counts leave out streaming requests. Sums of time are in nanoseconds.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Totals {
+    /// The time up to which the sums run.
     pub at: Nanos,
     pub offered: u64,
     pub refused: u64,
@@ -13,8 +15,11 @@ pub struct Totals {
     pub left: u64,
     /// Answered soundly before the deadline.
     pub good: u64,
+    /// Failed or refused by the upstream.
     pub faulty: u64,
+    /// The sum of admitted requests' waits.
     pub waited: f64,
+    /// How many times congestion has begun.
     pub onsets: u64,
     pub last_onset: Nanos,
     pub congested_time: f64,

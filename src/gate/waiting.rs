@@ -1,13 +1,28 @@
 //! What becomes of those who wait: tokens, slots, displacement, patience and leaving.
 
-use super::lines::{Place, Waiter};
+use super::queues::{Place, Waiter};
 use super::{Class, Gate, Nanos, Order, Outcome, Request, SECOND, Ticket};
 
+/// Adaptive LIFO serves the newest first once the oldest has waited for this fraction of the
+/// patience, or with none, for `LIFO_AFTER`.
+const LIFO_PATIENCE_DIVISOR: u64 = 4;
+const LIFO_AFTER: Nanos = SECOND / 10;
+
+/// Whether a queue can take one more request.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Vacancy {
+    Free,
+    /// Only if the waiter at this index gives way.
+    Displacing(u32),
+    Full,
+}
+
 impl<T> Gate<T> {
-    /// Removes a waiter whose client has gone, and gives its token back. `None` if it already has a verdict.
+    /// Removes a waiter whose client has gone, and gives its token back. `None` if it already has a
+    /// verdict.
     pub fn leave(&mut self, now: Nanos, ticket: Ticket) -> Option<T> {
         let now = self.advance(now);
-        let waiter = self.withdraw(now, self.lines.find(ticket)?);
+        let waiter = self.withdraw(now, self.queues.find(ticket)?);
         self.overload.gave_up();
         self.totals.left += u64::from(!waiter.request.streaming);
         self.settle(now);
@@ -17,14 +32,15 @@ impl<T> Gate<T> {
     /// Hands out whatever tokens and slots are to be had, to those who can still use them.
     #[inline]
     pub(super) fn settle(&mut self, now: Nanos) {
-        if self.lines.is_empty() {
+        if self.queues.is_empty() {
             self.next_expiry = Nanos::MAX;
         } else {
-            self.serve_lines(now);
+            self.serve_queues(now);
         }
-        if self.lines.count(Place::Room) == 0 {
+        if self.queues.count(Place::Room) == 0 {
             self.overload.emptied(now);
-            // Waiters may have expired or left since the last request finished, and no other may ever finish.
+            // Waiters may have expired or left since the last request finished, and no other may
+            // ever finish.
             if self.level > 0 && self.has_free_slot() {
                 self.set_level(now, 0);
                 self.settle(now);
@@ -32,7 +48,7 @@ impl<T> Gate<T> {
         }
     }
 
-    fn serve_lines(&mut self, now: Nanos) {
+    fn serve_queues(&mut self, now: Nanos) {
         loop {
             if now >= self.next_expiry {
                 self.expire_overdue(now);
@@ -41,13 +57,13 @@ impl<T> Gate<T> {
                 && let Some(index) = self.next_in_room(now)
             {
                 // The allowance for service may have grown since `next_expiry` was set.
-                if self.expiry(self.lines.get(index)) <= now {
+                if self.expiry(self.queues.get(index)) <= now {
                     self.expire(now, index);
                 } else {
                     self.admit(now, index);
                 }
             }
-            match self.lines.first(Place::Buffer) {
+            match self.queues.first(Place::Buffer) {
                 Some(job) if self.bank.as_mut().is_none_or(|bank| bank.take()) => {
                     self.release_job(now, job)
                 }
@@ -56,33 +72,28 @@ impl<T> Gate<T> {
         }
     }
 
+    /// Moves on a job that has just got its token: to a slot, or else to the waiting room.
     fn release_job(&mut self, now: Nanos, index: u32) {
-        let idle = self.may_start_idle(&self.lines.get(index).request);
+        let idle = self.may_start_idle(&self.queues.get(index).request);
         if !idle && !self.has_free_slot() {
             self.slots_are_full(now);
         }
-        if idle || (self.has_free_slot() && self.lines.count(Place::Room) == 0) {
-            self.admit(now, index);
-        } else if let Some(displaced) =
-            self.room_for(now, Place::Room, self.lines.get(index).request.class)
-        {
-            displaced
-                .into_iter()
-                .for_each(|index| self.turn_out(now, Place::Room, index));
-            self.overload.joined(now);
-            self.lines.promote(
-                index,
-                now,
-                self.bank.as_ref().is_some_and(|bank| bank.is_on()),
-            );
-            self.next_expiry = self.next_expiry.min(self.expiry(self.lines.get(index)));
-        } else {
-            self.turn_out(now, Place::Room, index);
+        if idle || (self.has_free_slot() && self.queues.count(Place::Room) == 0) {
+            return self.admit(now, index);
         }
+        match self.vacancy(now, Place::Room, self.queues.get(index).request.class) {
+            Vacancy::Free => {}
+            Vacancy::Displacing(other) => self.evict(now, Place::Room, other),
+            Vacancy::Full => return self.evict(now, Place::Room, index),
+        }
+        self.overload.joined(now);
+        let has_token = self.bank.as_ref().is_some_and(|bank| bank.is_on());
+        self.queues.promote(index, now, has_token);
+        self.next_expiry = self.next_expiry.min(self.expiry(self.queues.get(index)));
     }
 
     fn admit(&mut self, now: Nanos, index: u32) {
-        let waiter = self.lines.remove(index);
+        let waiter = self.queues.remove(index);
         if waiter.place == Place::Room {
             self.overload.admitted();
         }
@@ -91,42 +102,45 @@ impl<T> Gate<T> {
     }
 
     /// Refuses a waiter because `full` has no room for it.
-    pub(super) fn turn_out(&mut self, now: Nanos, full: Place, index: u32) {
-        let waiter = self.lines.remove(index);
+    pub(super) fn evict(&mut self, now: Nanos, full: Place, index: u32) {
+        let waiter = self.queues.remove(index);
         let refusal = self.refuse_full(now, full, &waiter.request);
         self.verdicts.push_back((waiter.owner, Err(refusal)));
     }
 
+    /// Removes a waiter that will not be served, and gives its token back.
     fn withdraw(&mut self, now: Nanos, index: u32) -> Waiter<T> {
-        let waiter = self.lines.remove(index);
+        let waiter = self.queues.remove(index);
         if waiter.has_token {
             self.refund_token(now);
         }
         waiter
     }
 
-    /// `None` if `place` cannot take one more of `class`. Otherwise whoever would have to give way, if anyone.
-    pub(super) fn room_for(&self, now: Nanos, place: Place, class: Class) -> Option<Option<u32>> {
+    /// Whether `place` can take one more of `class`. In a full one, the newest of a lower class
+    /// gives way, or else a stale waiter of the same class.
+    pub(super) fn vacancy(&self, now: Nanos, place: Place, class: Class) -> Vacancy {
         let capacity = match place {
             Place::Buffer => self.bank.as_ref().map_or(0, |bank| bank.buffer(now)),
-            Place::Room => self.queue(),
+            Place::Room => self.room_capacity(),
         };
-        if self.lines.count(place) < capacity {
-            return Some(None);
+        if self.queues.count(place) < capacity {
+            return Vacancy::Free;
         }
         let stale = || {
-            self.lines
+            self.queues
                 .oldest(place, class)
                 .filter(|&i| place == Place::Room && self.is_stale(now, i))
         };
-        self.lines
+        self.queues
             .last_below(place, class)
             .or_else(stale)
             .filter(|_| capacity > 0)
-            .map(Some)
+            .map_or(Vacancy::Full, Vacancy::Displacing)
     }
 
-    fn queue(&self) -> u32 {
+    /// The waiting room's size, which a steep overload cuts.
+    fn room_capacity(&self) -> u32 {
         if self.overload.overload().is_none() {
             return self.settings.queue;
         }
@@ -136,38 +150,35 @@ impl<T> Gate<T> {
     }
 
     fn next_in_room(&self, now: Nanos) -> Option<u32> {
-        let first = self.lines.first(Place::Room)?;
+        let first = self.queues.first(Place::Room)?;
         if self.is_stale(now, first) {
-            self.lines
-                .newest(Place::Room, self.lines.get(first).request.class)
+            self.queues
+                .newest(Place::Room, self.queues.get(first).request.class)
         } else {
             Some(first)
         }
     }
 
-    /// Whether a line with this waiter at its head turns around, so that the newest goes first.
+    /// Whether a queue with this waiter at its head turns around, so that the newest goes first.
     fn is_stale(&self, now: Nanos, index: u32) -> bool {
-        let waited = now - self.lines.get(index).since;
+        let waited = now - self.queues.get(index).since;
         match self.settings.order {
             Order::Fifo => false,
             Order::AdaptiveLifo => {
-                waited
-                    > self
-                        .settings
-                        .patience
-                        .map_or(SECOND / 10, |patience| patience / 4)
+                let patience = self.settings.patience;
+                waited > patience.map_or(LIFO_AFTER, |patience| patience / LIFO_PATIENCE_DIVISOR)
             }
             Order::Automatic => self.prefers_newest(waited),
         }
     }
 
+    /// The earlier of the end of our patience and the client's own deadline.
     pub(super) fn deadline(&self, request: &Request, entered: Nanos) -> Option<Nanos> {
-        match (
-            self.settings
-                .patience
-                .map(|patience| entered.saturating_add(patience)),
-            request.deadline,
-        ) {
+        let ours = self
+            .settings
+            .patience
+            .map(|patience| entered.saturating_add(patience));
+        match (ours, request.deadline) {
             (Some(ours), Some(theirs)) => Some(ours.min(theirs)),
             (ours, theirs) => ours.or(theirs),
         }
@@ -176,15 +187,16 @@ impl<T> Gate<T> {
     /// The last moment at which starting the request still leaves time for its service.
     fn latest_start(&self, request: &Request, entered: Nanos) -> Nanos {
         self.deadline(request, entered).map_or(Nanos::MAX, |end| {
-            end.saturating_sub(self.pace.allowance(end.saturating_sub(entered)))
+            end.saturating_sub(self.estimates.allowance(end.saturating_sub(entered)))
         })
     }
 
+    /// When the gate gives up on a waiter.
     pub(super) fn expiry(&self, waiter: &Waiter<T>) -> Nanos {
         let latest = self.latest_start(&waiter.request, waiter.entered);
         match waiter.place {
             Place::Buffer => latest,
-            Place::Room => latest.min(waiter.since.saturating_add(self.longest_wait())),
+            Place::Room => latest.min(waiter.since.saturating_add(self.max_wait())),
         }
     }
 
@@ -196,7 +208,7 @@ impl<T> Gate<T> {
         request: &Request,
     ) -> Option<Nanos> {
         self.deadline(request, now)?;
-        let ahead = self.lines.ahead_of(place, request.class);
+        let ahead = self.queues.ahead_of(place, request.class);
         let wait = match (place, &self.bank) {
             (Place::Buffer, Some(bank)) => bank.wait(now, ahead),
             _ if self.settings.order == Order::AdaptiveLifo => self.time_to_serve(1),
@@ -205,18 +217,24 @@ impl<T> Gate<T> {
         (now.saturating_add(wait) >= self.latest_start(request, now)).then_some(wait)
     }
 
+    /// Refuses every waiter that has run out of time, and notes when the next will.
     fn expire_overdue(&mut self, now: Nanos) {
-        loop {
-            match self
-                .lines
-                .most_urgent()
-                .map(|index| (self.expiry(self.lines.get(index)), index))
-                .min()
-            {
-                Some((expiry, index)) if expiry <= now => self.expire(now, index),
-                next => return self.next_expiry = next.map_or(Nanos::MAX, |(expiry, _)| expiry),
+        while let Some((expiry, index)) = self.first_to_expire() {
+            if expiry > now {
+                self.next_expiry = expiry;
+                return;
             }
+            self.expire(now, index);
         }
+        self.next_expiry = Nanos::MAX;
+    }
+
+    /// The earliest expiry, and the index of its waiter.
+    fn first_to_expire(&self) -> Option<(Nanos, u32)> {
+        self.queues
+            .most_urgent()
+            .map(|index| (self.expiry(self.queues.get(index)), index))
+            .min()
     }
 
     fn expire(&mut self, now: Nanos, index: u32) {

@@ -43,7 +43,8 @@ impl Figures {
         ]
     }
 
-    /// What happened from `old` to `new`. `first_onset` is the count and the time of an early onset between them.
+    /// What happened from `old` to `new`. `first_onset` is the count and the time of an early onset
+    /// between them.
     pub fn between(old: &Totals, new: &Totals, first_onset: Option<(u64, Nanos)>) -> Self {
         let ratio = |part: f64, whole: f64| (whole > 0.0).then(|| part / whole);
         let share = |part: f64, whole: f64| ratio(part, whole).map(|share| share.clamp(0.0, 1.0));

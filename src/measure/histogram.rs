@@ -1,58 +1,79 @@
-//! Two histograms of times: a fine one for models and quantiles, and a coarse one with round bounds for Prometheus.
+//! Two histograms of times: a fine one for models and quantiles, and a coarse one with round bounds
+//! for Prometheus.
 
 use crate::gate::{Nanos, seconds};
 use crate::model::Shape;
 
+/// Times are binned in units of 2^10 ns, which is about a microsecond and needs no division.
+const UNIT_BITS: u32 = 10;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Bin {
+    count: u64,
+    /// In nanoseconds.
+    sum: f64,
+}
+
 /// Splits each doubling of time into `2^BITS` bins, and keeps each bin's count and sum.
 #[derive(Clone, Debug, Default)]
 pub struct Histogram<const BITS: u32> {
-    bins: Vec<(u64, f64)>,
+    bins: Vec<Bin>,
 }
 
 impl<const BITS: u32> Histogram<BITS> {
     pub fn add(&mut self, time: Nanos) {
-        let micros = time >> 10;
+        let micros = time >> UNIT_BITS;
         let shift = (micros | 1).ilog2().saturating_sub(BITS);
         let index = (u64::from(shift << BITS) + (micros >> shift)) as usize;
         if self.bins.len() <= index {
-            self.bins.resize(index + 1, (0, 0.0));
+            self.bins.resize(index + 1, Bin::default());
         }
-        self.bins[index].0 += 1;
-        self.bins[index].1 += time as f64;
+        self.bins[index].count += 1;
+        self.bins[index].sum += time as f64;
     }
 
     /// What was added after `earlier` was copied from this one.
     pub fn since(&self, earlier: &Self) -> Self {
-        let before = earlier.bins.iter().chain(std::iter::repeat(&(0, 0.0)));
+        let before = earlier
+            .bins
+            .iter()
+            .copied()
+            .chain(std::iter::repeat(Bin::default()));
         Self {
             bins: self
                 .bins
                 .iter()
                 .zip(before)
-                .map(|(now, then)| (now.0 - then.0, now.1 - then.1))
+                .map(|(now, then)| Bin {
+                    count: now.count - then.count,
+                    sum: now.sum - then.sum,
+                })
                 .collect(),
         }
     }
 
     pub fn count(&self) -> u64 {
-        self.bins.iter().map(|bin| bin.0).sum()
+        self.bins.iter().map(|bin| bin.count).sum()
     }
 
     /// Each bin's mean in seconds, with its count.
     fn means(&self) -> impl Iterator<Item = (f64, f64)> {
         self.bins
             .iter()
-            .filter(|bin| bin.0 > 0)
-            .map(|&(count, sum)| (sum.max(0.0) / count as f64 / 1e9, count as f64))
+            .filter(|bin| bin.count > 0)
+            .map(|&Bin { count, sum }| (sum.max(0.0) / count as f64 / 1e9, count as f64))
     }
 
+    /// The time in seconds that `share` of all are at or under, to within a bin. `None` if empty.
     pub fn quantile(&self, share: f64) -> Option<f64> {
         let mut left = share * self.count() as f64;
-        let found = self.means().find(|&(_, count)| {
+        for (mean, count) in self.means() {
             left -= count;
-            left <= 0.0
-        });
-        found.map(|(mean, _)| mean)
+            if left <= 0.0 {
+                return Some(mean);
+            }
+        }
+        None
     }
 
     /// The shape, and the mean in seconds.
@@ -61,6 +82,7 @@ impl<const BITS: u32> Histogram<BITS> {
     }
 }
 
+/// A Prometheus histogram of times.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Buckets {
     counts: [u64; Self::MICROS.len() + 1],
@@ -68,16 +90,18 @@ pub struct Buckets {
 }
 
 impl Buckets {
+    /// The upper bounds, in microseconds. One more bucket takes whatever is above them.
     const MICROS: [u64; 18] = [
         100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000,
         1_000_000, 2_500_000, 5_000_000, 10_000_000, 30_000_000, 60_000_000,
     ];
 
     pub fn add(&mut self, time: Nanos) {
-        self.counts[Self::MICROS
+        let bucket = Self::MICROS
             .iter()
             .take_while(|&&bound| bound * 1000 < time)
-            .count()] += 1;
+            .count();
+        self.counts[bucket] += 1;
         self.sum += time as f64;
     }
 

@@ -1,4 +1,5 @@
-//! What traffic was offered and what became of it: recorded beside the gate, and summed up off the request path.
+//! What traffic was offered and what became of it: recorded beside the gate, and summed up off the
+//! request path.
 
 mod burstiness;
 mod figures;

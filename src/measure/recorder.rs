@@ -1,12 +1,15 @@
-//! What the request path writes down, under the gate's lock. It only ever adds to a sum or pushes onto a list.
+//! What the request path writes down, under the gate's lock. It only ever adds to a sum or pushes
+//! onto a list.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Buckets, Histogram, Uploads};
 use crate::gate::{Class, Nanos, Request};
 
-/// The most arrivals, and the most service times, kept between two calls of [`Window::tick`](super::Window::tick).
-const REEL_LENGTH: usize = 4096;
+/// The most arrivals, and the most service times, kept between two calls of
+/// [`Window::tick`](super::Window::tick).
+const MAX_BUFFERED_SAMPLES: usize = 4096;
+const MILLISECOND: Nanos = 1_000_000;
 
 /// An offered request, as much of it as the gate looks at.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
@@ -20,8 +23,9 @@ pub struct Arrival {
 
 impl Arrival {
     pub fn of(at: Nanos, request: &Request) -> Self {
-        let millis =
-            |deadline: Nanos| u16::try_from((deadline.saturating_sub(at) / 1_000_000).max(1)).ok();
+        let millis = |deadline: Nanos| {
+            u16::try_from((deadline.saturating_sub(at) / MILLISECOND).max(1)).ok()
+        };
         Self {
             at,
             client: request.client as u32,
@@ -38,57 +42,61 @@ impl Arrival {
                 .copied()
                 .unwrap_or_default(),
             client: self.client.into(),
-            deadline: (self.budget > 0).then(|| now + u64::from(self.budget) * 1_000_000),
+            deadline: (self.budget > 0).then(|| now + u64::from(self.budget) * MILLISECOND),
             ..Request::default()
         }
     }
 }
 
+/// The arrivals and service times since the last tick, up to [`MAX_BUFFERED_SAMPLES`] of each.
 #[derive(Debug, Default)]
-pub(super) struct Reel {
+pub(super) struct SampleBuffer {
     pub arrivals: Vec<Arrival>,
     /// When each began, and how long it took.
     pub services: Vec<(Nanos, Nanos)>,
 }
 
-impl Reel {
+impl SampleBuffer {
     pub fn is_full(&self) -> bool {
-        self.arrivals.len() == REEL_LENGTH
+        self.arrivals.len() == MAX_BUFFERED_SAMPLES
     }
 }
 
+/// One upstream's measurements, beside the gate's own totals.
 #[derive(Debug, Default)]
 pub struct Recorder {
     pub service_buckets: Buckets,
     pub wait_buckets: Buckets,
     pub uploads: Uploads,
     pub(super) service: Histogram<3>,
-    pub(super) reel: Reel,
+    pub(super) samples: SampleBuffer,
 }
 
 impl Recorder {
+    /// A request has arrived, whatever becomes of it.
     pub fn offered(&mut self, now: Nanos, request: &Request) {
         if request.streaming {
             return;
         }
         self.uploads.offered += u64::from(request.has_body);
-        if !self.reel.is_full() {
-            self.reel.arrivals.push(Arrival::of(now, request));
+        if !self.samples.is_full() {
+            self.samples.arrivals.push(Arrival::of(now, request));
         }
     }
 
+    /// A request was admitted after `wait`.
     pub fn waited(&mut self, wait: Nanos) {
         self.wait_buckets.add(wait);
     }
 
-    /// For a sound answer only: a fast failure would make a broken upstream look strong. One that was idle, and so did
-    /// not load the upstream, stays out of predictions.
+    /// For a sound answer only: a fast failure would make a broken upstream look strong. One that
+    /// was idle, and so did not load the upstream, stays out of predictions.
     pub fn answered(&mut self, started: Nanos, service: Nanos, loaded_the_upstream: bool) {
         self.service_buckets.add(service);
         if loaded_the_upstream {
             self.service.add(service);
-            if self.reel.services.len() < REEL_LENGTH {
-                self.reel.services.push((started, service));
+            if self.samples.services.len() < MAX_BUFFERED_SAMPLES {
+                self.samples.services.push((started, service));
             }
         }
     }

@@ -1,3 +1,5 @@
+//! Windows, histograms and burstiness, on traffic whose make-up is known.
+
 use super::*;
 use crate::gate::{Ending, Entry, Gate, Nanos, SECOND, Settings, nanos};
 use crate::model::Shape;
@@ -6,11 +8,9 @@ use crate::sim::tests::poisson;
 /// Each of `times` is an arrival that is served at once. The window ticks four times a second.
 fn window(times: impl IntoIterator<Item = Nanos>, end: Nanos, length: Nanos) -> (Window, Gate<()>) {
     let mut gate = Gate::new(0, Settings::open(), fastrand::Rng::with_seed(0));
-    let (mut window, mut recorder, mut times) = (
-        Window::default(),
-        Recorder::default(),
-        times.into_iter().peekable(),
-    );
+    let mut window = Window::default();
+    let mut recorder = Recorder::default();
+    let mut times = times.into_iter().peekable();
     for tick in (0..=end).step_by(SECOND as usize / 4) {
         while let Some(at) = times.next_if(|&at| at <= tick) {
             recorder.offered(at, &Default::default());
@@ -39,8 +39,12 @@ fn a_window_is_cut_where_the_rate_changes_and_nowhere_else() {
         .traffic();
     assert_eq!(steady.stretches.len(), 1);
     assert!(
-        (steady.seconds() - 60.0).abs() < 0.6 && (steady.service_seconds() - 0.005).abs() < 1e-9
+        (steady.seconds() - 60.0).abs() < 0.6,
+        "{}",
+        steady.seconds()
     );
+    let service = steady.service_seconds();
+    assert!((service - 0.005).abs() < 1e-9, "{service}");
     let surge = window(
         times(100.0, (10.0, 30.0)).chain(times(900.0, (30.0, 50.0))),
         50 * SECOND,
@@ -54,48 +58,48 @@ fn a_window_is_cut_where_the_rate_changes_and_nowhere_else() {
         .map(|stretch| (stretch.seconds.round(), (stretch.rate() / 100.0).round()))
         .collect();
     assert_eq!(found, [(10.0, 0.0), (20.0, 1.0), (20.0, 9.0)]);
-    assert!(
-        surge
-            .stretches
-            .iter()
-            .all(|stretch| stretch.arrivals.len() as u64 == stretch.offered)
-    );
+    for stretch in &surge.stretches {
+        assert_eq!(stretch.arrivals.len() as u64, stretch.offered);
+    }
 }
 
 #[test]
 fn old_traffic_is_forgotten() {
     let (window, gate) = window(times(300.0, (0.0, 5.0)), 20 * SECOND, 10 * SECOND);
-    assert_eq!(
-        (
-            window.traffic().offered(),
-            window.observed(gate.totals()).blocking_ratio
-        ),
-        (0, None)
-    );
+    assert_eq!(window.traffic().offered(), 0);
+    assert_eq!(window.observed(gate.totals()).blocking_ratio, None);
 }
 
 #[test]
-fn the_tape_is_bounded_at_any_rate_and_keeps_the_rate() {
+fn the_record_of_arrivals_is_bounded_at_any_rate_and_keeps_the_rate() {
     let traffic = window(times(200_000.0, (0.0, 4.0)), 4 * SECOND, 60 * SECOND)
         .0
         .traffic();
-    let (taped, time) = traffic.stretches.iter().fold((0, 0), |(n, t), stretch| {
-        (n + stretch.arrivals.len(), t + stretch.taped)
-    });
-    assert!((20_000..=30_000).contains(&taped), "{taped}");
-    assert!((taped as f64 / crate::gate::seconds(time) / 200_000.0 - 1.0).abs() < 0.02);
+    let recorded: usize = traffic
+        .stretches
+        .iter()
+        .map(|stretch| stretch.arrivals.len())
+        .sum();
+    let time: Nanos = traffic.stretches.iter().map(|stretch| stretch.taped).sum();
+    assert!((20_000..=30_000).contains(&recorded), "{recorded}");
+    let rate = recorded as f64 / crate::gate::seconds(time);
+    assert!((rate / 200_000.0 - 1.0).abs() < 0.02, "{rate}");
 }
 
 #[test]
 fn quantiles_are_within_a_bin() {
     let mut histogram = Histogram::<7>::default();
     (1..=10_000).for_each(|n| histogram.add(n * 100_000));
-    assert!((histogram.quantile(0.99).unwrap() / 0.99 - 1.0).abs() < 0.01);
+    let p99 = histogram.quantile(0.99).unwrap();
+    assert!((p99 / 0.99 - 1.0).abs() < 0.01, "{p99}");
     assert_eq!(Histogram::<7>::default().quantile(0.5), None);
 }
 
+/// Arrivals whose rate switches between two `rates`, after exponential `stays` with these means.
 pub fn modulated_times(rates: [f64; 2], stays: [f64; 2], end: f64) -> Vec<Nanos> {
-    let (mut random, mut from, mut all) = (fastrand::Rng::with_seed(2), 0.0, Vec::new());
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut from = 0.0;
+    let mut all = Vec::new();
     for state in [0, 1].into_iter().cycle() {
         let to = from + stays[state] * Shape::EXPONENTIAL.sample(&mut random);
         all.extend(
@@ -133,20 +137,18 @@ fn burstiness_tells_poisson_from_paced_and_from_bursty() {
             ..Stretch::default()
         })
     };
-    assert!(matches!(
-        of(times(200.0, (0.0, 100.0)).collect()),
-        Burstiness::Poisson
-    ));
-    assert!(matches!(
-        of((0..10_000).map(|n| n * SECOND / 100).collect()),
-        Burstiness::Regular
-    ));
-    assert!(matches!(
-        of(modulated_times([500.0, 100.0], [0.1, 0.4], 100.0)),
-        Burstiness::Bursty { close: true, .. }
-    ));
-    assert!(matches!(
-        of(vec![5; 1000]),
-        Burstiness::Bursty { .. } | Burstiness::Regular
-    ));
+    let random = of(times(200.0, (0.0, 100.0)).collect());
+    assert!(matches!(random, Burstiness::Poisson), "{random:?}");
+    let paced = of((0..10_000).map(|n| n * SECOND / 100).collect());
+    assert!(matches!(paced, Burstiness::Regular), "{paced:?}");
+    let bursty = of(modulated_times([500.0, 100.0], [0.1, 0.4], 100.0));
+    assert!(
+        matches!(bursty, Burstiness::Bursty { close: true, .. }),
+        "{bursty:?}"
+    );
+    let all_at_once = of(vec![5; 1000]);
+    assert!(
+        !matches!(all_at_once, Burstiness::Poisson),
+        "{all_at_once:?}"
+    );
 }

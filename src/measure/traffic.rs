@@ -1,16 +1,27 @@
-//! Everything that a prediction may know: the offered arrivals and the service times, and no outcome.
+//! Everything that a prediction may know: the offered arrivals and the service times, and no
+//! outcome.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Arrival, Histogram, Uploads, stretches};
-use crate::gate::{Nanos, seconds};
+use crate::gate::{Nanos, SECOND, seconds};
 use crate::model::Shape;
 
+/// A log is looked at in this many equal steps for changes of rate, as a live window is.
+const STEPS: u64 = 120;
+/// Bounds on a stretch from outside. They are beyond any real window, and keep sums from
+/// overflowing.
+const MAX_RECORDED: Nanos = 2 * 86_400 * SECOND;
+const MAX_SERVICE_TIME: Nanos = 1000 * MAX_RECORDED;
+const MAX_OFFERED: u64 = 1 << 48;
+
+/// The traffic of one window or log, as a run of steady stretches.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct Traffic {
     /// In order of time.
     pub stretches: Vec<Stretch>,
-    /// How many sound answers the service times come from, and how many requests the upstream failed beside them.
+    /// How many sound answers the service times come from, and how many requests the upstream
+    /// failed beside them.
     pub answers: u64,
     pub faults: u64,
     #[serde(skip)]
@@ -39,24 +50,55 @@ pub struct Stretch {
 }
 
 impl Stretch {
+    /// Arrivals a second.
     pub fn rate(&self) -> f64 {
         self.offered as f64 / self.seconds.max(1e-9)
     }
 
-    /// For one that came from outside: its times are in order, and none is beyond a window's longest.
+    /// The mean service time in seconds, or 0 if none is known.
+    pub fn mean_service(&self) -> f64 {
+        self.service.as_ref().map_or(0.0, |(_, mean)| *mean)
+    }
+
+    /// The mean number of slots that serving every arrival would keep busy.
+    pub fn offered_work(&self) -> f64 {
+        self.rate() * self.mean_service()
+    }
+
+    /// From the `requests` that arrived in the `span` that began at `from`.
+    fn from_requests(requests: &[(Arrival, Nanos)], from: Nanos, span: Nanos, limit: f64) -> Self {
+        let mut stretch = Self {
+            seconds: seconds(span),
+            offered: requests.len() as u64,
+            limit,
+            service: None,
+            taped: span,
+            arrivals: Vec::with_capacity(requests.len()),
+            services: Vec::with_capacity(requests.len()),
+        };
+        for &(arrival, service) in requests {
+            let at = arrival.at - from;
+            stretch.arrivals.push(Arrival { at, ..arrival });
+            stretch.services.push((at, service));
+        }
+        stretch.fit_service();
+        stretch
+    }
+
+    /// For one that came from outside: its times are in order, and none is beyond a window's
+    /// longest.
     pub fn is_sound(&self) -> bool {
-        const DAYS: Nanos = 2 * 86_400 * crate::gate::SECOND;
         let in_order = self.arrivals.is_sorted_by_key(|arrival| arrival.at)
             && self
                 .arrivals
                 .last()
                 .is_none_or(|last| last.at <= self.taped);
-        let bounded = self.taped <= DAYS
-            && self.offered < 1 << 48
+        let bounded = self.taped <= MAX_RECORDED
+            && self.offered < MAX_OFFERED
             && self
                 .services
                 .iter()
-                .all(|&(at, took)| at.max(took) <= 1000 * DAYS);
+                .all(|&(at, took)| at.max(took) <= MAX_SERVICE_TIME);
         in_order && bounded && self.seconds >= 0.0 && self.limit >= 0.0
     }
 
@@ -76,35 +118,17 @@ impl Traffic {
         let (Some((first, _)), Some((last, _))) = (requests.first(), requests.last()) else {
             return Self::default();
         };
-        let step = (last.at - first.at) / 120 + 1;
+        let step = (last.at - first.at) / STEPS + 1;
         let before = |at: Nanos| requests.partition_point(|(arrival, _)| arrival.at < at) as u64;
-        let points: Vec<_> = (0..=120)
+        let points: Vec<_> = (0..=STEPS)
             .map(|n| first.at + n * step)
             .map(|at| (at, before(at)))
             .collect();
         let stretch = |(first, last): (usize, usize)| {
-            let ((from, skipped), (to, reached)) = (points[first], points[last]);
+            let (from, skipped) = points[first];
+            let (to, reached) = points[last];
             let within = &requests[skipped as usize..reached as usize];
-            let mut stretch = Stretch {
-                seconds: seconds(to - from),
-                offered: reached - skipped,
-                limit,
-                service: None,
-                taped: to - from,
-                arrivals: within
-                    .iter()
-                    .map(|&(arrival, _)| Arrival {
-                        at: arrival.at - from,
-                        ..arrival
-                    })
-                    .collect(),
-                services: within
-                    .iter()
-                    .map(|&(arrival, service)| (arrival.at - from, service))
-                    .collect(),
-            };
-            stretch.fit_service();
-            stretch
+            Stretch::from_requests(within, from, to - from, limit)
         };
         Self {
             stretches: stretches::split(&points).into_iter().map(stretch).collect(),
@@ -140,8 +164,9 @@ impl Traffic {
         sum / (self.offered() as f64).max(1.0)
     }
 
+    /// The mean service time.
     pub fn service_seconds(&self) -> f64 {
-        self.by_arrivals(|stretch| stretch.service.as_ref().map_or(0.0, |(_, mean)| *mean))
+        self.by_arrivals(Stretch::mean_service)
     }
 
     /// The same requests, arriving `factor` times as fast.

@@ -1,4 +1,5 @@
-//! Running sums over request bodies, from which the early-discard model's on/off source is estimated.
+//! Running sums over request bodies, from which the early-discard model's on/off source is
+//! estimated.
 
 use crate::gate::{Nanos, seconds};
 
@@ -12,6 +13,7 @@ pub struct Uploads {
     pub bytes_squared: f64,
     /// Spent reading from clients, without the time for which a full buffer held them back.
     pub reading_time: f64,
+    /// Passed on from the buffer to the upstream.
     pub drained: f64,
     /// With anything in the buffer.
     pub draining_time: f64,
@@ -19,6 +21,7 @@ pub struct Uploads {
     pub quiet_time: f64,
     pub crowded_time: f64,
     at: Nanos,
+    /// Bodies being read now.
     arriving: u32,
 }
 
@@ -37,10 +40,12 @@ impl Uploads {
         }
     }
 
+    /// A body has begun to arrive.
     pub fn began(&mut self) {
         self.arriving += 1;
     }
 
+    /// A body has stopped arriving, after `bytes` that took `reading` to read.
     pub fn ended(&mut self, bytes: u64, reading: Nanos) {
         self.arriving -= 1;
         self.read += 1;
@@ -49,6 +54,7 @@ impl Uploads {
         self.reading_time += seconds(reading);
     }
 
+    /// What was added after `earlier` was copied from this one.
     pub fn since(&self, earlier: &Self) -> Self {
         Self {
             offered: self.offered - earlier.offered,

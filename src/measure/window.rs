@@ -1,36 +1,58 @@
-//! The recent past, as copies of the running sums and a tape of the latest arrivals and service times.
+//! The recent past, as copies of the running sums and samples of the latest arrivals and service
+//! times.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::recorder::Reel;
-use super::{Figures, Histogram, Recorder, Stretch, Traffic, Uploads, stretches};
+use super::recorder::SampleBuffer;
+use super::{Arrival, Figures, Histogram, Recorder, Stretch, Traffic, Uploads, stretches};
 use crate::gate::{Gate, Nanos, Totals, seconds};
 
 /// How many copies span the window.
 const STEPS: u64 = 120;
-/// The most arrivals on the tape. At a high rate it covers only the end of the window.
-const TAPE_LENGTH: usize = 60_000;
+/// The most arrivals kept. At a high rate they cover only the end of the window.
+const MAX_WINDOW_SAMPLES: usize = 60_000;
 /// A stretch with fewer service times than this borrows the whole window's.
-const FEWEST_SERVICES: u64 = 200;
+const MIN_SERVICES: u64 = 200;
 
+/// The running sums at one moment.
 struct Snapshot {
     totals: Totals,
     service: Histogram<3>,
     uploads: Uploads,
 }
 
+/// The samples of one tick, with the time that they cover. That ends early if the buffer filled up.
+#[derive(Clone)]
+struct Segment {
+    from: Nanos,
+    to: Nanos,
+    samples: Arc<SampleBuffer>,
+}
+
+/// What `samples` count for against [`MAX_WINDOW_SAMPLES`]. Where arrivals are too fast to record
+/// them all, a record half as long does, and saves time where it is scarcest.
+fn weight(samples: &SampleBuffer) -> usize {
+    let length = samples.arrivals.len().max(samples.services.len());
+    if samples.is_full() {
+        2 * length
+    } else {
+        length
+    }
+}
+
 /// Cheap to clone, so that the clone can be analysed away from any lock.
 #[derive(Clone, Default)]
 pub struct Window {
     snapshots: VecDeque<Arc<Snapshot>>,
-    /// Each with the time it covers, which ends early if it filled up.
-    reels: VecDeque<(Nanos, Nanos, Arc<Reel>)>,
-    taped: usize,
+    segments: VecDeque<Segment>,
+    /// The sum of the segments' weights.
+    weight: usize,
 }
 
 impl Window {
-    /// Takes in what has been recorded since the last tick, and forgets what is older than `length`.
+    /// Takes in what has been recorded since the last tick, and forgets what is older than
+    /// `length`.
     pub fn tick<T>(&mut self, length: Nanos, gate: &Gate<T>, recorder: &mut Recorder) {
         let totals = *gate.totals();
         let from = self
@@ -38,6 +60,11 @@ impl Window {
             .back()
             .map_or(totals.at, |last| last.totals.at);
         recorder.uploads.pass_time(totals.at, gate.buffered_bytes());
+        self.add_snapshot(length, totals, recorder);
+        self.add_segment(from, totals.at, std::mem::take(&mut recorder.samples));
+    }
+
+    fn add_snapshot(&mut self, length: Nanos, totals: Totals, recorder: &Recorder) {
         // The newest copy is provisional until it is a whole step after the one before.
         if let [.., before, last] = &self.snapshots.make_contiguous()[..]
             && last.totals.at - before.totals.at < length / STEPS * 9 / 10
@@ -56,33 +83,34 @@ impl Window {
         {
             self.snapshots.pop_front();
         }
+    }
 
-        let reel = std::mem::take(&mut recorder.reel);
-        let to = reel
-            .arrivals
-            .last()
-            .filter(|_| reel.is_full())
-            .map_or(totals.at, |last| last.at);
-        // Where arrivals are too fast to record them all, a sample half as long does, and saves time where it is scarcest.
-        let weight = |reel: &Reel| {
-            reel.arrivals.len().max(reel.services.len()) * if reel.is_full() { 2 } else { 1 }
+    fn add_segment(&mut self, from: Nanos, now: Nanos, samples: SampleBuffer) {
+        let to = match samples.arrivals.last() {
+            Some(last) if samples.is_full() => last.at,
+            _ => now,
         };
-        match self.reels.back_mut() {
-            Some((_, end, last)) if weight(&reel) == 0 && !last.is_full() => *end = to,
+        match self.segments.back_mut() {
+            Some(last) if weight(&samples) == 0 && !last.samples.is_full() => last.to = to,
             _ => {
-                self.taped += weight(&reel);
-                self.reels.push_back((from, to, Arc::new(reel)));
+                self.weight += weight(&samples);
+                self.segments.push_back(Segment {
+                    from,
+                    to,
+                    samples: Arc::new(samples),
+                });
             }
         }
         let start = self.snapshots[0].totals.at;
-        while let Some((_, _, old)) = self
-            .reels
-            .pop_front_if(|(_, to, _)| *to <= start || self.taped > TAPE_LENGTH)
+        while let Some(old) = self
+            .segments
+            .pop_front_if(|oldest| oldest.to <= start || self.weight > MAX_WINDOW_SAMPLES)
         {
-            self.taped -= weight(&old);
+            self.weight -= weight(&old.samples);
         }
     }
 
+    /// The requests offered from the start of the window to `now`.
     pub fn offered(&self, now: &Totals) -> u64 {
         self.snapshots
             .front()
@@ -118,68 +146,70 @@ impl Window {
             .map(|snapshot| (snapshot.totals.at, snapshot.totals.offered))
             .collect();
         let stretch = |(first, last): (usize, usize)| {
-            let (old, new) = (&self.snapshots[first], &self.snapshots[last]);
-            let own = new.service.since(&old.service);
-            let span = new.totals.at - old.totals.at;
-            let mut stretch = Stretch {
-                seconds: seconds(span),
-                offered: new.totals.offered - old.totals.offered,
-                limit: (new.totals.slot_time - old.totals.slot_time) / span.max(1) as f64,
-                service: if own.count() >= FEWEST_SERVICES {
-                    own.shape()
-                } else {
-                    service.shape()
-                },
-                ..Stretch::default()
-            };
-            self.splice(old.totals.at, new.totals.at, &mut stretch);
-            stretch
+            self.stretch(&self.snapshots[first], &self.snapshots[last], &service)
         };
-        let active = |snapshot: &&Arc<Snapshot>| snapshot.uploads.offered > oldest.uploads.offered;
-        let before_uploads = self
-            .snapshots
-            .iter()
-            .take_while(|snapshot| !active(snapshot))
-            .last()
-            .unwrap_or(oldest);
-        let after_uploads = self
-            .snapshots
-            .iter()
-            .find(|s| s.uploads.offered == newest.uploads.offered)
-            .unwrap_or(newest);
         Traffic {
             stretches: stretches::split(&points).into_iter().map(stretch).collect(),
             answers: service.count(),
             faults: newest.totals.faulty - oldest.totals.faulty,
-            uploads: after_uploads.uploads.since(&before_uploads.uploads),
+            uploads: self.uploads(oldest, newest),
             ..Traffic::default()
         }
     }
 
-    /// Joins the part of the tape that lies between `start` and `end`, leaving out the time that a full reel missed.
-    fn splice(&self, start: Nanos, end: Nanos, stretch: &mut Stretch) {
-        for (from, to, reel) in self
-            .reels
-            .iter()
-            .filter(|(from, to, _)| *to > start && *from < end)
-        {
-            let (from, to) = (start.max(*from), end.min(*to));
+    /// The traffic between two snapshots. `all_services` is the whole window's.
+    fn stretch(&self, old: &Snapshot, new: &Snapshot, all_services: &Histogram<3>) -> Stretch {
+        let own = new.service.since(&old.service);
+        let services = if own.count() >= MIN_SERVICES {
+            &own
+        } else {
+            all_services
+        };
+        let span = new.totals.at - old.totals.at;
+        let mut stretch = Stretch {
+            seconds: seconds(span),
+            offered: new.totals.offered - old.totals.offered,
+            limit: (new.totals.slot_time - old.totals.slot_time) / span.max(1) as f64,
+            service: services.shape(),
+            ..Stretch::default()
+        };
+        self.copy_samples(old.totals.at, new.totals.at, &mut stretch);
+        stretch
+    }
+
+    /// The sums from the window's first upload to its last, without the quiet before and after.
+    fn uploads(&self, oldest: &Snapshot, newest: &Snapshot) -> Uploads {
+        let sums = || self.snapshots.iter().map(|snapshot| &snapshot.uploads);
+        let before = sums()
+            .take_while(|sums| sums.offered <= oldest.uploads.offered)
+            .last()
+            .unwrap_or(&oldest.uploads);
+        let after = sums()
+            .find(|sums| sums.offered == newest.uploads.offered)
+            .unwrap_or(&newest.uploads);
+        after.since(before)
+    }
+
+    /// Joins the samples between `start` and `end`, leaving out the time that a full buffer missed.
+    fn copy_samples(&self, start: Nanos, end: Nanos, stretch: &mut Stretch) {
+        for segment in &self.segments {
+            if segment.to <= start || segment.from >= end {
+                continue;
+            }
+            let from = start.max(segment.from);
+            let to = end.min(segment.to);
             let shift = |at: Nanos| stretch.taped + at.clamp(from, to) - from;
-            let arrivals = reel
-                .arrivals
-                .iter()
-                .filter(|arrival| (from..=to).contains(&arrival.at));
-            stretch
-                .arrivals
-                .extend(arrivals.map(|arrival| super::Arrival {
-                    at: shift(arrival.at),
-                    ..*arrival
-                }));
-            stretch.services.extend(
-                reel.services
-                    .iter()
-                    .map(|&(at, service)| (shift(at), service)),
-            );
+            for arrival in &segment.samples.arrivals {
+                if (from..=to).contains(&arrival.at) {
+                    stretch.arrivals.push(Arrival {
+                        at: shift(arrival.at),
+                        ..*arrival
+                    });
+                }
+            }
+            for &(at, service) in &segment.samples.services {
+                stretch.services.push((shift(at), service));
+            }
             stretch.taped += to - from;
         }
     }

@@ -15,9 +15,11 @@ pub use pool::Pool;
 pub use report::{Report, Tally};
 pub use shadow::{Shadow, Shadowed};
 
-/// The gate's seed in `replay` and in predictions alike, so that what `tune` says of a log is what its replay shows.
+/// The gate's seed in `replay` and in predictions alike, so that what `tune` says of a log is what
+/// its replay shows.
 pub const SEED: u64 = 1;
 
+/// One simulated request, which arrives at `at`.
 #[derive(Clone, Copy, Debug)]
 pub struct Job {
     pub at: Nanos,
@@ -28,9 +30,12 @@ pub struct Job {
 
 /// The upstream behind a simulated gate.
 pub trait Service {
+    /// Begins the job `id`, which takes one worker `work` to do.
     fn start(&mut self, now: Nanos, id: usize, work: Nanos);
+    /// When the next job ends, if no other starts first.
     fn next_finish(&self) -> Option<Nanos>;
-    /// Ends the job that is due at [`Service::next_finish`]: its id, and whether it was answered soundly.
+    /// Ends the job that is due at [`Service::next_finish`]: its id, and whether it was answered
+    /// soundly.
     fn finish(&mut self) -> (usize, bool);
 }
 
@@ -39,6 +44,7 @@ pub trait Observer {
     fn ended(&mut self, now: Nanos, job: &Job, outcome: Outcome, slot: Option<&Slot>);
 }
 
+/// A gate, the service behind it and its clients. Offer it jobs, then drain it.
 pub struct Simulation<S, O> {
     pub service: S,
     pub observer: O,
@@ -46,6 +52,7 @@ pub struct Simulation<S, O> {
     pub leave_after: Option<Nanos>,
     gate: Gate<Job>,
     running: Slab<(Job, Slot)>,
+    /// When each waiter's client leaves, in order of time.
     leaving: VecDeque<(Nanos, Ticket)>,
     first_onset: Option<Nanos>,
 }
@@ -98,6 +105,7 @@ impl<S: Service, O: Observer> Simulation<S, O> {
         self.run_until(Nanos::MAX - 1);
     }
 
+    /// Plays out everything that is due by `end`, each at its own time.
     pub fn run_until(&mut self, end: Nanos) {
         loop {
             let finish = self.service.next_finish().unwrap_or(Nanos::MAX);
@@ -122,10 +130,10 @@ impl<S: Service, O: Observer> Simulation<S, O> {
     }
 
     fn finish(&mut self, now: Nanos) {
-        let (id, sound) = self.service.finish();
+        let (id, succeeded) = self.service.finish();
         let (job, slot) = self.running.remove(id);
         let (outcome, ending) = match self.leave_after {
-            _ if !sound => (Outcome::Failed, Ending::Faulty),
+            _ if !succeeded => (Outcome::Failed, Ending::Faulty),
             Some(after) if now - job.at > after => (Outcome::Abandoned, Ending::Unwanted),
             _ => (Outcome::Served, Ending::Answered),
         };

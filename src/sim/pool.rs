@@ -6,8 +6,12 @@ use std::collections::{BinaryHeap, VecDeque};
 use super::Service;
 use crate::gate::Nanos;
 
+/// No job ends later than this, which leaves room to add to any time without overflow.
+const LATEST_FINISH: Nanos = Nanos::MAX / 2;
+
 pub struct Pool {
     pub workers: usize,
+    /// Each running job's end and id, the earliest first.
     working: BinaryHeap<Reverse<(Nanos, usize)>>,
     /// No longer than the gate's concurrency limit.
     queue: VecDeque<(usize, Nanos)>,
@@ -23,13 +27,14 @@ impl Pool {
         }
     }
 
+    /// Gives queued jobs to free workers.
     fn fill(&mut self, now: Nanos) {
         while let Some((id, work)) = self
             .queue
             .pop_front_if(|_| self.working.len() < self.workers)
         {
             self.working
-                .push(Reverse((now.saturating_add(work).min(Nanos::MAX / 2), id)));
+                .push(Reverse((now.saturating_add(work).min(LATEST_FINISH), id)));
         }
     }
 }

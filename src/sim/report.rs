@@ -7,6 +7,7 @@ use super::{Job, Observer, Service, Simulation};
 use crate::gate::{Nanos, Outcome, Slot, Totals};
 use crate::measure::{Figures, Histogram};
 
+/// How many requests ended in each way, in the order of [`Outcome::ALL`].
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Outcomes(pub [u64; Outcome::COUNT]);
 
@@ -15,6 +16,7 @@ impl Outcomes {
         self.0.iter().sum()
     }
 
+    /// The share of all requests that ended in one of `outcomes`.
     pub fn share(&self, outcomes: &[Outcome]) -> f64 {
         outcomes
             .iter()
@@ -35,6 +37,7 @@ impl Serialize for Outcomes {
     }
 }
 
+/// The observer that a [`Report`] is made from.
 #[derive(Default)]
 pub struct Tally {
     pub outcomes: Outcomes,
@@ -51,6 +54,7 @@ impl Observer for Tally {
     }
 }
 
+/// The figures of a finished simulation.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Report {
     pub outcomes: Outcomes,
@@ -64,23 +68,28 @@ pub struct Report {
 impl Report {
     /// Of several gates, only the counts and the blocking add up to anything.
     pub fn of_all<'a>(reports: impl IntoIterator<Item = &'a Report>) -> Self {
-        let add = |sum: Report, one: Report| {
-            let outcomes = Outcomes(std::array::from_fn(|index| {
-                sum.outcomes.0[index] + one.outcomes.0[index]
-            }));
-            let blocking_ratio =
-                Some(1.0 - outcomes.share(&[Outcome::Served, Outcome::Failed, Outcome::Abandoned]));
-            Self {
-                outcomes,
-                onsets: sum.onsets + one.onsets,
-                figures: Figures {
-                    blocking_ratio,
-                    ..Figures::default()
-                },
-                ..Self::default()
-            }
-        };
-        reports.into_iter().cloned().reduce(add).unwrap_or_default()
+        reports
+            .into_iter()
+            .cloned()
+            .reduce(Self::merge)
+            .unwrap_or_default()
+    }
+
+    fn merge(self, other: Self) -> Self {
+        let mut outcomes = self.outcomes;
+        for (sum, count) in outcomes.0.iter_mut().zip(other.outcomes.0) {
+            *sum += count;
+        }
+        let unrefused = outcomes.share(&[Outcome::Served, Outcome::Failed, Outcome::Abandoned]);
+        Self {
+            outcomes,
+            onsets: self.onsets + other.onsets,
+            figures: Figures {
+                blocking_ratio: Some(1.0 - unrefused),
+                ..Figures::default()
+            },
+            ..Self::default()
+        }
     }
 }
 
@@ -93,7 +102,8 @@ impl AsRef<Tally> for Tally {
 impl<S: Service, O: Observer + AsRef<Tally>> Simulation<S, O> {
     /// For a simulation that began at `start` and has been drained.
     pub fn report(&self, start: Nanos) -> Report {
-        let (tally, totals) = (self.observer.as_ref(), self.gate.totals());
+        let tally = self.observer.as_ref();
+        let totals = self.gate.totals();
         Report {
             outcomes: tally.outcomes,
             figures: Figures::between(

@@ -1,7 +1,7 @@
 //! A second gate that sees every real request and acts on none.
 //!
-//! A request that it admits holds one of its slots for as long as the real one took. The real one started no later, so
-//! that time is always known by when the slot is due back.
+//! A request that it admits holds one of its slots for as long as the real one took. The real one
+//! started no later, so that time is always known by when the slot is due back.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -10,7 +10,8 @@ use slab::Slab;
 
 use crate::gate::{Ending, Entry, Gate, Nanos, Outcome, Request, Settings, Slot, Ticket, Verdict};
 
-/// A real request that the shadow gate has not refused at once. Hand it back with [`Shadow::really_ended`].
+/// A real request that the shadow gate has not refused at once. Hand it back with
+/// [`Shadow::really_ended`].
 #[derive(Debug)]
 pub struct Shadowed(usize);
 
@@ -21,6 +22,7 @@ enum State {
     Refused,
 }
 
+/// How the real request ended.
 #[derive(Clone, Copy)]
 struct RealEnd {
     took: Nanos,
@@ -28,7 +30,8 @@ struct RealEnd {
     ending: Ending,
 }
 
-struct Ghost<R> {
+/// The shadow gate's copy of a real request. It is kept until both have ended.
+struct ShadowRequest<R> {
     route: R,
     state: State,
     real: Option<RealEnd>,
@@ -38,12 +41,14 @@ struct Ghost<R> {
 pub struct Shadow<R> {
     gate: Gate<usize>,
     /// No more than the real requests in flight, with the gate's own slots, queue and buffer.
-    ghosts: Slab<Ghost<R>>,
+    requests: Slab<ShadowRequest<R>>,
+    /// When each running copy gives its slot back, the earliest first.
     due: BinaryHeap<Reverse<(Nanos, usize)>>,
     count: fn(&R, Outcome),
 }
 
 impl<R> Shadow<R> {
+    /// `count` is told the outcome that each request would have had.
     pub fn new(
         now: Nanos,
         settings: Settings,
@@ -52,7 +57,7 @@ impl<R> Shadow<R> {
     ) -> Self {
         Self {
             gate: Gate::new(now, settings, random),
-            ghosts: Slab::new(),
+            requests: Slab::new(),
             due: BinaryHeap::new(),
             count,
         }
@@ -80,11 +85,11 @@ impl<R> Shadow<R> {
             if next < finish {
                 self.gate.advance(next);
             } else if let Some(Reverse((_, id))) = self.due.pop()
-                && let Ghost {
+                && let ShadowRequest {
                     route,
                     state: State::Running(slot),
                     real: Some(real),
-                } = self.ghosts.remove(id)
+                } = self.requests.remove(id)
             {
                 self.gate.finish(next, slot, real.ending);
                 (self.count)(&route, real.outcome);
@@ -93,26 +98,26 @@ impl<R> Shadow<R> {
         }
     }
 
+    /// Shows the gate a real request. `None` if it would have been refused at once.
     pub fn offer(&mut self, now: Nanos, request: &Request, route: R) -> Option<Shadowed> {
         self.advance(now);
-        let id = self.ghosts.vacant_key();
+        let id = self.requests.vacant_key();
         let state = match self.gate.arrive(now, request, || id) {
-            Entry::Decided(Ok(slot)) => Ok(State::Running(slot)),
-            Entry::Decided(Err(refusal)) => Err(refusal.outcome),
-            Entry::Waiting(ticket) => Ok(State::Waiting(ticket)),
+            Entry::Decided(Ok(slot)) => State::Running(slot),
+            Entry::Waiting(ticket) => State::Waiting(ticket),
+            Entry::Decided(Err(refusal)) => {
+                (self.count)(&route, refusal.outcome);
+                self.take_verdicts();
+                return None;
+            }
         };
-        let state = state
-            .inspect_err(|&outcome| (self.count)(&route, outcome))
-            .ok();
-        let shadowed = state.map(|state| {
-            Shadowed(self.ghosts.insert(Ghost {
-                route,
-                state,
-                real: None,
-            }))
+        self.requests.insert(ShadowRequest {
+            route,
+            state,
+            real: None,
         });
         self.take_verdicts();
-        shadowed
+        Some(Shadowed(id))
     }
 
     /// The real request held its slot for `took`.
@@ -125,18 +130,18 @@ impl<R> Shadow<R> {
         ending: Ending,
     ) {
         self.advance(now);
-        let ghost = &mut self.ghosts[id];
-        ghost.real = Some(RealEnd {
+        let request = &mut self.requests[id];
+        request.real = Some(RealEnd {
             took,
             outcome,
             ending,
         });
-        match ghost.state {
-            State::Refused => drop(self.ghosts.remove(id)),
+        match request.state {
+            State::Refused => drop(self.requests.remove(id)),
             State::Running(ref slot) => self.due.push(Reverse((now.max(slot.started + took), id))),
             State::Waiting(ticket) if outcome == Outcome::Abandoned => {
                 self.gate.leave(now, ticket);
-                (self.count)(&self.ghosts.remove(id).route, outcome);
+                (self.count)(&self.requests.remove(id).route, outcome);
             }
             State::Waiting(_) => {}
         }
@@ -150,21 +155,19 @@ impl<R> Shadow<R> {
     }
 
     fn apply(&mut self, id: usize, verdict: Verdict) {
-        let ghost = &mut self.ghosts[id];
+        let request = &mut self.requests[id];
         match verdict {
             Ok(slot) => {
-                self.due.extend(
-                    ghost
-                        .real
-                        .map(|real| Reverse((slot.started + real.took, id))),
-                );
-                ghost.state = State::Running(slot);
+                if let Some(real) = request.real {
+                    self.due.push(Reverse((slot.started + real.took, id)));
+                }
+                request.state = State::Running(slot);
             }
             Err(refusal) => {
-                (self.count)(&ghost.route, refusal.outcome);
-                ghost.state = State::Refused;
-                if ghost.real.is_some() {
-                    self.ghosts.remove(id);
+                (self.count)(&request.route, refusal.outcome);
+                request.state = State::Refused;
+                if request.real.is_some() {
+                    self.requests.remove(id);
                 }
             }
         }

@@ -5,9 +5,17 @@ use serde::Serialize;
 use super::Trial;
 use crate::sim::Report;
 
-/// The search aims this much inside the limits on time, so that other traffic of the same kind meets them too.
+/// The search aims this much inside the limits on time, so that other traffic of the same kind
+/// meets them too.
 const MARGIN: f64 = 0.07;
+/// Missing the goal for the wait costs this many times as much as missing another.
+const WAIT_MISS_WEIGHT: f64 = 100.0;
+/// The cost of waiting within the goal: small beside any blocking, so that it only breaks ties.
+const WAIT_TIE_BREAK: f64 = 0.002;
+/// Keeps the ratio of two figures finite when either is 0.
+const EPSILON: f64 = 1e-9;
 
+/// What the operator asks of `tune`. Times are in seconds.
 #[derive(Clone, Copy, Debug)]
 pub struct Goals {
     /// These two hold for the traffic as it is, and in the surge.
@@ -15,9 +23,11 @@ pub struct Goals {
     pub min_cycle: Option<f64>,
     /// This holds for the traffic as it is. In a surge, capacity decides the blocking.
     pub max_blocking: Option<f64>,
+    /// The multiple of the traffic to plan for. 1 is no surge.
     pub surge: f64,
 }
 
+/// Which goal, by the name of its flag.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Kind {
@@ -26,6 +36,7 @@ pub enum Kind {
     MaxBlocking,
 }
 
+/// One goal, and how the recommended settings do by it.
 #[derive(Debug, Serialize)]
 pub struct Goal {
     #[serde(rename = "goal")]
@@ -38,14 +49,14 @@ pub struct Goal {
 
 /// The figures that goals are judged by, from a formula or a simulation.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Standing {
+pub(super) struct Performance {
     pub wait_p99: f64,
     pub cycle: Option<f64>,
     pub blocking: f64,
     pub surge_blocking: f64,
 }
 
-impl Standing {
+impl Performance {
     pub fn of_one(wait_p99: f64, figures: &crate::measure::Figures) -> Self {
         Self {
             wait_p99,
@@ -55,6 +66,7 @@ impl Standing {
         }
     }
 
+    /// The worse wait and cycle of the two, and the blocking of each.
     pub fn with_surge(self, surge: Self) -> Self {
         let cycle = self.cycle.into_iter().chain(surge.cycle).reduce(f64::min);
         Self {
@@ -77,24 +89,45 @@ impl Standing {
 }
 
 impl Kind {
-    fn in_standing(self, standing: &Standing) -> Option<f64> {
+    fn in_performance(self, performance: &Performance) -> Option<f64> {
         match self {
-            Kind::MaxWaitP99 => Some(standing.wait_p99),
-            Kind::MinCycle => standing.cycle,
-            Kind::MaxBlocking => Some(standing.blocking),
+            Kind::MaxWaitP99 => Some(performance.wait_p99),
+            Kind::MinCycle => performance.cycle,
+            Kind::MaxBlocking => Some(performance.blocking),
         }
     }
 
     pub(super) fn reached(self, trial: &Trial) -> Option<f64> {
-        self.in_standing(&Standing::of(trial))
+        self.in_performance(&Performance::of(trial))
+    }
+
+    /// The cost of missing the goal, or of coming within [`MARGIN`] of a limit on time.
+    fn penalty(self, target: f64, performance: &Performance) -> f64 {
+        let miss = self.miss(target, performance);
+        let weight = if self == Kind::MaxWaitP99 {
+            WAIT_MISS_WEIGHT
+        } else {
+            1.0
+        };
+        let near = if self == Kind::MaxBlocking {
+            0.0
+        } else {
+            (miss + MARGIN).clamp(0.0, MARGIN)
+        };
+        let missed = if miss > 0.0 {
+            weight * (1.0 + miss)
+        } else {
+            0.0
+        };
+        near + missed
     }
 
     /// The logarithm of the factor by which the goal is missed; negative if it is met.
-    fn miss(self, target: f64, standing: &Standing) -> f64 {
-        let Some(reached) = self.in_standing(standing) else {
+    fn miss(self, target: f64, performance: &Performance) -> f64 {
+        let Some(reached) = self.in_performance(performance) else {
             return f64::MIN;
         };
-        let over = ((reached + 1e-9) / (target + 1e-9)).ln();
+        let over = ((reached + EPSILON) / (target + EPSILON)).ln();
         if self == Kind::MinCycle { -over } else { over }
     }
 }
@@ -112,50 +145,33 @@ impl Goals {
 
     pub(super) fn without(&self, kind: Kind) -> Self {
         let keep = |goal: Option<f64>, own| goal.filter(|_| own != kind);
-        let (max_wait_p99, min_cycle) = (
-            keep(self.max_wait_p99, Kind::MaxWaitP99),
-            keep(self.min_cycle, Kind::MinCycle),
-        );
         Self {
-            max_wait_p99,
-            min_cycle,
+            max_wait_p99: keep(self.max_wait_p99, Kind::MaxWaitP99),
+            min_cycle: keep(self.min_cycle, Kind::MinCycle),
             max_blocking: keep(self.max_blocking, Kind::MaxBlocking),
             surge: self.surge,
         }
     }
 
     pub(super) fn judge(&self, trial: &Trial) -> Vec<Goal> {
-        let standing = Standing::of(trial);
+        let performance = Performance::of(trial);
         self.given()
             .map(|(kind, target)| Goal {
                 kind,
                 target,
-                reached: kind.in_standing(&standing),
-                met: kind.miss(target, &standing) <= 0.0,
+                reached: kind.in_performance(&performance),
+                met: kind.miss(target, &performance) <= 0.0,
             })
             .collect()
     }
 
-    /// Lower is better. The wait comes first, since a late answer is as bad as none. Among settings that meet every goal,
-    /// the one that refuses least wins, and then the one that waits least.
-    pub(super) fn cost(&self, standing: &Standing, service_time: f64) -> f64 {
-        let penalty = |(kind, target): (Kind, f64)| {
-            let miss = kind.miss(target, standing);
-            let weight = if kind == Kind::MaxWaitP99 { 100.0 } else { 1.0 };
-            let near = if kind == Kind::MaxBlocking {
-                0.0
-            } else {
-                (miss + MARGIN).clamp(0.0, MARGIN)
-            };
-            near + if miss > 0.0 {
-                weight * (1.0 + miss)
-            } else {
-                0.0
-            }
-        };
+    /// Lower is better. The wait comes first, since a late answer is as bad as none. Among settings
+    /// that meet every goal, the one that refuses least wins, and then the one that waits least.
+    pub(super) fn cost(&self, performance: &Performance, service_time: f64) -> f64 {
+        let penalty = |(kind, target): (Kind, f64)| kind.penalty(target, performance);
         self.given().map(penalty).sum::<f64>()
-            + standing.blocking
-            + standing.surge_blocking
-            + 0.002 * (standing.wait_p99 / service_time).ln_1p()
+            + performance.blocking
+            + performance.surge_blocking
+            + WAIT_TIE_BREAK * (performance.wait_p99 / service_time).ln_1p()
     }
 }

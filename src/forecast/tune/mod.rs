@@ -1,4 +1,5 @@
-//! Settings that meet an operator's goals: searched for with the formulas, and confirmed and refined by simulation.
+//! Settings that meet an operator's goals: searched for with the formulas, and confirmed and
+//! refined by simulation.
 
 mod goals;
 mod search;
@@ -7,10 +8,18 @@ use serde::Serialize;
 
 use super::simulated;
 use crate::config::{Concurrency, Upstream};
-use crate::measure::Traffic;
+use crate::gate::Settings;
+use crate::measure::{Stretch, Traffic};
 use crate::sim::Report;
 pub use goals::{Goal, Goals, Kind};
 use search::Search;
+
+/// The concurrency that is advised lies this many standard deviations above the busiest stretch's
+/// work.
+const SPARE_DEVIATIONS: f64 = 2.0;
+/// A search with one goal left out starts from what has been tried, so it gets only part of the
+/// effort.
+const CONFLICT_EFFORT: u64 = search::EFFORT / 4;
 
 /// What some settings do to the traffic as it is, and to the surge if one is planned for.
 #[derive(Clone, Debug, Serialize)]
@@ -28,6 +37,7 @@ pub struct Conflict {
     pub reaches: Option<f64>,
 }
 
+/// The recommended settings, and what they and the present ones do.
 pub struct Advice {
     pub settings: Upstream,
     pub present: Trial,
@@ -36,7 +46,8 @@ pub struct Advice {
     pub recommended: Trial,
     pub goals: Vec<Goal>,
     pub conflicts: Vec<Conflict>,
-    /// The least blocking that any setting allows in steady traffic, and the concurrency that would bring that to 0.
+    /// The least blocking that any setting allows in steady traffic, and the concurrency that would
+    /// bring that to 0.
     pub blocking_floor: f64,
     pub concurrency_needed: u32,
 }
@@ -53,34 +64,43 @@ impl Loads {
     }
 
     fn simulate(&self, settings: &Upstream) -> Option<Trial> {
-        let run = |traffic: &Traffic| {
-            let mut report = simulated::run(&settings.gate(), traffic, simulated::LIVE_ARRIVALS)?;
-            // A short record is played several times over, with other draws. Its goals must hold for it just as it is, too.
-            if 2 * traffic.offered() <= simulated::LIVE_ARRIVALS as u64 {
-                let (once, figures) = (
-                    simulated::run(&settings.gate(), traffic, 1)?,
-                    &mut report.figures,
-                );
-                let worse = |a: Option<f64>, b, pick: fn(f64, f64) -> f64| {
-                    a.into_iter().chain(b).reduce(pick)
-                };
-                figures.cycle_seconds =
-                    worse(figures.cycle_seconds, once.figures.cycle_seconds, f64::min);
-                figures.blocking_ratio = worse(
-                    figures.blocking_ratio,
-                    once.figures.blocking_ratio,
-                    f64::max,
-                );
-                report.wait_p99_seconds =
-                    worse(report.wait_p99_seconds, once.wait_p99_seconds, f64::max);
-            }
-            Some(report)
-        };
+        let settings = settings.gate();
+        let run = |traffic| simulate(&settings, traffic);
         Some(Trial {
             usual: run(&self.usual)?,
             surge: self.surge.as_ref().and_then(run),
         })
     }
+}
+
+/// A short record is played several times over, with other draws. Its goals must hold for it just
+/// as it is, too, so the worse of the two is reported.
+fn simulate(settings: &Settings, traffic: &Traffic) -> Option<Report> {
+    let mut report = simulated::run(settings, traffic, simulated::LIVE_ARRIVALS)?;
+    if 2 * traffic.offered() <= simulated::LIVE_ARRIVALS as u64 {
+        let once = simulated::run(settings, traffic, 1)?;
+        let figures = &mut report.figures;
+        keep_worse(
+            &mut figures.cycle_seconds,
+            once.figures.cycle_seconds,
+            f64::min,
+        );
+        keep_worse(
+            &mut figures.blocking_ratio,
+            once.figures.blocking_ratio,
+            f64::max,
+        );
+        keep_worse(
+            &mut report.wait_p99_seconds,
+            once.wait_p99_seconds,
+            f64::max,
+        );
+    }
+    Some(report)
+}
+
+fn keep_worse(figure: &mut Option<f64>, other: Option<f64>, worse: fn(f64, f64) -> f64) {
+    *figure = (*figure).into_iter().chain(other).reduce(worse);
 }
 
 /// The concurrency is the upstream's own, and is not searched for.
@@ -94,7 +114,7 @@ pub fn recommend(
         "there are too few requests to tune from; 100 is the least, and thousands are better"
             .to_owned()
     };
-    if traffic.offered() < super::FEWEST_ARRIVALS {
+    if traffic.offered() < super::MIN_ARRIVALS {
         return Err(too_little());
     }
     if traffic.service_seconds() <= 0.0 {
@@ -103,12 +123,10 @@ pub fn recommend(
                 .into(),
         );
     }
-    let work = |stretch: &crate::measure::Stretch| {
-        stretch.rate() * stretch.service.as_ref().map_or(0.0, |(_, mean)| *mean)
-    };
-    let blocking_floor =
-        traffic.by_arrivals(|stretch| (1.0 - f64::from(concurrency) / work(stretch)).max(0.0));
-    let busiest = search::busiest(&traffic, work);
+
+    let blocking_floor = traffic
+        .by_arrivals(|stretch| (1.0 - f64::from(concurrency) / stretch.offered_work()).max(0.0));
+    let busiest = search::busiest(&traffic, Stretch::offered_work);
     let loads = Loads {
         surge: (goals.surge != 1.0).then(|| traffic.scaled(goals.surge)),
         usual: traffic,
@@ -130,7 +148,7 @@ pub fn recommend(
     let conflict = |goal: &Goal| {
         let others = goals.without(goal.kind);
         let (_, trial) = search
-            .best(&others, search::EFFORT / 4)
+            .best(&others, CONFLICT_EFFORT)
             .filter(|(_, trial)| others.judge(trial).iter().all(|goal| goal.met))?;
         Some(Conflict {
             without: goal.kind,
@@ -151,6 +169,6 @@ pub fn recommend(
         settings,
         recommended,
         blocking_floor,
-        concurrency_needed: (busiest + 2.0 * busiest.sqrt()).ceil() as u32,
+        concurrency_needed: (busiest + SPARE_DEVIATIONS * busiest.sqrt()).ceil() as u32,
     })
 }

@@ -2,22 +2,62 @@
 
 use std::collections::BTreeMap;
 
-use super::goals::{Goals, Standing};
+use super::goals::{Goals, Performance};
 use super::{Loads, Trial};
 use crate::config::{self, Hysteresis, TokenBank, Upstream};
 use crate::forecast::analytic;
 use crate::gate::Throttle;
 use crate::measure::{Stretch, Traffic};
 
-/// The simulated arrivals that one search may use. Counting work, not time, keeps its answer the same on every machine.
+/// The simulated arrivals that one search may use. Counting work, not time, keeps its answer the
+/// same on every machine.
 pub const EFFORT: u64 = 16_000_000;
-const LONGEST_QUEUE: f64 = 20_000.0;
+/// No longer queue is ever recommended.
+const MAX_QUEUE: f64 = 20_000.0;
 /// The formulas rank a grid of at most this queue, whose shape is then scaled up.
-const LONGEST_SOLVED: u32 = 300;
-/// Token rates to try, in percent of capacity. A rate near capacity slows the backlog's rise and so lengthens the cycle,
-/// but leaves no room for the service to get faster.
+const MAX_SOLVED_QUEUE: u32 = 300;
+/// Token rates to try, in percent of capacity. A rate near capacity slows the backlog's rise and so
+/// lengthens the cycle, but leaves no room for the service to get faster.
 const TOKEN_RATES: [u32; 6] = [300, 200, 150, 125, 110, 103];
+/// A stretch with less than one in this many arrivals is a flicker, and is not planned for.
+const FLICKER_DIVISOR: u64 = 50;
+/// The weakest throttle tried brings the highest load down to this percentage of capacity, and is
+/// no weaker than the bound.
+const DRAINING_PERCENT: f64 = 97.0;
+const MIN_THROTTLE_PERCENT: f64 = 10.0;
+/// With no goal for the wait, the search starts from a queue that takes this many service times.
+const DEFAULT_WAIT_SERVICES: f64 = 10.0;
+/// The grid: onsets as shares of the queue, abatements as shares of the onset, and throttles from
+/// the weakest, 0, to refusing all, 1.
+const GRID_ONSETS: [f64; 4] = [0.3, 0.5, 0.7, 0.85];
+const GRID_ABATEMENTS: [f64; 3] = [0.05, 0.35, 0.7];
+const GRID_STRENGTHS: [f64; 4] = [0.0, 0.15, 0.4, 1.0];
+/// The onset and the abatement that win a tie, as shares of the natural queue.
+const USUAL_ONSET: f64 = 0.7;
+const USUAL_ABATEMENT: f64 = 0.25;
+/// Costs that only break ties: of each step down in the token rate, and of distance from the usual
+/// sizes.
+const TOKEN_STEP_COST: f64 = 0.001;
+const ODDNESS_COST: f64 = 1e-5;
+/// The descent starts from this many of the grid's best, and may simulate at least this many
+/// candidates, however long the record.
+const STARTING_POINTS: usize = 4;
+const MIN_TRIALS: u64 = 12;
+/// It moves a size by the first factor, takes the square root whenever no move helps, and stops
+/// under the second.
+const FIRST_STEP: f64 = 1.4;
+const LAST_STEP: f64 = 1.03;
+/// One move scales every size to bring the wait to this share of its goal, by a factor within the
+/// bounds.
+const WAIT_AIM: f64 = 0.9;
+const MIN_WAIT_FACTOR: f64 = 0.2;
+const MAX_WAIT_FACTOR: f64 = 3.0;
+/// With no goal for the wait, that move tries this many times the room.
+const UNBOUNDED_WAIT_FACTOR: f64 = 4.0;
+/// It is left out if it would change the sizes by no more than this share.
+const NEGLIGIBLE_MOVE: f64 = 0.05;
 
+/// One point of the search.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
     queue: u32,
@@ -28,6 +68,18 @@ struct Candidate {
     tokens: usize,
 }
 
+impl Candidate {
+    /// How far its sizes are from the usual shares of the `natural` queue. Where the traffic cannot
+    /// tell settings apart, this leaves them the room for bursts that the goal allows.
+    fn oddness(&self, natural: f64) -> f64 {
+        let distance =
+            |size: u32, share: f64| (f64::from(size + 1) / (share * natural + 1.0)).ln().abs();
+        distance(self.queue, 1.0)
+            + distance(self.onset, USUAL_ONSET)
+            + distance(self.abatement, USUAL_ABATEMENT)
+    }
+}
+
 pub struct Search<'a> {
     base: &'a Upstream,
     loads: &'a Loads,
@@ -36,8 +88,10 @@ pub struct Search<'a> {
     /// The queue that takes as long as a request may wait.
     natural: f64,
     /// Less could not drain the backlog at the highest load.
-    least_throttle: u32,
-    ranked: Vec<(Candidate, Standing)>,
+    min_throttle: u32,
+    /// The grid, with what the formulas say of each point.
+    ranked: Vec<(Candidate, Performance)>,
+    /// What has been simulated. The effort bounds its size.
     tried: BTreeMap<Candidate, Trial>,
 }
 
@@ -46,7 +100,7 @@ pub fn busiest(traffic: &Traffic, value: impl Fn(&Stretch) -> f64) -> f64 {
     traffic
         .stretches
         .iter()
-        .filter(|stretch| stretch.offered * 50 >= traffic.offered())
+        .filter(|stretch| stretch.offered * FLICKER_DIVISOR >= traffic.offered())
         .map(value)
         .fold(0.0, f64::max)
 }
@@ -61,19 +115,22 @@ impl<'a> Search<'a> {
         peak_work: f64,
     ) -> Self {
         let service_time = loads.usual.service_seconds();
-        let least_throttle = (100.0 - 97.0 * f64::from(concurrency) / peak_work)
-            .clamp(10.0, 100.0)
+        let min_throttle = (100.0 - DRAINING_PERCENT * f64::from(concurrency) / peak_work)
+            .clamp(MIN_THROTTLE_PERCENT, 100.0)
             .ceil() as u32;
         let capacity = f64::from(concurrency) / service_time;
-        let natural = (goals.max_wait_p99.unwrap_or(10.0 * service_time) * capacity)
-            .clamp(1.0, LONGEST_QUEUE);
+        let natural = (goals
+            .max_wait_p99
+            .unwrap_or(DEFAULT_WAIT_SERVICES * service_time)
+            * capacity)
+            .clamp(1.0, MAX_QUEUE);
         let mut search = Self {
             base,
             loads,
             service_time,
             capacity,
             natural,
-            least_throttle,
+            min_throttle,
             ranked: Vec::new(),
             tried: BTreeMap::new(),
         };
@@ -87,12 +144,12 @@ impl<'a> Search<'a> {
 
     fn grid(&self, queue: u32) -> Vec<Candidate> {
         let mut grid = Vec::new();
-        for onset in [0.3, 0.5, 0.7, 0.85].map(|share| f64::from(queue) * share) {
-            for abatement in [0.05, 0.35, 0.7].map(|share| onset * share) {
-                for strength in [0.0, 0.15, 0.4, 1.0] {
-                    let throttle_percent = self.least_throttle
-                        + (f64::from(100 - self.least_throttle) * strength) as u32;
-                    grid.push(self.sound(Candidate {
+        for onset in GRID_ONSETS.map(|share| f64::from(queue) * share) {
+            for abatement in GRID_ABATEMENTS.map(|share| onset * share) {
+                for strength in GRID_STRENGTHS {
+                    let throttle_percent =
+                        self.min_throttle + (f64::from(100 - self.min_throttle) * strength) as u32;
+                    grid.push(self.clamped(Candidate {
                         queue,
                         onset: onset as u32,
                         abatement: abatement as u32,
@@ -107,12 +164,11 @@ impl<'a> Search<'a> {
         grid
     }
 
-    fn sound(&self, candidate: Candidate) -> Candidate {
-        let queue = candidate.queue.clamp(1, LONGEST_QUEUE as u32);
-        let (onset, throttle_percent) = (
-            candidate.onset.min(queue - 1),
-            candidate.throttle_percent.clamp(self.least_throttle, 100),
-        );
+    /// The nearest candidate that is a valid configuration, and within the search's bounds.
+    fn clamped(&self, candidate: Candidate) -> Candidate {
+        let queue = candidate.queue.clamp(1, MAX_QUEUE as u32);
+        let onset = candidate.onset.min(queue - 1);
+        let throttle_percent = candidate.throttle_percent.clamp(self.min_throttle, 100);
         Candidate {
             queue,
             onset,
@@ -123,12 +179,10 @@ impl<'a> Search<'a> {
     }
 
     fn scaled(&self, candidate: Candidate, factor: f64) -> Candidate {
-        let [queue, onset, abatement] = [candidate.queue, candidate.onset, candidate.abatement]
-            .map(|size| nudged(size, factor));
-        self.sound(Candidate {
-            queue,
-            onset,
-            abatement,
+        self.clamped(Candidate {
+            queue: nudged(candidate.queue, factor),
+            onset: nudged(candidate.onset, factor),
+            abatement: nudged(candidate.abatement, factor),
             ..candidate
         })
     }
@@ -138,7 +192,8 @@ impl<'a> Search<'a> {
             f64::from(candidate.throttle_percent) / 100.0,
         )));
         let rate = self.capacity * f64::from(TOKEN_RATES[candidate.tokens]) / 100.0;
-        // The bank passes any burst that the slots and the queue could hold. A buffer would only add to the wait.
+        // The bank passes any burst that the slots and the queue could hold. A buffer would only
+        // add to the wait.
         let bank = candidate.queue + (self.capacity * self.service_time).round() as u32;
         let own = TokenBank::plain(crate::units::figure(rate, 3).parse().unwrap_or(rate), bank);
         Upstream {
@@ -161,8 +216,9 @@ impl<'a> Search<'a> {
         }
     }
 
-    fn solve(&self, candidate: Candidate) -> Option<Standing> {
-        let shrink = (f64::from(LONGEST_SOLVED) / f64::from(candidate.queue)).min(1.0);
+    /// What the formulas say of a candidate, without its token bank.
+    fn solve(&self, candidate: Candidate) -> Option<Performance> {
+        let shrink = (f64::from(MAX_SOLVED_QUEUE) / f64::from(candidate.queue)).min(1.0);
         let settings = Upstream {
             token_bank: None,
             ..self.settings(self.scaled(candidate, shrink))
@@ -171,10 +227,10 @@ impl<'a> Search<'a> {
         let solve = |traffic| {
             let (figures, wait_p99) =
                 analytic::combine(&analytic::estimates(&settings, traffic, &[], 1.0).ok()?);
-            let standing = Standing::of_one(wait_p99 / shrink, &figures);
-            Some(Standing {
-                cycle: standing.cycle.map(|cycle| cycle / shrink),
-                ..standing
+            let performance = Performance::of_one(wait_p99 / shrink, &figures);
+            Some(Performance {
+                cycle: performance.cycle.map(|cycle| cycle / shrink),
+                ..performance
             })
         };
         self.loads
@@ -183,6 +239,7 @@ impl<'a> Search<'a> {
             .reduce(|usual, surge| Some(usual?.with_surge(surge?)))?
     }
 
+    /// The candidates one move away.
     fn neighbours(&self, from: Candidate, step: f64, wait_factor: Option<f64>) -> Vec<Candidate> {
         let mut near: Vec<Candidate> = wait_factor
             .map(|factor| self.scaled(from, factor))
@@ -220,27 +277,21 @@ impl<'a> Search<'a> {
             .map(|tokens| Candidate { tokens, ..from }),
         );
         near.into_iter()
-            .map(|candidate| self.sound(candidate))
+            .map(|candidate| self.clamped(candidate))
             .collect()
     }
 
-    /// What earlier calls have simulated is used again, and costs nothing.
+    /// The best settings that `effort` finds. What earlier calls have simulated is used again, and
+    /// costs nothing.
     pub fn best(&mut self, goals: &Goals, effort: u64) -> Option<(Upstream, Trial)> {
-        let (service_time, natural) = (self.service_time, self.natural);
-        let cost = |candidate: &Candidate, standing: &Standing| {
-            // Where the traffic cannot tell settings apart, they leave the room for bursts that the goal allows.
-            let sizes = [
-                (candidate.queue, 1.0),
-                (candidate.onset, 0.7),
-                (candidate.abatement, 0.25),
-            ];
-            let oddness: f64 = sizes
-                .iter()
-                .map(|&(size, share)| (f64::from(size + 1) / (share * natural + 1.0)).ln().abs())
-                .sum();
-            goals.cost(standing, service_time) + 0.001 * candidate.tokens as f64 + 1e-5 * oddness
+        let service_time = self.service_time;
+        let natural = self.natural;
+        let cost = |candidate: &Candidate, performance: &Performance| {
+            goals.cost(performance, service_time)
+                + TOKEN_STEP_COST * candidate.tokens as f64
+                + ODDNESS_COST * candidate.oddness(natural)
         };
-        let each = self
+        let arrivals_per_trial = self
             .loads
             .each()
             .map(|traffic| {
@@ -249,28 +300,29 @@ impl<'a> Search<'a> {
                     .max(super::simulated::LIVE_ARRIVALS as u64)
             })
             .sum::<u64>();
-        let most = self.tried.len() + (effort / each).max(12) as usize;
+        let max_tried = self.tried.len() + (effort / arrivals_per_trial).max(MIN_TRIALS) as usize;
         self.ranked
             .sort_by(|a, b| cost(&a.0, &a.1).total_cmp(&cost(&b.0, &b.1)));
         let mut waiting: Vec<Candidate> = self
             .ranked
             .iter()
-            .take(4)
+            .take(STARTING_POINTS)
             .map(|(candidate, _)| *candidate)
             .collect();
-        let (mut leader, mut step) = (None, 1.4f64);
+        let mut leader = None;
+        let mut step = FIRST_STEP;
         loop {
             let fresh = waiting
                 .iter()
                 .find(|candidate| !self.tried.contains_key(candidate))
                 .copied()
-                .filter(|_| self.tried.len() < most);
+                .filter(|_| self.tried.len() < max_tried);
             if let Some(candidate) = fresh {
                 self.tried
                     .insert(candidate, self.loads.simulate(&self.settings(candidate))?);
             }
             let scored = self.tried.iter().map(|(candidate, trial)| {
-                (cost(candidate, &Standing::of(trial)), *candidate, trial)
+                (cost(candidate, &Performance::of(trial)), *candidate, trial)
             });
             let (_, best, trial) = scored.min_by(|a, b| a.0.total_cmp(&b.0))?;
             if fresh.is_some() && leader.is_none_or(|leader| leader == best) {
@@ -279,20 +331,23 @@ impl<'a> Search<'a> {
             if leader.replace(best) == Some(best) {
                 step = step.sqrt();
             }
-            if self.tried.len() >= most || step < 1.03 {
+            if self.tried.len() >= max_tried || step < LAST_STEP {
                 return Some((self.settings(best), trial.clone()));
             }
-            // Waits grow about in step with the thresholds, so one move can bring them to their goal.
-            let wait_factor = goals.max_wait_p99.map_or(4.0, |goal| {
-                (0.9 * goal / Standing::of(trial).wait_p99).clamp(0.2, 3.0)
-            });
-            waiting = self.neighbours(
-                best,
-                step,
-                Some(wait_factor).filter(|factor| (factor - 1.0).abs() > 0.05),
-            );
+            waiting = self.neighbours(best, step, wait_factor(goals, trial));
         }
     }
+}
+
+/// Waits grow about in step with the thresholds, so scaling them all by this can bring the wait to
+/// its goal.
+fn wait_factor(goals: &Goals, trial: &Trial) -> Option<f64> {
+    let factor = match goals.max_wait_p99 {
+        Some(goal) => (WAIT_AIM * goal / Performance::of(trial).wait_p99)
+            .clamp(MIN_WAIT_FACTOR, MAX_WAIT_FACTOR),
+        None => UNBOUNDED_WAIT_FACTOR,
+    };
+    ((factor - 1.0).abs() > NEGLIGIBLE_MOVE).then_some(factor)
 }
 
 /// Moves by at least one, unless the factor is 1.

@@ -1,14 +1,15 @@
-//! Picks a limit from the capacity curve: the one that does best on average over every curve that the evidence allows.
+//! Picks a limit from the capacity curve: the one that does best on average over every curve that
+//! the evidence allows.
 
 use crate::gate::curve::{Candidate, Curve, Fit, NODES, in_flight_at, locate, weighted_quantile};
 
 /// A tenth more latency is worth bearing for this share of a tenth more throughput.
 const LATENCY_COST: f32 = 0.1;
-/// Each share of answers that came too late raises that cost by this much: about how steeply the share in time falls
-/// with latency, for the usual spread of service times.
+/// Each share of answers that came too late raises that cost by this much: about how steeply the
+/// share in time falls with latency, for the usual spread of service times.
 const LATENESS_COST: f32 = 2.5;
-/// Up to this far past the knee, latency costs nothing. Workers then never idle while a slot changes hands, and a
-/// service that has grown shows it without an experiment.
+/// Up to this far past the knee, latency costs nothing. Workers then never idle while a slot
+/// changes hands, and a service that has grown shows it without an experiment.
 const HEADROOM: f64 = 1.25;
 const SPARE_SLOTS: f64 = 0.8;
 /// Nor does a queue of this many seconds inside the service, which no client would notice.
@@ -29,7 +30,8 @@ pub struct Choice {
     pub higher: f64,
     /// The knee is more likely than not at or under this.
     pub knee: f64,
-    /// The share of goodput that `best` is expected to lose by being too high, through thrashing or late answers.
+    /// The share of goodput that `best` is expected to lose by being too high, through thrashing or
+    /// late answers.
     pub gain_from_lower: f64,
 }
 
@@ -41,23 +43,13 @@ pub fn choose(curve: &Curve, late: f64) -> Option<Choice> {
     let mut favourites = Vec::new();
     for (candidate, probability, service_time) in curve.candidates() {
         let worth = worth(candidate, service_time, latency_cost, &log_in_flight);
-        expected
-            .iter_mut()
-            .zip(&worth)
-            .for_each(|(sum, worth)| *sum += probability as f32 * worth);
+        for (sum, worth) in expected.iter_mut().zip(&worth) {
+            *sum += probability as f32 * worth;
+        }
         favourites.push((in_flight_at(highest(&worth)), probability));
     }
     let best = in_flight_at(highest(&expected));
-    let loss = |(fit, probability): (Fit, f64)| {
-        let thrashing = 1.0 - fit.throughput(best.max(fit.knee)) / fit.capacity();
-        probability
-            * (thrashing
-                + if best > HEADROOM * fit.knee {
-                    late
-                } else {
-                    0.0
-                })
-    };
+    let loss = |(fit, probability): (Fit, f64)| probability * loss_from_excess(&fit, best, late);
     Some(Choice {
         best,
         knee: curve.quantile(KNEE_QUANTILE, |fit| fit.knee)?,
@@ -67,7 +59,19 @@ pub fn choose(curve: &Curve, late: f64) -> Option<Choice> {
     })
 }
 
-/// What each limit is worth if `candidate` is the true curve: the logarithm of throughput, less the cost of latency.
+/// The share of goodput that `limit` loses by being too high, if `fit` is the true curve.
+fn loss_from_excess(fit: &Fit, limit: f64, late: f64) -> f64 {
+    let thrashing = 1.0 - fit.throughput(limit.max(fit.knee)) / fit.capacity();
+    let lateness = if limit > HEADROOM * fit.knee {
+        late
+    } else {
+        0.0
+    };
+    thrashing + lateness
+}
+
+/// What each limit is worth if `candidate` is the true curve: the logarithm of throughput, less the
+/// cost of latency.
 fn worth(
     candidate: &Candidate,
     service_time: f64,
@@ -76,9 +80,8 @@ fn worth(
 ) -> [f32; NODES] {
     let capacity = f64::from(candidate.throughput[locate(candidate.knee as u32).0]) / service_time;
     let log_knee = (candidate.knee as f32).ln();
-    let headroom = ((HEADROOM * candidate.knee + SPARE_SLOTS + UNNOTICED_WAIT * capacity) as f32)
-        .ln()
-        - log_knee;
+    let free_up_to = HEADROOM * candidate.knee + SPARE_SLOTS + UNNOTICED_WAIT * capacity;
+    let headroom = (free_up_to as f32).ln() - log_knee;
     std::array::from_fn(|node| {
         let throughput = candidate.log_throughput[node];
         let latency = log_in_flight[node] - throughput;
@@ -87,7 +90,7 @@ fn worth(
     })
 }
 
-/// A limit of 0 is no choice.
+/// The node with the highest value, but for node 0: a limit of 0 is no choice.
 fn highest(values: &[f32; NODES]) -> usize {
     (2..NODES).fold(1, |best, node| {
         if values[node] > values[best] {

@@ -1,17 +1,21 @@
 //! The limit before the service has answered enough to be measured.
 //!
-//! Silence may mean that the service is large and slow, so the limit keeps doubling while requests wait. The slower they
-//! arrive, the smaller a service they could need, and the slower it doubles.
+//! Silence may mean that the service is large and slow, so the limit keeps doubling while requests
+//! wait. The slower they arrive, the smaller a service they could need, and the slower it doubles.
 
 use crate::gate::{Nanos, SECOND};
 
+/// Small enough for nearly any service to bear.
 pub const FIRST_LIMIT: f64 = 4.0;
-/// Each doubling takes this many times as long as the first slots took to fill, within the two bounds.
+/// Each doubling takes this many times as long as the first slots took to fill, within the two
+/// bounds.
 const FILLINGS: f64 = 2.0;
-const QUICKEST_DOUBLING: Nanos = SECOND / 20;
-const SLOWEST_DOUBLING: Nanos = 4 * SECOND;
+const MIN_DOUBLING_TIME: Nanos = SECOND / 20;
+const MAX_DOUBLING_TIME: Nanos = 4 * SECOND;
 /// The doubling stops once this share of the requests in flight has ended.
 const ENDED_SHARE: f64 = 0.02;
+/// Enough to pass any real limit, and few enough not to overflow.
+const MAX_DOUBLINGS: u64 = 20;
 
 #[derive(Default)]
 pub struct ColdStart {
@@ -35,8 +39,8 @@ impl ColdStart {
         let first_full = *self.first_full.get_or_insert(now);
         let filling = first_full.saturating_sub(self.first_start.unwrap_or(now));
         let doubling =
-            ((FILLINGS * filling as f64) as Nanos).clamp(QUICKEST_DOUBLING, SLOWEST_DOUBLING);
-        let doublings = ((now - first_full) / doubling).min(20);
+            ((FILLINGS * filling as f64) as Nanos).clamp(MIN_DOUBLING_TIME, MAX_DOUBLING_TIME);
+        let doublings = ((now - first_full) / doubling).min(MAX_DOUBLINGS);
         (f64::from(self.ended) <= ENDED_SHARE * f64::from(in_flight))
             .then(|| FIRST_LIMIT * f64::from(1 << doublings))
     }

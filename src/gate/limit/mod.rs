@@ -1,6 +1,7 @@
 //! The algorithm that picks the concurrency limit, apart from the gate that enforces it.
 //!
-//! An automatic limit is the best one by the upstream's capacity curve (`choice`), with these amendments:
+//! An automatic limit is the best one by the upstream's capacity curve (`choice`), with these
+//! amendments:
 //!
 //! - before there is a curve, it follows demand (`cold`);
 //! - it rises only so far past what has been tried (`reach`);
@@ -92,21 +93,26 @@ pub(super) struct Demand {
     pub reason: LimitReason,
 }
 
-pub(super) struct Limit {
+/// The number of slots: the configured one, or the automatic one within its bounds.
+pub(super) struct ConcurrencyLimit {
     concurrency: Concurrency,
     learner: Learner,
+    /// The curve is learnt even under a fixed limit.
     pub always_learns: bool,
     automatic: Option<Automatic>,
     current: u32,
     /// `current`, but for probes.
     base: u32,
     reason: LimitReason,
-    /// Answers a second by the curve, and the limit and the round for which that was worked out.
+    /// Answers a second by the curve.
     throughput: f64,
-    throughput_for: (u32, Nanos),
+    /// The limit for which `throughput` was worked out, or 0, and when the round then under way
+    /// began.
+    throughput_limit: u32,
+    throughput_round: Nanos,
 }
 
-impl Limit {
+impl ConcurrencyLimit {
     pub fn new(now: Nanos, concurrency: Concurrency) -> Self {
         let mut limit = Self {
             concurrency: Concurrency::Fixed(Settings::UNLIMITED),
@@ -117,14 +123,15 @@ impl Limit {
             base: Settings::UNLIMITED,
             reason: LimitReason::Configured,
             throughput: 0.0,
-            throughput_for: (0, now),
+            throughput_limit: 0,
+            throughput_round: now,
         };
         limit.reconfigure(now, concurrency, 0);
         limit
     }
 
-    /// Keeps what has been learnt. An automatic limit starts from no higher than a fixed one that it replaces, or from
-    /// what is `in_flight` where there was none.
+    /// Keeps what has been learnt. An automatic limit starts from no higher than a fixed one that
+    /// it replaces, or from what is `in_flight` where there was none.
     pub fn reconfigure(&mut self, now: Nanos, concurrency: Concurrency, in_flight: u32) {
         self.concurrency = concurrency;
         if matches!(concurrency, Concurrency::Fixed(_)) {
@@ -152,6 +159,7 @@ impl Limit {
         self.apply();
     }
 
+    /// The limit in force, which during a probe is the probe's.
     pub fn get(&self) -> u32 {
         self.current
     }
@@ -183,7 +191,8 @@ impl Limit {
         self.always_learns || self.is_automatic()
     }
 
-    /// The mean latency in nanoseconds with every slot of an automatic limit in use, once there is a curve.
+    /// The mean latency in nanoseconds with every slot of an automatic limit in use, once there is
+    /// a curve.
     pub fn latency_when_full(&self) -> Option<f64> {
         (self.throughput > 0.0).then(|| f64::from(self.base) / self.throughput * 1e9)
     }
@@ -220,7 +229,8 @@ impl Limit {
         }
     }
 
-    /// Raises a limit that has yet to meet the knee to `limit`, where the alternative is to refuse without evidence.
+    /// Raises a limit that has yet to meet the knee to `limit`, where the alternative is to refuse
+    /// without evidence.
     pub fn make_room(&mut self, limit: u32) {
         if let Some(automatic) = &mut self.automatic {
             automatic.make_room(limit);
@@ -258,6 +268,7 @@ impl Limit {
         }
     }
 
+    /// Works out the limit in force and its reason, after anything that may have moved them.
     fn apply(&mut self) {
         let (automatic, min, max) = match (&mut self.automatic, self.concurrency) {
             (Some(automatic), Concurrency::Auto { min, max }) => (automatic, min, max),
@@ -266,7 +277,7 @@ impl Limit {
                 self.current = limit;
                 self.reason = LimitReason::Configured;
                 self.throughput = 0.0;
-                self.throughput_for.0 = 0;
+                self.throughput_limit = 0;
                 return;
             }
         };
@@ -280,10 +291,13 @@ impl Limit {
         } else {
             setting.reason
         };
-        let (limit, round) = std::mem::replace(
-            &mut self.throughput_for,
-            (self.base, self.learner.round.began),
-        );
+        self.update_throughput();
+    }
+
+    /// Reads the curve afresh once in a round, which keeps that cost off most requests.
+    fn update_throughput(&mut self) {
+        let limit = std::mem::replace(&mut self.throughput_limit, self.base);
+        let round = std::mem::replace(&mut self.throughput_round, self.learner.round.began);
         if round != self.learner.round.began || limit == 0 {
             let in_flight = f64::from(self.base);
             self.throughput = self

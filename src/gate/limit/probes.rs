@@ -1,8 +1,10 @@
-//! Tries a lower or a higher limit for a moment now and then, to settle what everyday traffic leaves open.
+//! Tries a lower or a higher limit for a moment now and then, to settle what everyday traffic
+//! leaves open.
 //!
-//! Time is cut into windows of a power of two nanoseconds, and the windows into cycles. The last window of a cycle tries
-//! a higher limit and the first a lower one. The daemon's clock is aligned to the wall clock, so all the instances before
-//! one service probe together, and none dilutes another's experiment.
+//! Time is cut into windows of a power of two nanoseconds, and the windows into cycles. The last
+//! window of a cycle tries a higher limit and the first a lower one. The daemon's clock is aligned
+//! to the wall clock, so all the instances before one service probe together, and none dilutes
+//! another's experiment.
 
 use super::choice::Choice;
 use crate::gate::{Nanos, nanos};
@@ -10,23 +12,31 @@ use crate::gate::{Nanos, nanos};
 /// A window lasts for at least this many latencies, since a change takes one to show.
 const WINDOW_LATENCIES: f64 = 1.5;
 /// Each window takes about a tenth of a millisecond to learn from, so none is shorter than 33 ms.
-const SHORTEST_WINDOW: Nanos = 1 << 25;
-const LONGEST_WINDOW: Nanos = 1 << 40;
-/// Windows in a cycle. It is half as long while the curve leaves the best limit open by more than the factor `UNSURE`.
+const MIN_WINDOW: Nanos = 1 << 25;
+const MAX_WINDOW: Nanos = 1 << 40;
+/// Windows in a cycle. It is half as long while the curve leaves the best limit open by more than
+/// the factor `UNSURE`.
 const CYCLE: u64 = 8;
 const UNSURE: f64 = 2.5;
-/// A probe under the knee costs throughput. It is made in every cycle only if it may gain this share of goodput, in
-/// every second if it may only gain latency, and otherwise in every eighth.
+/// A probe under the knee costs throughput. It is made in every cycle only if it may gain this
+/// share of goodput.
 const WORTH_PROBING: f64 = 0.06;
+/// Otherwise it is made this many cycles apart: if it may gain latency, and if no gain is in sight.
+const CYCLES_APART_FOR_LATENCY: u64 = 2;
+const CYCLES_APART: u64 = 8;
+/// It may gain latency if the best limit could be under this share of the chosen one.
 const FAR_LOWER: f64 = 0.6;
-/// A probe down to the knee costs nothing. It is made if the knee is at most this share of the limit.
+/// A probe down to the knee costs nothing. It is made if the knee is at most this share of the
+/// limit.
 const NEAR_KNEE: f64 = 0.75;
-/// Bounds on the probes, as multiples of the limit.
+/// Bounds on the probes, as multiples of the limit: far enough from it to show a difference, and
+/// near enough to do little harm.
 const LOWEST: f64 = 0.4;
-const LEAST_LOWER: f64 = 0.65;
-const LEAST_HIGHER: f64 = 1.15;
+const MAX_UNDER_KNEE: f64 = 0.65;
+const MIN_HIGHER: f64 = 1.15;
 pub const HIGHEST: f64 = 1.5;
 
+/// Where a probe moves the limit.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Probe {
     ToKnee,
@@ -41,11 +51,11 @@ impl Probe {
             Probe::ToKnee => choice.knee.clamp(LOWEST * base, base),
             Probe::UnderKnee => choice
                 .lower
-                .clamp(LOWEST * base, LEAST_LOWER * base)
+                .clamp(LOWEST * base, MAX_UNDER_KNEE * base)
                 .max(1.0),
             Probe::Higher => choice
                 .higher
-                .clamp(LEAST_HIGHER * base, HIGHEST * base)
+                .clamp(MIN_HIGHER * base, HIGHEST * base)
                 .max(base + 1.0),
         }
     }
@@ -64,6 +74,7 @@ pub struct Prospects<'a> {
     pub may_rise: bool,
 }
 
+/// The windows in which probes are made.
 pub struct Schedule {
     pub window: Nanos,
     pub window_end: Nanos,
@@ -72,15 +83,15 @@ pub struct Schedule {
 impl Schedule {
     pub fn new(now: Nanos) -> Self {
         Self {
-            window: SHORTEST_WINDOW,
+            window: MIN_WINDOW,
             window_end: now,
         }
     }
 
-    /// `latency` is in seconds.
+    /// Sizes the windows for a service whose `latency` is this many seconds.
     pub fn fit_to(&mut self, latency: f64) {
         self.window = nanos(WINDOW_LATENCIES * latency)
-            .clamp(SHORTEST_WINDOW, LONGEST_WINDOW)
+            .clamp(MIN_WINDOW, MAX_WINDOW)
             .next_power_of_two();
     }
 
@@ -104,7 +115,11 @@ impl Schedule {
             return None;
         }
         let may_gain_latency = prospects.inflated || choice.lower < FAR_LOWER * choice.best;
-        let cycles_apart = if may_gain_latency { 2 } else { 8 };
+        let cycles_apart = if may_gain_latency {
+            CYCLES_APART_FOR_LATENCY
+        } else {
+            CYCLES_APART
+        };
         let is_due = prospects.settled && window.is_multiple_of(cycles_apart * CYCLE);
         if is_due
             || (prospects.held_by_latency && window.is_multiple_of(CYCLE))

@@ -1,15 +1,18 @@
 //! How far the automatic limit may rise in one round.
 //!
-//! The harm of a rise shows only a latency later, so the limit goes only so far past what has been tried through a whole
-//! round. It takes long steps while it searches for the knee, and short ones after that.
+//! The harm of a rise shows only a latency later, so the limit goes only so far past what has been
+//! tried through a whole round. It takes long steps while it searches for the knee, and short ones
+//! after that.
 
 use super::cold::FIRST_LIMIT;
 use crate::gate::curve::Evidence;
 
-/// The limit may go to this many times what has been tried: while searching for the knee, and after that.
+/// The limit may go to this many times what has been tried: while searching for the knee, and after
+/// that.
 const SEARCH_STEP: f64 = 3.0;
 const STEP: f64 = 1.6;
-/// A leap goes to half of demand, but no further than this many times what has been tried, or `LEAP_FLOOR`.
+/// A leap goes to half of demand, but no further than this many times what has been tried, or
+/// `LEAP_FLOOR`.
 const LEAP: f64 = 10.0;
 const LEAP_FLOOR: f64 = 64.0;
 /// The search goes on for this many rounds after a knee first shows.
@@ -20,6 +23,9 @@ const SLOWED: f64 = 1.7;
 const UNSETTLED: f64 = 0.4;
 /// What light traffic has tried is forgotten by this share in each round.
 const DECAY: f64 = 0.99;
+/// A round counts as having tried at most this many times its limit, though a probe may have gone
+/// higher.
+const MAX_TRIED: f64 = 1.2;
 
 /// What kind of round has ended.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,13 +34,16 @@ pub enum RoundKind {
     Calm,
     /// The curve would have had a higher limit than the reach allowed.
     Held,
+    /// The curve set the limit.
     AtKnee,
     LowerProbe,
     HigherProbe,
 }
 
+/// The highest limit that is safe to try next.
 pub struct Reach {
     value: f64,
+    /// The number in flight that the service has been seen to answer for.
     tried: f64,
     /// Rounds left of the search for the knee.
     searching: u32,
@@ -78,8 +87,8 @@ impl Reach {
         self.raise_to((demand / 2.0).min((LEAP * self.tried).max(LEAP_FLOOR)));
     }
 
-    /// `limit` is the one that the round had, but for probes. `demand` is what is now in flight or waiting, if the
-    /// curve allows a long step towards it.
+    /// `limit` is the one that the round had, but for probes. `demand` is what is now in flight or
+    /// waiting, if the curve allows a long step towards it.
     pub fn end_round(
         &mut self,
         kind: RoundKind,
@@ -110,7 +119,7 @@ impl Reach {
                     .searching
                     .saturating_sub(u32::from(kind == RoundKind::AtKnee));
                 self.tried = if settled {
-                    answered_for.min(1.2 * limit)
+                    answered_for.min(MAX_TRIED * limit)
                 } else {
                     self.tried.max(answered_for / 2.0).min(limit)
                 };

@@ -1,4 +1,5 @@
-//! `concurrency = "auto"`, over many kinds of upstream. `cargo test automatic -- --nocapture` prints the figures.
+//! `concurrency = "auto"`, over many kinds of upstream. `cargo test automatic -- --nocapture`
+//! prints the figures.
 
 use super::services::{Breaking, SharedCpu};
 use super::*;
@@ -16,7 +17,8 @@ fn shapes() -> [Shape; 4] {
     ]
 }
 
-/// A 5-second service with a heavy tail can hold its only worker for minutes, so the queue's timeout is lifted.
+/// A 5-second service with a heavy tail can hold its only worker for minutes, so the queue's
+/// timeout is lifted.
 fn simulation<S: Service>(service: S, seed: u64) -> Simulation<S, Ends> {
     Simulation::new(
         0,
@@ -27,7 +29,8 @@ fn simulation<S: Service>(service: S, seed: u64) -> Simulation<S, Ends> {
     )
 }
 
-/// Of the requests that arrived in `span`: how many were served, and their median latency in seconds.
+/// Of the requests that arrived in `span`: how many were served, and their median latency in
+/// seconds.
 fn served(ends: &[End], span: (f64, f64)) -> (f64, f64) {
     let within = ends.iter().filter(|end| {
         end.outcome == Outcome::Served && (span.0..span.1).contains(&seconds(end.job.at))
@@ -44,8 +47,9 @@ fn served(ends: &[End], span: (f64, f64)) -> (f64, f64) {
 
 /// The storm of `benches/storm.rs`, over 300 seeds.
 #[test]
-fn the_storm_is_weathered() {
-    // Seconds, arrivals a second, the mean service time, workers; the least goodput and the longest median.
+fn goodput_and_latency_hold_through_a_surge_a_slowdown_and_added_workers() {
+    // Seconds, arrivals a second, the mean service time, workers; the least goodput and the longest
+    // median.
     let phases = [
         (5.0, 280.0, 0.02, 8, 0.99, 0.04),
         (8.0, 1200.0, 0.02, 8, 0.9, 0.04),
@@ -55,8 +59,9 @@ fn the_storm_is_weathered() {
     ];
     let mut results = vec![Vec::new(); phases.len()];
     for seed in 100..400 {
-        let (mut simulation, mut from, mut spans) =
-            (simulation(Pool::new(None), seed), 0.0, Vec::new());
+        let mut simulation = simulation(Pool::new(None), seed);
+        let mut from = 0.0;
+        let mut spans = Vec::new();
         simulation.leave_after = Some(SECOND / 2);
         for (phase, (length, rate, mean, workers, ..)) in (0..).zip(phases) {
             simulation.service.workers = workers;
@@ -80,29 +85,26 @@ fn the_storm_is_weathered() {
             results.push((count / possible, median));
         }
     }
-    let mut held = true;
-    for (results, (.., least_goodput, longest_median)) in results.iter().zip(phases) {
-        let (goodput, median) = results.iter().fold((0.0, 0.0), |sums, run| {
-            (sums.0 + run.0 / 300.0, sums.1 + run.1 / 300.0)
-        });
-        let worst = results.iter().fold((1.0f64, 0.0f64), |worst, run| {
-            (worst.0.min(run.0), worst.1.max(run.1))
-        });
+    for (phase, results) in results.iter().enumerate() {
+        let (.., min_goodput, max_median) = phases[phase];
+        let goodputs = || results.iter().map(|&(goodput, _)| goodput);
+        let medians = || results.iter().map(|&(_, median)| median);
         let met = results
             .iter()
-            .filter(|run| run.0 >= least_goodput && run.1 <= longest_median)
+            .filter(|&&(goodput, median)| goodput >= min_goodput && median <= max_median)
             .count();
         println!(
-            "goodput {goodput:.3} (worst {:.3}), median {median:.4} s (worst {:.4}); {met} met the targets",
-            worst.0, worst.1
+            "goodput {:.3} (worst {:.3}), median {:.4} s (worst {:.4}); {met} met the targets",
+            goodputs().sum::<f64>() / 300.0,
+            goodputs().fold(1.0, f64::min),
+            medians().sum::<f64>() / 300.0,
+            medians().fold(0.0, f64::max)
         );
-        // The law rests on noisy measurements, so a rare run misses.
-        held &= met >= 285;
+        // The algorithm rests on noisy measurements, so a rare run misses.
+        assert!(met >= 285, "phase {phase}: {met} of 300 met the targets");
     }
-    assert!(held);
 }
 
-/// Row 10.
 #[test]
 fn half_of_capacity_from_a_cold_start_is_never_refused() {
     let mut refusing = Vec::new();
@@ -123,14 +125,12 @@ fn half_of_capacity_from_a_cold_start_is_never_refused() {
     assert!(refusing.is_empty(), "{refusing:#?}");
 }
 
-/// Half of capacity, and then threefold overload. Returns, for the last half of that, the work done over capacity and the
-/// median latency over the mean service time.
+/// Half of capacity, and then threefold overload. Returns, for the last half of that, the work done
+/// over capacity and the median latency over the mean service time.
 fn overload(service: impl Service, workers: u32, mean: f64, shape: &Shape) -> (f64, f64) {
     let capacity = f64::from(workers) / mean;
-    let (calm, storm) = (
-        20.0 * mean + 500.0 / capacity,
-        150.0 * mean + 6000.0 / capacity,
-    );
+    let calm = 20.0 * mean + 500.0 / capacity;
+    let storm = 150.0 * mean + 6000.0 / capacity;
     let jobs = [
         poisson(0.5 * capacity, (0.0, calm), shape, mean, 1),
         poisson(3.0 * capacity, (calm, calm + storm), shape, mean, 2),
@@ -139,7 +139,8 @@ fn overload(service: impl Service, workers: u32, mean: f64, shape: &Shape) -> (f
     let mut simulation = simulation(service, 3);
     jobs.iter().for_each(|&job| simulation.offer(job));
     simulation.drain();
-    let (ends, span) = (&simulation.observer.0, (calm + storm / 2.0, calm + storm));
+    let ends = &simulation.observer.0;
+    let span = (calm + storm / 2.0, calm + storm);
     let done = ends.iter().filter(|end| {
         end.outcome == Outcome::Served && (span.0..span.1).contains(&seconds(end.job.at))
     });
@@ -149,12 +150,11 @@ fn overload(service: impl Service, workers: u32, mean: f64, shape: &Shape) -> (f
     )
 }
 
-/// Row 11.
 #[test]
 fn long_overload_keeps_every_kind_of_upstream_busy_and_quick() {
-    let mut held = true;
-    for (kind, least_work) in [("pool", 0.9), ("shared CPU", 0.9), ("thrashing", 0.75)] {
-        // One core that thrashes can lock up before it has answered enough to be measured. `max_concurrency` is for that.
+    for (kind, min_work) in [("pool", 0.9), ("shared CPU", 0.9), ("thrashing", 0.75)] {
+        // One core that thrashes can lock up before it has answered enough to be measured.
+        // `max_concurrency` is for that.
         for workers in WORKERS
             .into_iter()
             .filter(|&workers| workers > 1 || kind != "thrashing")
@@ -176,15 +176,15 @@ fn long_overload_keeps_every_kind_of_upstream_busy_and_quick() {
                 .collect();
             println!("{kind:>10} {workers:>3}: {results:.2?}");
             // The least onset is 3, which for one or two workers is several service times.
-            held &= results.iter().all(|&(work, latency)| {
-                work >= least_work && latency <= 2.5 + 10.0 / f64::from(workers)
-            });
+            let max_latency = 2.5 + 10.0 / f64::from(workers);
+            for (work, latency) in results {
+                assert!(work >= min_work, "{kind} of {workers}: {work}");
+                assert!(latency <= max_latency, "{kind} of {workers}: {latency}");
+            }
         }
     }
-    assert!(held);
 }
 
-/// Row 11.
 #[test]
 fn a_failing_upstream_never_raises_the_limit_or_the_estimated_capacity() {
     for (breaks_at, takes) in [
@@ -251,9 +251,8 @@ fn a_start_in_the_middle_of_an_overload_soon_settles() {
         simulation.drain();
         let (count, median) = served(&simulation.observer.0, (length / 2.0, length));
         let goodput = count / (25.0 * f64::from(workers) * length);
-        assert!(
-            goodput > 0.88 && median < 0.05 + 0.2 / f64::from(workers),
-            "{workers}: {goodput} at {median}"
-        );
+        assert!(goodput > 0.88, "{workers} workers: {goodput}");
+        let max_median = 0.05 + 0.2 / f64::from(workers);
+        assert!(median < max_median, "{workers} workers: {median}");
     }
 }

@@ -17,7 +17,8 @@ pub fn poisson(
     mean: f64,
     seed: u64,
 ) -> Vec<Job> {
-    let (mut random, mut at) = (fastrand::Rng::with_seed(seed), from);
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut at = from;
     let next = || {
         at += Shape::EXPONENTIAL.sample(&mut random) / rate;
         (at < to).then(|| Job {

@@ -2,7 +2,8 @@
 
 use super::*;
 
-/// `cores` shared equally by all requests. Past `cores`, each further multiple of them also wastes `thrash` of the whole.
+/// `cores` shared equally by all requests. Past `cores`, each further multiple of them also wastes
+/// `thrash` of the whole.
 pub struct SharedCpu {
     cores: f64,
     thrash: f64,

@@ -36,15 +36,14 @@ fn refusals_spare_the_high_class_and_keep_their_total() {
         .iter()
         .filter(|end| end.job.request.class == Class::High)
         .collect();
-    assert!(
-        high.iter()
-            .filter(|end| end.outcome != Outcome::Served)
-            .count()
-            * 100
-            < high.len()
-    );
+    let refused = high
+        .iter()
+        .filter(|end| end.outcome != Outcome::Served)
+        .count();
+    assert!(refused * 100 < high.len(), "{refused} of {}", high.len());
     let classed = play(settings(keys), &jobs).figures;
-    assert!((classed.congested_ratio.unwrap() - classless.congested_ratio.unwrap()).abs() < 0.01);
+    let change = classed.congested_ratio.unwrap() - classless.congested_ratio.unwrap();
+    assert!(change.abs() < 0.01, "{change}");
 }
 
 #[test]
@@ -53,24 +52,20 @@ fn a_fixed_half_cannot_hold_a_threefold_surge_and_auto_can() {
     let run = |throttle| {
         play(
             settings(&format!(
-                "concurrency = 4\nhysteresis = {{ onset = 20, abatement = 10, throttle = {throttle} }}"
+                "concurrency = 4\n\
+                 hysteresis = {{ onset = 20, abatement = 10, throttle = {throttle} }}"
             )),
             &jobs,
         )
     };
-    let (fixed, auto) = (run("0.5"), run("'auto'"));
-    assert!(
-        fixed.onsets == 1 && fixed.wait_p50_seconds > Some(2.0),
-        "{fixed:?}"
-    );
-    assert!(
-        auto.onsets > 100 && auto.wait_p99_seconds < Some(0.1),
-        "{auto:?}"
-    );
-    assert!(
-        auto.figures.utilization_ratio > Some(0.99)
-            && auto.outcomes.share(&[Outcome::QueueFull]) == 0.0
-    );
+    let fixed = run("0.5");
+    let auto = run("'auto'");
+    assert_eq!(fixed.onsets, 1);
+    assert!(fixed.wait_p50_seconds > Some(2.0), "{fixed:?}");
+    assert!(auto.onsets > 100, "{auto:?}");
+    assert!(auto.wait_p99_seconds < Some(0.1), "{auto:?}");
+    assert!(auto.figures.utilization_ratio > Some(0.99), "{auto:?}");
+    assert_eq!(auto.outcomes.share(&[Outcome::QueueFull]), 0.0);
 }
 
 #[test]
@@ -87,11 +82,10 @@ fn patience_keeps_goodput_from_collapsing() {
             .count() as f64
             / (400.0 * 55.0)
     };
-    assert!(
-        goodput("patience = '300ms'") > 0.95,
-        "{}",
-        goodput("patience = '300ms'")
-    );
-    assert!(goodput("patience = '300ms'\norder = 'adaptive-lifo'") > 0.95);
-    assert!(goodput("") < 0.4, "{}", goodput(""));
+    let oldest_first = goodput("patience = '300ms'");
+    assert!(oldest_first > 0.95, "{oldest_first}");
+    let newest_first = goodput("patience = '300ms'\norder = 'adaptive-lifo'");
+    assert!(newest_first > 0.95, "{newest_first}");
+    let unprotected = goodput("");
+    assert!(unprotected < 0.4, "{unprotected}");
 }

@@ -1,7 +1,8 @@
 //! Everyone who waits: in the job buffer for a token, or in the waiting room for a slot.
 //!
-//! Each place has one linked list a class, in order of arrival, so that joining, leaving from anywhere and finding the
-//! oldest all take constant time. Only waiters with a deadline of their own go in an ordered set as well.
+//! Each place has one linked list a class, in order of arrival, so that joining, leaving from
+//! anywhere and finding the oldest all take constant time. Only waiters with a deadline of their
+//! own go in an ordered set as well.
 
 use std::collections::BTreeSet;
 
@@ -9,55 +10,63 @@ use slab::Slab;
 
 use super::{Class, Nanos, Request, Ticket};
 
-const NOBODY: u32 = u32::MAX;
+/// The end of a linked list.
+const NIL: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Place {
+    /// The job buffer, where requests wait for a token.
     Buffer,
+    /// The waiting room, where they wait for a slot.
     Room,
 }
 
 pub(super) struct Waiter<T> {
     pub request: Request,
+    /// When it reached the gate.
     pub entered: Nanos,
     /// When it joined its present place.
     pub since: Nanos,
     pub place: Place,
+    /// It has taken a token, which goes back to the bank if it is never served.
     pub has_token: bool,
     pub owner: T,
 }
 
 struct Node<T> {
     waiter: Waiter<T>,
+    /// Tells this waiter from earlier ones at the same index.
     serial: u64,
     older: u32,
     newer: u32,
 }
 
 #[derive(Clone, Copy)]
-struct Line {
+struct List {
     oldest: u32,
     newest: u32,
     length: u32,
 }
 
-pub(super) struct Lines<T> {
+/// A waiter is known by its index here. The gate bounds their number, by `queue` and `buffer`.
+pub(super) struct WaitQueues<T> {
     nodes: Slab<Node<T>>,
-    lines: [[Line; 3]; 2],
+    /// By place, then by class.
+    lists: [[List; 3]; 2],
     deadlines: BTreeSet<(Nanos, u32)>,
     serial: u64,
 }
 
-impl<T> Lines<T> {
+impl<T> WaitQueues<T> {
     pub fn new() -> Self {
-        let empty = Line {
-            oldest: NOBODY,
-            newest: NOBODY,
+        let empty = List {
+            oldest: NIL,
+            newest: NIL,
             length: 0,
         };
         Self {
             nodes: Slab::new(),
-            lines: [[empty; 3]; 2],
+            lists: [[empty; 3]; 2],
             deadlines: BTreeSet::new(),
             serial: 0,
         }
@@ -73,18 +82,18 @@ impl<T> Lines<T> {
 
     /// How many leave `place` before a newcomer of `class` does, in arrival order.
     pub fn ahead_of(&self, place: Place, class: Class) -> u32 {
-        self.lines[place as usize][class as usize..]
+        self.lists[place as usize][class as usize..]
             .iter()
-            .map(|line| line.length)
+            .map(|list| list.length)
             .sum()
     }
 
     pub fn oldest(&self, place: Place, class: Class) -> Option<u32> {
-        Some(self.lines[place as usize][class as usize].oldest).filter(|&index| index != NOBODY)
+        Some(self.lists[place as usize][class as usize].oldest).filter(|&index| index != NIL)
     }
 
     pub fn newest(&self, place: Place, class: Class) -> Option<u32> {
-        Some(self.lines[place as usize][class as usize].newest).filter(|&index| index != NOBODY)
+        Some(self.lists[place as usize][class as usize].newest).filter(|&index| index != NIL)
     }
 
     /// The oldest waiter of the highest class.
@@ -105,11 +114,11 @@ impl<T> Lines<T> {
     /// Those who may be the next to run out of time.
     pub fn most_urgent(&self) -> impl Iterator<Item = u32> {
         let oldest = self
-            .lines
+            .lists
             .as_flattened()
             .iter()
-            .map(|line| line.oldest)
-            .filter(|&index| index != NOBODY);
+            .map(|list| list.oldest)
+            .filter(|&index| index != NIL);
         oldest.chain(self.deadlines.first().map(|&(_, index)| index))
     }
 
@@ -131,8 +140,8 @@ impl<T> Lines<T> {
         let index = self.nodes.insert(Node {
             waiter,
             serial: self.serial,
-            older: NOBODY,
-            newer: NOBODY,
+            older: NIL,
+            newer: NIL,
         }) as u32;
         self.link(index);
         if let Some(deadline) = deadline {
@@ -148,7 +157,9 @@ impl<T> Lines<T> {
     pub fn promote(&mut self, index: u32, now: Nanos, has_token: bool) {
         self.unlink(index);
         let waiter = &mut self.nodes[index as usize].waiter;
-        (waiter.place, waiter.since, waiter.has_token) = (Place::Room, now, has_token);
+        waiter.place = Place::Room;
+        waiter.since = now;
+        waiter.has_token = has_token;
         self.link(index);
     }
 
@@ -163,13 +174,14 @@ impl<T> Lines<T> {
 
     fn link(&mut self, index: u32) {
         let node = &mut self.nodes[index as usize];
-        let line = &mut self.lines[node.waiter.place as usize][node.waiter.request.class as usize];
-        (node.older, node.newer) = (line.newest, NOBODY);
-        match std::mem::replace(&mut line.newest, index) {
-            NOBODY => line.oldest = index,
+        let list = &mut self.lists[node.waiter.place as usize][node.waiter.request.class as usize];
+        node.older = list.newest;
+        node.newer = NIL;
+        match std::mem::replace(&mut list.newest, index) {
+            NIL => list.oldest = index,
             older => self.nodes[older as usize].newer = index,
         }
-        line.length += 1;
+        list.length += 1;
     }
 
     fn unlink(&mut self, index: u32) {
@@ -179,15 +191,15 @@ impl<T> Lines<T> {
             ref waiter,
             ..
         } = &self.nodes[index as usize];
-        let line = &mut self.lines[waiter.place as usize][waiter.request.class as usize];
+        let list = &mut self.lists[waiter.place as usize][waiter.request.class as usize];
         match older {
-            NOBODY => line.oldest = newer,
+            NIL => list.oldest = newer,
             _ => self.nodes[older as usize].newer = newer,
         }
         match newer {
-            NOBODY => line.newest = older,
+            NIL => list.newest = older,
             _ => self.nodes[newer as usize].older = older,
         }
-        line.length -= 1;
+        list.length -= 1;
     }
 }

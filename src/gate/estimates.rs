@@ -1,0 +1,167 @@
+//! Quick running estimates for the gate's own decisions: the load, a service time, the mix of
+//! classes.
+
+use super::{Class, Nanos};
+
+/// How many samples each average remembers: enough to be steady, and few enough to follow a surge.
+const GAP_MEMORY: u32 = 128;
+const CLASS_MEMORY: u32 = 256;
+const SERVICE_MEMORY: u32 = 256;
+const DEVIATION_MEMORY: u32 = 128;
+/// With fewer samples than this, the mean is too unsure to call any sample an outlier.
+const MIN_SAMPLES_TO_CLIP: u32 = 8;
+/// A gap between arrivals counts as at most this many means, plus a millisecond: one long silence
+/// must not hide the surge that follows it.
+const MAX_GAP_MEANS: f64 = 128.0;
+const GAP_SLACK_NANOS: f64 = 1e6;
+/// A service time counts as at most this many means, plus 10 µs: one very slow answer is not a slow
+/// upstream.
+const MAX_SERVICE_MEANS: f64 = 12.0;
+const SERVICE_SLACK_NANOS: f64 = 1e4;
+/// An upstream whose latest answer was this many times quicker than the mean may have recovered.
+const RECOVERY_SPEEDUP: f64 = 8.0;
+/// Its past then counts for as many samples as there are lulls in this many of its latest service
+/// times, plus a quarter of a second.
+const RECOVERY_SERVICE_TIMES: f64 = 4.0;
+const RECOVERY_NANOS: f64 = 2.5e8;
+/// Stands in for the share of a class that has not been seen, to avoid dividing by zero.
+const MIN_CLASS_SHARE: f64 = 1e-9;
+/// RFC 6298's K: the mean deviations to allow beyond the mean.
+const ALLOWED_DEVIATIONS: f64 = 4.0;
+/// The most of a client's budget to set aside for service, so that some is left for waiting.
+const MAX_SERVICE_SHARE: f64 = 0.75;
+
+/// An exponentially weighted moving average of the last `memory` samples or so, exact until there
+/// are that many.
+#[derive(Clone, Copy, Debug, Default)]
+struct Ewma {
+    mean: f64,
+    samples: u32,
+}
+
+impl Ewma {
+    /// Lets the past count for no more than this many samples.
+    fn shorten(&mut self, samples: u32) {
+        self.samples = self.samples.min(samples);
+    }
+
+    /// Cuts an outlier down to `means` times the mean, plus `slack`.
+    fn clip(&self, sample: f64, means: f64, slack: f64) -> f64 {
+        if self.samples < MIN_SAMPLES_TO_CLIP {
+            sample
+        } else {
+            sample.min(means * self.mean + slack)
+        }
+    }
+
+    fn add(&mut self, sample: f64, memory: u32) {
+        if self.samples < memory {
+            self.samples += 1;
+            self.mean += (sample - self.mean) / f64::from(self.samples);
+        } else {
+            self.mean += (sample - self.mean) * (1.0 / f64::from(memory));
+        }
+    }
+}
+
+/// Moving averages of the traffic. Times are in nanoseconds.
+#[derive(Debug, Default)]
+pub(super) struct TrafficEstimates {
+    last_arrival: Option<Nanos>,
+    /// Between arrivals.
+    gap: Ewma,
+    gap_squared: Ewma,
+    service: Ewma,
+    latest_service: f64,
+    /// The absolute difference of a service time from the mean.
+    deviation: Ewma,
+    /// The shares of arrivals in the low and the high class.
+    low: Ewma,
+    high: Ewma,
+}
+
+impl TrafficEstimates {
+    pub fn arrival(&mut self, now: Nanos, class: Class) {
+        if let Some(last) = self.last_arrival.replace(now) {
+            let gap = self
+                .gap
+                .clip((now - last) as f64, MAX_GAP_MEANS, GAP_SLACK_NANOS);
+            self.gap.add(gap, GAP_MEMORY);
+            self.gap_squared.add(gap * gap, GAP_MEMORY);
+        }
+        self.low.add(f64::from(class == Class::Low), CLASS_MEMORY);
+        self.high.add(f64::from(class == Class::High), CLASS_MEMORY);
+    }
+
+    /// The gate has stood empty for `span`. What was learnt before a lull says less about what
+    /// comes after it, so an upstream that was slow and has recovered does not go on looking slow
+    /// to light traffic.
+    pub fn rested(&mut self, span: Nanos) {
+        let horizon = RECOVERY_SERVICE_TIMES * self.latest_service + RECOVERY_NANOS;
+        let memory = horizon / span.max(1) as f64;
+        let recovered = self.latest_service < self.service.mean / RECOVERY_SPEEDUP;
+        if recovered && memory < f64::from(SERVICE_MEMORY) {
+            self.service.shorten(memory as u32 + 1);
+            self.deviation.shorten(memory as u32 + 1);
+        }
+    }
+
+    pub fn forget_service(&mut self) {
+        self.service = Ewma::default();
+        self.deviation = Ewma::default();
+    }
+
+    pub fn answered(&mut self, service: Nanos) {
+        self.latest_service = service as f64;
+        let service = self
+            .service
+            .clip(service as f64, MAX_SERVICE_MEANS, SERVICE_SLACK_NANOS);
+        self.service.add(service, SERVICE_MEMORY);
+        self.deviation
+            .add((service - self.service.mean).abs(), DEVIATION_MEMORY);
+    }
+
+    /// The mean service time in nanoseconds; 0 before the first answer.
+    pub fn service(&self) -> f64 {
+        self.service.mean
+    }
+
+    /// Arrivals in a nanosecond.
+    pub fn arrival_rate(&self) -> f64 {
+        if self.gap.samples == 0 {
+            0.0
+        } else {
+            1.0 / self.gap.mean.max(1.0)
+        }
+    }
+
+    /// About how many requests arrive at once: 1 for a Poisson stream.
+    pub fn burst_size(&self) -> f64 {
+        (self.gap_squared.mean / self.gap.mean.max(1.0).powi(2) / 2.0 - 0.5).max(1.0)
+    }
+
+    /// The time to leave for service out of a client's `budget`.
+    pub fn allowance(&self, budget: Nanos) -> Nanos {
+        service_allowance(self.service.mean, self.deviation.mean, budget as f64) as Nanos
+    }
+
+    /// How often to refuse `class`, so that `share` of all requests is refused, lowest class first.
+    pub fn refusal_for(&self, class: Class, share: f64) -> f64 {
+        let low = self.low.mean;
+        let high = self.high.mean;
+        let (below, own) = match class {
+            _ if share >= 1.0 || share <= 0.0 => return share,
+            Class::Low => (0.0, low),
+            Class::Normal => (low, 1.0 - low - high),
+            Class::High => (1.0 - high, high),
+        };
+        (share - below) / own.max(MIN_CLASS_SHARE)
+    }
+}
+
+/// The time that nearly every request is served within: the mean and four mean deviations, as TCP
+/// sets its retransmission timer (RFC 6298). It leaves a quarter of the budget for waiting unless
+/// the mean itself needs more.
+pub fn service_allowance(mean: f64, deviation: f64, budget: f64) -> f64 {
+    (mean + ALLOWED_DEVIATIONS * deviation).min(mean.max(MAX_SERVICE_SHARE * budget))
+}
