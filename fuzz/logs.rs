@@ -1,15 +1,7 @@
 //! Any bytes, read as a log, give a sorted trace or an error.
 #![no_main]
-#![allow(dead_code)]
 
-#[path = "../src/numbers.rs"]
-mod numbers;
-#[path = "../src/text.rs"]
-mod text;
-#[path = "../src/trace/mod.rs"]
-mod trace;
-#[path = "../src/units.rs"]
-mod units;
+use spillway::trace;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let options = trace::Options::default();

@@ -4,8 +4,10 @@
 //! the code. Nothing in it is a public interface, and any of it may change in any release.
 
 mod admin;
+mod admission;
 #[doc(hidden)]
 pub mod cli;
+mod clock;
 #[doc(hidden)]
 pub mod config;
 mod daemon;
@@ -13,15 +15,20 @@ mod daemon;
 pub mod forecast;
 #[doc(hidden)]
 pub mod gate;
+mod logging;
 #[doc(hidden)]
 pub mod measure;
 #[doc(hidden)]
 pub mod model;
 mod numbers;
 mod proxy;
+mod server;
 #[doc(hidden)]
 pub mod sim;
 mod text;
 #[doc(hidden)]
 pub mod trace;
 mod units;
+#[doc(hidden)]
+pub mod upstream;
+mod wire;

@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use parking_lot::Mutex;
 use serde::Serialize;
 
+use crate::admission::Snapshot;
 use crate::forecast::Forecast;
 use crate::gate::seconds;
 use crate::measure::Traffic;
-use crate::proxy::{Reading, Shared, Upstream};
+use crate::proxy::{Shared, Upstream};
 
 /// Two minutes, at four samples a second.
 const HISTORY: usize = 480;
@@ -54,12 +55,12 @@ pub(super) struct Sample {
 impl Notes {
     pub fn record(
         &mut self,
-        Reading {
+        Snapshot {
             gauges,
             totals,
             levels,
             ..
-        }: &Reading,
+        }: &Snapshot,
     ) {
         if self.history.len() == HISTORY {
             self.history.pop_front();
@@ -106,7 +107,7 @@ impl Board {
             .map(|fleet| fleet.instances);
         Traffic {
             fleet,
-            ..upstream.station.traffic()
+            ..upstream.gate.traffic()
         }
     }
 }

@@ -4,10 +4,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Board;
 use super::exposition::Exposition;
+use crate::admission::Snapshot;
 use crate::config::Mode;
 use crate::gate::{Hysteresis, Outcome, Settings};
+use crate::logging::Sink;
 use crate::measure::Figures;
-use crate::proxy::{Limit, Plan, Reading, Sink, Upstream};
+use crate::proxy::{Plan, Upstream};
+use crate::server::ServerLimit;
 
 pub fn render(board: &Board) -> String {
     let (mut out, plan) = (Exposition::default(), board.shared.plan());
@@ -31,20 +34,20 @@ fn process(out: &mut Exposition, board: &Board, plan: &Plan) {
         "connections",
         "Client connections open.",
         &[],
-        board.shared.connections.load(Relaxed),
+        board.shared.server.connections.load(Relaxed),
     );
     out.gauge(
         "connections_limit",
         "The most client connections that may be open.",
         &[],
-        plan.max_connections,
+        plan.server.max_connections,
     );
-    for (limit, name) in Limit::ALL {
+    for (limit, name) in ServerLimit::ALL {
         out.counter(
             "limit_hits_total",
             "Times that one of the proxy's own limits was met.",
             &[("limit", name)],
-            board.shared.hits(limit),
+            board.shared.server.hits(limit),
         );
     }
     for (result, count) in [
@@ -116,7 +119,7 @@ fn requests(out: &mut Exposition, plan: &Plan) {
 
 fn state(out: &mut Exposition, upstream: &Upstream) {
     let labels = &[("upstream", upstream.name.as_str())];
-    let (real, shadow) = upstream.station.read();
+    let (real, shadow) = upstream.gate.snapshots();
     gate(out, labels, &real, "", "");
     figures(
         out,
@@ -141,7 +144,7 @@ fn state(out: &mut Exposition, upstream: &Upstream) {
             &shadow.observed,
         );
     }
-    let Reading { gauges, levels, .. } = shadow.as_ref().unwrap_or(&real);
+    let Snapshot { gauges, levels, .. } = shadow.as_ref().unwrap_or(&real);
     if gauges.limit < Settings::UNLIMITED {
         out.gauge(
             "concurrency_limit",
@@ -202,7 +205,7 @@ fn state(out: &mut Exposition, upstream: &Upstream) {
         labels,
         failing as f64,
     );
-    let (service, wait) = upstream.station.histograms();
+    let (service, wait) = upstream.gate.histograms();
     out.histogram(
         "service_seconds",
         "From taking a slot to the end of a sound response.",
@@ -220,7 +223,7 @@ fn state(out: &mut Exposition, upstream: &Upstream) {
 fn gate(
     out: &mut Exposition,
     labels: &[(&str, &str)],
-    Reading { gauges, totals, .. }: &Reading,
+    Snapshot { gauges, totals, .. }: &Snapshot,
     prefix: &str,
     caveat: &str,
 ) {

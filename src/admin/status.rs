@@ -18,8 +18,8 @@ pub fn describe(board: &Board) -> Value {
 /// In shadow mode, this is the shadow gate's side of things.
 fn upstream(board: &Board, plan: &Plan, index: usize) -> Value {
     let upstream = &plan.upstreams[index];
-    let (real, shadow) = upstream.station.read();
-    let (reading, config) = (shadow.unwrap_or(real), &upstream.config);
+    let (real, shadow) = upstream.gate.snapshots();
+    let (snapshot, config) = (shadow.unwrap_or(real), &upstream.config);
     let mut counts: Vec<_> = plan
         .routes
         .iter()
@@ -41,26 +41,26 @@ fn upstream(board: &Board, plan: &Plan, index: usize) -> Value {
             sides.map(|side| side.get(outcome)).sum::<u64>().into(),
         )
     };
-    let (reason, why) = reading.gauges.limit_reason.describe();
+    let (reason, why) = snapshot.gauges.limit_reason.describe();
     board.notes(&upstream.name, |notes| {
         json!({
             "name": upstream.name,
             "settings": config.with_defaults(),
-            "in_flight": reading.gauges.in_flight,
-            "waiting": reading.gauges.waiting,
-            "backlog": reading.gauges.backlog,
-            "concurrency_limit": reading.gauges.limit,
-            "idle": reading.gauges.idle,
-            "limit": { "reason": reason, "why": why, "knee": reading.curve.knee() },
-            "overload": reading.gauges.overload.map(|overload| json!({
-                "seconds": seconds(reading.totals.at - overload.since),
+            "in_flight": snapshot.gauges.in_flight,
+            "waiting": snapshot.gauges.waiting,
+            "backlog": snapshot.gauges.backlog,
+            "concurrency_limit": snapshot.gauges.limit,
+            "idle": snapshot.gauges.idle,
+            "limit": { "reason": reason, "why": why, "knee": snapshot.curve.knee() },
+            "overload": snapshot.gauges.overload.map(|overload| json!({
+                "seconds": seconds(snapshot.totals.at - overload.since),
                 "queued_seconds": seconds(overload.queued_for),
                 "unserved": overload.excess,
-                "load": reading.gauges.load,
+                "load": snapshot.gauges.load,
             })),
-            "congestion_level": reading.gauges.level,
+            "congestion_level": snapshot.gauges.level,
             "outcomes": Outcome::ALL.into_iter().map(total).collect::<serde_json::Map<_, _>>(),
-            "observed": reading.observed,
+            "observed": snapshot.observed,
             "predicted": notes.forecast,
             "fleet": notes.fleet,
             "history": notes.history,

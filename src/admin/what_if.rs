@@ -13,7 +13,7 @@ use crate::forecast::{Forecast, Prediction};
 use crate::proxy::{Plan, Upstream};
 
 /// Calls that may be running or waiting to. More are refused.
-const MOST_CALLS: usize = 4;
+const MAX_CALLS: usize = 4;
 
 /// Each parameter, and the key that it sets. A key may also be given as it is here, with its dot.
 const KEYS: [(&str, &str); 22] = [
@@ -53,7 +53,7 @@ pub struct Solver {
 impl Default for Solver {
     fn default() -> Self {
         Self {
-            places: Arc::new(Semaphore::new(MOST_CALLS)),
+            places: Arc::new(Semaphore::new(MAX_CALLS)),
             turn: Arc::new(Semaphore::new(1)),
         }
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::Done;
 use crate::config::{Override, Source};
 use crate::daemon::{self, Daemon, Listeners, Signals, logging};
-use crate::proxy::system_resolver;
+use crate::upstream::system_resolver;
 
 #[derive(clap::Args)]
 #[command(

@@ -11,7 +11,7 @@ use super::fleet;
 use crate::admin::Board;
 use crate::forecast::Forecast;
 use crate::gate::Supply;
-use crate::proxy::Resolver;
+use crate::upstream::Resolver;
 
 const TICK: Duration = Duration::from_millis(250);
 const FORECAST_EVERY: Duration = Duration::from_secs(1);
@@ -21,8 +21,8 @@ pub async fn keep_windows(board: Arc<Board>) {
     loop {
         tokio::time::sleep(TICK).await;
         for upstream in &board.shared.plan().upstreams {
-            upstream.station.tick(upstream.config.window.0);
-            let (real, shadow) = upstream.station.read();
+            upstream.gate.tick(upstream.config.window.0);
+            let (real, shadow) = upstream.gate.snapshots();
             if shadow.is_none() {
                 explainer.observe(&upstream.name, &real);
             }
@@ -79,7 +79,7 @@ pub fn for_plan(board: &Arc<Board>, resolver: Resolver) -> JoinSet<()> {
         match fleet::Member::new(board, upstream) {
             Some(member) => drop(chores.spawn(member.run())),
             None => {
-                upstream.station.supply_tokens(Supply::Share(1.0), 0);
+                upstream.gate.supply_tokens(Supply::Share(1.0), 0);
                 board.notes(&upstream.name, |notes| notes.fleet = None);
             }
         }

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
+use crate::admission::Snapshot;
 use crate::gate::{LimitReason, Nanos, Overload, SECOND, seconds};
-use crate::proxy::Reading;
 
 /// A limit that keeps its reason is logged again only when it has moved by this factor.
 const NOTABLE_CHANGE: f64 = 1.5;
@@ -24,10 +24,10 @@ pub struct Explainer(HashMap<String, Logged>);
 
 impl Explainer {
     /// Call it a few times a second for each upstream that enforces.
-    pub fn observe(&mut self, upstream: &str, reading: &Reading) {
+    pub fn observe(&mut self, upstream: &str, snapshot: &Snapshot) {
         let logged = self.0.entry(upstream.to_owned()).or_default();
-        let gauges = &reading.gauges;
-        let now = reading.totals.at;
+        let gauges = &snapshot.gauges;
+        let now = snapshot.totals.at;
         let change = f64::from(gauges.limit.max(logged.limit))
             / f64::from(gauges.limit.min(logged.limit).max(1));
         let is_notable = gauges.limit_reason != logged.reason || change >= NOTABLE_CHANGE;
@@ -41,7 +41,7 @@ impl Explainer {
             && logged.at.is_none_or(|at| now - at >= QUIET)
         {
             let (reason, why) = gauges.limit_reason.describe();
-            let knee = reading.curve.knee().map(|knee| knee as u32);
+            let knee = snapshot.curve.knee().map(|knee| knee as u32);
             tracing::info!(
                 upstream,
                 limit = gauges.limit,

@@ -10,9 +10,10 @@ use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, RedisResult, Script};
 
 use crate::admin::{Board, Fleet};
+use crate::admission::SharedGate;
 use crate::config::{StoreUrl, TokenBank};
 use crate::gate::Supply;
-use crate::proxy::{Station, Upstream};
+use crate::proxy::Upstream;
 
 /// A store that takes longer than this is treated as gone.
 const STORE_TIMEOUT: Duration = Duration::from_millis(250);
@@ -26,7 +27,7 @@ static INSTANCE: LazyLock<String> =
 
 pub struct Member {
     board: Arc<Board>,
-    station: Arc<Station>,
+    gate: Arc<SharedGate>,
     upstream: String,
     url: StoreUrl,
     key: String,
@@ -50,7 +51,7 @@ impl Member {
         let url = bank.shared.clone()?;
         let member = Self {
             board: board.clone(),
-            station: upstream.station.clone(),
+            gate: upstream.gate.clone(),
             upstream: upstream.name.clone(),
             key: bank
                 .shared_key
@@ -84,7 +85,7 @@ impl Member {
         let share = Supply::Share(
             1.0 / f64::from(self.fleet.instances.max(self.bank.instances.unwrap_or(1))),
         );
-        self.station.supply_tokens(
+        self.gate.supply_tokens(
             if self.fleet.store_up {
                 Supply::Leased
             } else {
@@ -104,19 +105,19 @@ impl Member {
         let mut store = client
             .get_multiplexed_async_connection_with_config(&timeouts)
             .await?;
-        let (mut offered, mut heard) = (self.station.read().0.totals.offered, None::<Instant>);
+        let (mut offered, mut heard) = (self.gate.snapshots().0.totals.offered, None::<Instant>);
         loop {
-            let (reading, interval) = (self.station.read().0, interval(self.fleet.instances));
+            let (snapshot, interval) = (self.gate.snapshots().0, interval(self.fleet.instances));
             // Enough to fill the bank, clear the buffer and meet two more intervals like the last, but no more than the
             // grid could use in that time.
             let arrived =
-                reading.totals.offered - std::mem::replace(&mut offered, reading.totals.offered);
-            let lacking = u64::from(self.bank.bank + reading.gauges.buffered_jobs)
-                .saturating_sub(reading.gauges.tokens);
+                snapshot.totals.offered - std::mem::replace(&mut offered, snapshot.totals.offered);
+            let lacking = u64::from(self.bank.bank + snapshot.gauges.buffered_jobs)
+                .saturating_sub(snapshot.gauges.tokens);
             let batch = (2.0 * interval * self.bank.rate).ceil() as u64;
             let wanted = (lacking + 2 * arrived)
                 .clamp(1, batch)
-                .saturating_sub(reading.gauges.leased_tokens);
+                .saturating_sub(snapshot.gauges.leased_tokens);
             if wanted > 0 || heard.is_none_or(|heard| heard.elapsed() >= HEARTBEAT) {
                 self.lease(&mut store, batch + 1, wanted).await?;
                 heard = Some(Instant::now());

@@ -8,7 +8,7 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::config::{Log, LogFormat, LogLevel};
-use crate::proxy::Sink;
+use crate::logging::Sink;
 
 /// Call [`Sink::settle`] on the result before the process ends.
 pub fn start(settings: &Log) -> std::io::Result<Arc<Sink>> {

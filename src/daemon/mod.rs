@@ -20,8 +20,12 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::admin::{self, Board};
+use crate::clock;
 use crate::config::{Config, Source};
-use crate::proxy::{Phase, Plan, Resolver, Shared, Workers, clock};
+use crate::proxy::{Plan, Proxy, Shared};
+use crate::server::Phase;
+use crate::server::Workers;
+use crate::upstream::Resolver;
 pub use listeners::{Listeners, refuse_loops};
 
 /// The end of the drain is kept for answering those who still wait.
@@ -102,10 +106,11 @@ impl Daemon {
     /// Call it inside a tokio runtime, which the admin listener and the chores then run on.
     pub fn start(plan: Plan, listeners: Listeners, resolver: Resolver) -> std::io::Result<Self> {
         let (listen, admin) = (listeners.proxy.local_addr()?, listeners.admin.local_addr()?);
-        let threads = plan.config.server.threads;
         let shared = Arc::new(Shared::new(plan));
         let board = Arc::new(Board::new(shared.clone()));
-        let workers = Workers::start(&shared, listeners.proxy, threads)?;
+        let workers = Workers::start(&shared.server.clone(), listeners.proxy, move || {
+            Proxy::new(&shared)
+        })?;
         tokio::spawn(admin::serve(
             tokio::net::TcpListener::from_std(listeners.admin)?,
             board.clone(),
@@ -126,7 +131,7 @@ impl Daemon {
     /// Serves until it is told to stop, and then drains.
     pub async fn run(mut self, source: Source, watch: bool, mut signals: Signals) {
         let plan = self.board.shared.plan();
-        let (threads, max_connections) = (plan.config.server.threads, plan.max_connections);
+        let (threads, max_connections) = (plan.config.server.threads, plan.server.max_connections);
         let mut watcher = watch.then(|| reload::Watcher::new(&source, &plan.config));
         drop(plan);
         tracing::info!(listen = %self.listen, admin = %self.admin, threads, max_connections, "listening");
@@ -162,14 +167,14 @@ impl Daemon {
         );
         self.board.ready.store(false, Relaxed);
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        tracing::info!(connections = shared.connections.load(Relaxed), deadline = ?server.drain_timeout.duration(), "draining");
+        tracing::info!(connections = shared.server.connections.load(Relaxed), deadline = ?server.drain_timeout.duration(), "draining");
         let deadline = Instant::now() + server.drain_timeout.duration();
         sleep(server.drain_delay.duration()).await;
         self.workers.enter(Phase::Draining(clock::now()));
         let closed = || async {
             loop {
                 sleep(Duration::from_millis(20)).await;
-                if shared.connections.load(Relaxed) == 0 {
+                if shared.server.connections.load(Relaxed) == 0 {
                     return;
                 }
             }
@@ -177,7 +182,7 @@ impl Daemon {
         let reserve = LAST_ANSWERS.min(server.drain_timeout.duration() / 4);
         if timeout_at(deadline - reserve, closed()).await.is_err() {
             tracing::warn!(
-                connections = shared.connections.load(Relaxed),
+                connections = shared.server.connections.load(Relaxed),
                 "the drain's deadline has come; ending what is left"
             );
             self.workers.enter(Phase::Ending);

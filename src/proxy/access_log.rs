@@ -6,7 +6,8 @@ use std::path::Path;
 use http::request::Parts;
 use serde::Serialize;
 
-use super::Sink;
+use crate::logging::Sink;
+use crate::wire::headers;
 
 pub fn open(path: &Path) -> Result<Sink, String> {
     let sink = if path == Path::new("-") {
@@ -38,7 +39,7 @@ impl Arrived {
             start: format!("{:.6}", jiff::Timestamp::now()),
             client,
             method: head.method.to_string(),
-            host: super::headers::host(head).to_owned(),
+            host: headers::host(head).to_owned(),
             path: head.uri.path().to_owned(),
         }
     }

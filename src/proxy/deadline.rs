@@ -2,17 +2,17 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::headers::Traits;
 use crate::config::Upstream;
 use crate::gate::{Nanos, nanos};
+use crate::wire::headers::RequestFlags;
 
 const GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 const MILLISECOND: Nanos = 1_000_000;
 
 /// The shorter of `grpc-timeout` and the configured header. One that does not parse is ignored.
-pub fn budget(headers: &HeaderMap, traits: Traits, upstream: &Upstream) -> Option<Nanos> {
+pub fn budget(headers: &HeaderMap, flags: RequestFlags, upstream: &Upstream) -> Option<Nanos> {
     let text = |name: &HeaderName| headers.get(name)?.to_str().ok();
-    let grpc = traits
+    let grpc = flags
         .grpc_timeout
         .then(|| grpc_timeout(text(&GRPC_TIMEOUT)?))
         .flatten();
@@ -47,9 +47,9 @@ fn own_timeout(text: &str) -> Option<Nanos> {
     seconds.ok().map(nanos).filter(|&budget| budget > 0)
 }
 
-pub fn pass_on(headers: &mut HeaderMap, traits: Traits, upstream: &Upstream, left: Nanos) {
+pub fn pass_on(headers: &mut HeaderMap, flags: RequestFlags, upstream: &Upstream, left: Nanos) {
     let millis = (left / MILLISECOND).max(1);
-    if traits.grpc_timeout {
+    if flags.grpc_timeout {
         let timeout = if millis < 100_000_000 {
             format!("{millis}m")
         } else {

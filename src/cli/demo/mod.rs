@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::daemon::{self, Daemon, Listeners};
 use crate::forecast::Forecast;
 use crate::measure::Figures;
-use crate::proxy::system_resolver;
+use crate::upstream::system_resolver;
 use clients::ClientCounts;
 
 /// The load offered before the surge and during it, as shares of the service's capacity.
@@ -100,7 +100,7 @@ async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done
     let mut last = (Figures::default(), Forecast::default());
     for second in 1..=*seconds {
         sleep_until(start + Duration::from_secs(second.into())).await;
-        let (reading, _) = daemon.board.shared.plan().upstreams[0].station.read();
+        let (reading, _) = daemon.board.shared.plan().upstreams[0].gate.snapshots();
         last = (
             reading.observed,
             daemon.board.notes("app", |notes| notes.forecast.clone()),

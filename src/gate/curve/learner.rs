@@ -13,6 +13,10 @@ const TURNOVER: f64 = 0.4;
 /// A round of this many answers would replace the estimate of their spread. None counts for more than half.
 const SPREAD_MEMORY: f64 = 100.0;
 
+/// A recovery shows in about the last 24 answers, when they are this many times as quick as before.
+const RECENT_DECAY: f64 = 1.0 - 1.0 / 24.0;
+const SPED_UP: f64 = 3.5;
+
 #[derive(Clone)]
 pub struct Learner {
     pub curve: Curve,
@@ -21,6 +25,9 @@ pub struct Learner {
     pub variability: f64,
     /// Of the last round, in seconds for each unit of cost.
     last_latency: f64,
+    /// Decaying sums of the latest answers' latencies, in seconds, and of their costs.
+    recent_latency: f64,
+    recent_work: f64,
     /// In all rounds so far.
     answers: f64,
 }
@@ -32,6 +39,8 @@ impl Learner {
             round: Round::new(now, 0),
             variability: 1.0,
             last_latency: 0.0,
+            recent_latency: 0.0,
+            recent_work: 0.0,
             answers: 0.0,
         }
     }
@@ -48,7 +57,17 @@ impl Learner {
     ) -> f64 {
         let cost = self.curve.costs.answered(endpoint, latency.max(1) as f64);
         self.round.answered(now, latency, cost, at_start, in_flight);
+        self.recent_latency = self.recent_latency * RECENT_DECAY + latency as f64 * 1e-9;
+        self.recent_work = self.recent_work * RECENT_DECAY + cost;
         cost
+    }
+
+    /// Whether the latest answers have been so much quicker than the last round's that the service
+    /// must have recovered from something.
+    #[inline]
+    pub fn has_sped_up(&self) -> bool {
+        SPED_UP * self.recent_latency < self.last_latency * self.recent_work
+            && self.round.answers() >= 4.0 * MIN_ANSWERS
     }
 
     /// Whether most of the requests in flight have been replaced since the round began.

@@ -50,6 +50,8 @@ pub struct Automatic {
     /// The recent mean of [`Evidence::duration`].
     duration: f64,
     may_leap: bool,
+    /// The service has just become much quicker, and the gate has yet to hear of it.
+    pub recovered: bool,
     /// Requests that have failed since the last answer.
     failures: u32,
 }
@@ -79,6 +81,7 @@ impl Automatic {
             late_in_round: 0.0,
             duration: 0.0,
             may_leap: false,
+            recovered: false,
             failures: 0,
         }
     }
@@ -168,6 +171,9 @@ impl Automatic {
         }
         let round_is_over = if !learner.round.limited {
             learner.is_calm_round_over(now)
+        } else if learner.has_sped_up() {
+            self.recovered = true;
+            true
         } else if demand.reason.follows_demand() {
             self.is_search_round_over(now, learner)
         } else if now >= self.schedule.window_end {

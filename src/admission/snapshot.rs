@@ -1,0 +1,67 @@
+//! Copies of a gate's state and its recent past, for metrics, the status page and predictions.
+
+use super::shared_gate::SharedGate;
+use crate::gate::{Curve, Gate, Gauges, Level, Totals};
+use crate::measure::{Buckets, Figures, Traffic};
+
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    pub gauges: Gauges,
+    pub totals: Totals,
+    pub levels: Vec<Level>,
+    pub curve: Curve,
+    /// Over the window.
+    pub observed: Figures,
+    pub offered_in_window: u64,
+}
+
+impl Snapshot {
+    fn of<T>(gate: &Gate<T>) -> Self {
+        Self {
+            gauges: gate.gauges(),
+            totals: *gate.totals(),
+            levels: gate.with_levels(<[Level]>::to_vec),
+            curve: gate.curve().clone(),
+            observed: Figures::default(),
+            offered_in_window: 0,
+        }
+    }
+}
+
+impl SharedGate {
+    /// Of the real gate, and in shadow mode of the shadow gate.
+    pub fn snapshots(&self) -> (Snapshot, Option<Snapshot>) {
+        let windows = self.windows.lock();
+        let (mut real, mut shadow) = self.up_to_date(|state| {
+            let shadow = state.shadow.as_ref().filter(|_| state.shadowing);
+            (
+                Snapshot::of(&state.gate),
+                shadow.map(|shadow| Snapshot::of(shadow.gate())),
+            )
+        });
+        real.observed = windows.real.observed(&real.totals);
+        real.offered_in_window = windows.real.offered(&real.totals);
+        if let Some(shadow) = &mut shadow {
+            shadow.observed = windows.shadow.observed(&shadow.totals);
+            // With no limit in force, no share of it is in use.
+            real.observed.utilization_ratio = None;
+            real.gauges.limit = shadow.gauges.limit;
+        }
+        (real, shadow)
+    }
+
+    /// Of service times, and of waits.
+    pub fn histograms(&self) -> (Buckets, Buckets) {
+        self.with(|state| (state.recorder.service_buckets, state.recorder.wait_buckets))
+    }
+
+    /// The window's arrivals and service times.
+    pub fn traffic(&self) -> Traffic {
+        let window = self.windows.lock().real.clone();
+        let capacity_unknown = self.with(|state| state.gate.gauges().capacity_unknown);
+        Traffic {
+            capacity_unknown,
+            ..window.traffic()
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! The second step: gets a permit from the gate, and meanwhile reads the request's body.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::rc::Rc;
+use std::task::Poll;
+
+use hyper::body::Incoming;
+
+use super::context::RequestContext;
+use super::end::End;
+use super::upload;
+use crate::admission::{Permit, Reservation};
+use crate::clock::{self, Alarm};
+use crate::gate::{Nanos, SECOND};
+use crate::server::Connection;
+use crate::wire::Body;
+use crate::wire::pipe::{BodyError, SMALL_BODY};
+
+/// A body of unknown or large size that has not all come after this long may go upstream as it comes.
+const GATHER_TIME: Nanos = SECOND / 4;
+
+/// Leaves the permit in `context`, and returns the body to send upstream.
+pub async fn admit(
+    context: &mut RequestContext,
+    connection: &Rc<Connection>,
+    body: Incoming,
+) -> Result<Body, End> {
+    let is_small = upload::is_small(&body);
+    let mut unread = Some(body).filter(|_| context.request.has_body);
+    // The first read is what makes hyper send `100 Continue`, so that one waits for admission.
+    let reads_at_once = !context.flags.expects_continue;
+    let mut reader = None;
+
+    let admitted = async {
+        let reservation = reserve(context)?;
+        reader = unread
+            .take_if(|_| reads_at_once)
+            .map(|body| upload::start(context, connection, body));
+        if let Some(reservation) = reservation {
+            context.permit = Some(wait(context, connection, reservation, is_small).await?);
+        }
+        Ok(())
+    };
+    let Err(end) = admitted.await else {
+        let reader = reader.or_else(|| unread.map(|body| upload::start(context, connection, body)));
+        return Ok(reader.map_or_else(Body::empty, Body::Piped));
+    };
+
+    // The connection can be kept only if the rest of the body is sure to be read.
+    let is_read = match unread {
+        Some(body) if is_small && reads_at_once => {
+            upload::discard(context, connection, body);
+            true
+        }
+        Some(_) => false,
+        None => context
+            .upload
+            .as_ref()
+            .is_none_or(|upload| match upload.state().end {
+                Some(end) => end.is_ok(),
+                None => is_small,
+            }),
+    };
+    if (!is_read || matches!(end, End::UploadFailed(_))) && !connection.is_http2() {
+        context.closes_connection = true;
+        connection.linger_on_close();
+    }
+    Err(end)
+}
+
+/// `None` on an exempt route.
+fn reserve(context: &RequestContext) -> Result<Option<Reservation>, End> {
+    if context.is_exempt() {
+        return Ok(None);
+    }
+    let reservation =
+        context
+            .upstream()
+            .gate
+            .reserve(context.arrived, context.request, &context.route().counts);
+    reservation.map(Some).map_err(End::Refused)
+}
+
+/// Waits for the body and then for a slot. A request with neither to wait for sets no timer.
+async fn wait(
+    context: &RequestContext,
+    connection: &Connection,
+    mut reservation: Reservation,
+    is_small: bool,
+) -> Result<Permit, End> {
+    if context.is_enforced() && !context.request.streaming && !context.flags.grpc {
+        gather(context, &mut reservation, is_small).await;
+    }
+    context.upload_failure().map_or(Ok(()), Err)?;
+    reservation.join().map_err(End::Refused)?;
+
+    let mut closed = pin!(connection.closed_by_client());
+    let mut watches_socket = false;
+    poll_fn(|cx| {
+        context.upload_failure().map_or(Ok(()), Err)?;
+        // hyper does not notice a hang-up behind a body that it has not read.
+        let hides_hang_up = match &context.upload {
+            Some(upload) => {
+                upload.register(cx);
+                upload.state().blocked
+            }
+            None => context.flags.expects_continue,
+        };
+        watches_socket |= reservation.is_queued() && hides_hang_up;
+        if watches_socket && closed.as_mut().poll(cx).is_ready() {
+            return Poll::Ready(Err(End::UploadFailed(BodyError::Cut)));
+        }
+        reservation.poll_permit(cx).map_err(End::Refused)
+    })
+    .await
+}
+
+/// Waits for the body, or for a good start on it, so that a slow sender holds no slot meanwhile.
+async fn gather(context: &RequestContext, reservation: &mut Reservation, is_small: bool) {
+    let Some(upload) = &context.upload else {
+        return;
+    };
+    let mut alarm = Alarm::default();
+    let mut try_partial_at = if is_small {
+        Nanos::MAX
+    } else {
+        context.arrived + GATHER_TIME
+    };
+    poll_fn(|cx| {
+        upload.register(cx);
+        let state = upload.state();
+        if state.end.is_some() || state.blocked || (!is_small && state.queued >= SMALL_BODY) {
+            return Poll::Ready(());
+        }
+        while alarm.poll_until(cx, try_partial_at).is_ready() {
+            if reservation.may_start_partial() {
+                return Poll::Ready(());
+            }
+            try_partial_at = clock::now() + GATHER_TIME;
+        }
+        Poll::Pending
+    })
+    .await;
+}

@@ -1,0 +1,58 @@
+//! The third step: sends an admitted request upstream, and waits for the head of its response.
+
+use http::Response;
+use http::request::Parts;
+
+use super::context::RequestContext;
+use super::deadline;
+use super::end::End;
+use crate::upstream::{Lease, Need, Outgoing, SendError};
+use crate::wire::{Body, Peer, headers};
+
+/// Makes the client's request into the upstream's.
+pub fn prepare(context: &RequestContext, peer: &Peer, mut head: Parts, body: Body) -> Outgoing {
+    let flags = context.flags;
+    let trusted = &context.view.plan.config.server.trusted_proxies;
+    let level = context.slot().map_or(0, |slot| slot.level);
+    headers::forward(&mut head, flags, peer, trusted, level);
+    if let Some(slot) = context.slot().filter(|_| context.is_enforced())
+        // Patience is for an answer, and does not bound the life of a stream.
+        && let Some(deadline) = if slot.streaming { context.request.deadline } else { slot.deadline }
+    {
+        let left = deadline.saturating_sub(slot.started);
+        deadline::pass_on(&mut head.headers, flags, &context.upstream().config, left);
+    }
+    let need = match flags {
+        _ if flags.upgrade => Need::Upgrade,
+        _ if flags.grpc => Need::Grpc,
+        _ => Need::Anything,
+    };
+    Outgoing { head, body, need }
+}
+
+pub async fn forward(context: &RequestContext, request: Outgoing) -> Result<Response<Lease>, End> {
+    context.client.set_forwarded(!context.ends_with_client());
+    let upstream = context.upstream();
+    let started = context.slot().map_or(context.arrived, |slot| slot.started);
+    // The upstream's time runs from when it last took part of the body.
+    let deadline = || {
+        let last_read = context
+            .upload
+            .as_ref()
+            .map_or(0, |upload| upload.state().last_read);
+        started.max(last_read) + upstream.config.response_timeout.0
+    };
+    let sent = context
+        .pool()
+        .send(&upstream.connections, request, deadline)
+        .await;
+    sent.map_err(|SendError { failure, address }| {
+        let end = context
+            .upload_failure()
+            .unwrap_or(End::UpstreamFailed(failure));
+        if let Some(address) = address {
+            address.report(end.health());
+        }
+        end
+    })
+}

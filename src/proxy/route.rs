@@ -1,0 +1,83 @@
+//! The first step: checks a request's head, finds its route, and describes it for the gate.
+
+use std::rc::Rc;
+
+use http::request::Parts;
+use hyper::body::{Body as _, Incoming};
+
+use super::access_log::Arrived;
+use super::context::RequestContext;
+use super::deadline;
+use super::router::Unrouted;
+use super::shared::View;
+use crate::clock;
+use crate::gate::{Request, endpoint_hash};
+use crate::server::{Connection, ServerLimit};
+use crate::wire::headers::{self, RequestFlags};
+
+/// Why a request never reaches a gate.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Rejection {
+    /// Two servers could read it in two ways, as this says.
+    Malformed(&'static str),
+    NoRoute,
+}
+
+/// A rejection is counted here, in `spillway_limit_hits_total`.
+pub fn route(
+    view: Rc<View>,
+    connection: &Connection,
+    head: &Parts,
+    body: &Incoming,
+) -> Result<RequestContext, Rejection> {
+    let (index, flags) = find(&view, head).inspect_err(|rejection| {
+        view.shared.server.hit(match rejection {
+            Rejection::Malformed(_) => ServerLimit::BadRequest,
+            Rejection::NoRoute => ServerLimit::NoRoute,
+        });
+    })?;
+    let now = clock::now();
+    let route = &view.plan.routes[index];
+    let upstream = &view.plan.upstreams[route.upstream].config;
+    let trusted = &view.plan.config.server.trusted_proxies;
+    let peer = &connection.peer;
+    let client = match &upstream.quota {
+        Some(quota) => peer.quota_key(
+            &quota.key,
+            &head.headers,
+            trusted,
+            &view.shared.client_hasher,
+        ),
+        None => 0,
+    };
+    let request = Request {
+        class: route.class.unwrap_or_default(),
+        client,
+        endpoint: endpoint_hash(head.method.as_str(), head.uri.path()),
+        has_body: !body.is_end_stream(),
+        deadline: deadline::budget(&head.headers, flags, upstream)
+            .map(|budget| now.saturating_add(budget)),
+        streaming: route.streaming,
+    };
+    let log = view
+        .plan
+        .access_log
+        .as_ref()
+        .map(|_| Arrived::new(head, peer.origin(&head.headers, trusted)));
+    Ok(RequestContext::new(view, index, now, request, flags, log))
+}
+
+fn find(view: &View, head: &Parts) -> Result<(usize, RequestFlags), Rejection> {
+    let flags = headers::inspect(head).map_err(Rejection::Malformed)?;
+    match view.plan.router.find(
+        head.method.as_str(),
+        || headers::host(head),
+        head.uri.path(),
+    ) {
+        Ok(index) => Ok((index, flags)),
+        Err(Unrouted::NoMatch) => Err(Rejection::NoRoute),
+        Err(Unrouted::Ambiguous) => Err(Rejection::Malformed(
+            "the path could belong to more than one route",
+        )),
+    }
+}

@@ -1,0 +1,24 @@
+//! Listeners, worker threads and client connections. It is handed a [`Handler`] for the requests,
+//! and knows nothing of gates or upstreams.
+//!
+//! Each worker thread has a runtime and a handler of its own, and a request never leaves the thread
+//! that its connection was given to.
+
+mod accept;
+mod connection;
+mod http1;
+mod http2;
+mod io;
+mod limits;
+mod serve;
+mod service;
+mod state;
+mod threads;
+mod worker;
+
+pub use connection::{BusyGuard, Connection, Tunnel};
+pub use limits::ServerLimit;
+pub use service::Handler;
+pub use state::{ServerState, Settings};
+pub use threads::Workers;
+pub use worker::Phase;

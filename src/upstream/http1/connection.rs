@@ -1,0 +1,191 @@
+//! One HTTP/1.1 connection to an upstream, which carries one exchange at a time.
+
+use std::future::poll_fn;
+use std::io;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::{Bytes, BytesMut};
+use http::request::Parts;
+use http::{Method, Response};
+use hyper::body::Frame;
+use tokio::task::coop;
+
+use super::request::{RequestWriter, WriteError};
+use super::response::{self, Decoder};
+use crate::clock::Alarm;
+use crate::gate::Nanos;
+use crate::upstream::error::Failure;
+use crate::wire::{Body, IO_BUFFER, Socket, Stream};
+
+/// Room for the first read of a response, which is all of most. Later ones get [`IO_BUFFER`].
+const FIRST_READ: usize = 16 << 10;
+/// With less room than this left, the buffer is renewed before a read.
+const MIN_READ: usize = 4 << 10;
+
+pub struct Connection {
+    socket: Rc<Socket>,
+    buffer: BytesMut,
+    /// The request, until it has all been written.
+    writer: Option<RequestWriter>,
+    decoder: Decoder,
+    /// Nothing so far rules out another exchange.
+    keep_alive: bool,
+    alarm: Alarm,
+    pub idle_since: Nanos,
+}
+
+impl Connection {
+    pub fn new(stream: Stream) -> Box<Self> {
+        Box::new(Self {
+            socket: Socket::new(stream),
+            buffer: BytesMut::new(),
+            writer: None,
+            decoder: Decoder::Length(0),
+            keep_alive: true,
+            alarm: Alarm::default(),
+            idle_since: 0,
+        })
+    }
+
+    /// Waits for the response's head until `deadline`, which may move on as the body is sent.
+    /// `body` is taken, unless none of the request was written.
+    pub async fn send(
+        &mut self,
+        head: &Parts,
+        body: &mut Option<Body>,
+        deadline: impl Fn() -> Nanos,
+    ) -> Result<Response<()>, Failure> {
+        if !poll_fn(|cx| self.poll_is_open(cx)).await {
+            return Err(Failure::Unsent);
+        }
+        self.writer = Some(RequestWriter::new(
+            head,
+            body.take().unwrap_or_else(Body::empty),
+        ));
+        let is_head_request = head.method == Method::HEAD;
+        poll_fn(|cx| match self.poll_head(cx, is_head_request) {
+            Poll::Pending => self
+                .alarm
+                .poll_until(cx, deadline())
+                .map(|()| Err(Failure::TimedOut)),
+            ready => ready,
+        })
+        .await
+    }
+
+    /// Between exchanges there is nothing to read, unless the upstream has closed the connection or
+    /// spoken out of turn. This makes no system call unless the socket has been reported readable.
+    fn poll_is_open(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        match self.poll_read(cx, FIRST_READ) {
+            Poll::Ready(_) => Poll::Ready(false),
+            // A task that has used up its turn is told that there is nothing, whether or not there is.
+            Poll::Pending if !coop::has_budget_remaining() => {
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
+            Poll::Pending => Poll::Ready(true),
+        }
+    }
+
+    fn poll_head(
+        &mut self,
+        cx: &mut Context<'_>,
+        is_head_request: bool,
+    ) -> Poll<Result<Response<()>, Failure>> {
+        self.write(cx)?;
+        loop {
+            if ready!(self.poll_read(cx, FIRST_READ))? == 0 {
+                return Poll::Ready(Err(Failure::Broken(
+                    "it closed the connection before it answered".into(),
+                )));
+            }
+            if let Some(head) = response::read_head(&mut self.buffer, is_head_request)
+                .map_err(Failure::Malformed)?
+            {
+                self.decoder = head.body;
+                self.keep_alive &= head.keep_alive;
+                return Poll::Ready(Ok(head.response));
+            }
+        }
+    }
+
+    /// The next frame of the response's body. The request's body goes on being sent meanwhile.
+    pub fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        self.write(cx)?;
+        loop {
+            if let Some(frame) = self
+                .decoder
+                .decode(&mut self.buffer)
+                .map_err(Failure::Malformed)?
+            {
+                return Poll::Ready(Some(Ok(frame)));
+            }
+            if self.decoder.is_done() {
+                return Poll::Ready(None);
+            }
+            if ready!(self.poll_read(cx, IO_BUFFER)).map_err(Failure::from)? == 0
+                && !self.decoder.close()
+            {
+                return Poll::Ready(Some(Err(Failure::Broken("its response broke off".into()))));
+            }
+        }
+    }
+
+    pub fn is_end_stream(&self) -> bool {
+        self.decoder.is_done()
+    }
+
+    /// Writes what it can of the request.
+    ///
+    /// An upstream that answers early may close without reading the rest. So a failed write fails
+    /// nothing by itself: the read that follows brings either the answer or the fault.
+    fn write(&mut self, cx: &mut Context<'_>) -> Result<(), Failure> {
+        let written = match &mut self.writer {
+            Some(writer) => writer.poll(cx, &self.socket),
+            None => self.socket.poll_flush(cx).map_err(WriteError::from),
+        };
+        let Poll::Ready(written) = written else {
+            return Ok(());
+        };
+        self.writer = None;
+        self.keep_alive &= written.is_ok();
+        match written {
+            Err(WriteError::Body) => Err(Failure::RequestBody),
+            Ok(()) | Err(WriteError::Socket) => Ok(()),
+        }
+    }
+
+    fn poll_read(&mut self, cx: &mut Context<'_>, wanted: usize) -> Poll<io::Result<usize>> {
+        if self.buffer.capacity() - self.buffer.len() < MIN_READ.max(wanted / 4) {
+            self.buffer.reserve(wanted);
+        }
+        self.socket.poll_read_buf(cx, &mut self.buffer)
+    }
+
+    /// Whether the last exchange has left it fit for another.
+    pub fn is_reusable(&self) -> bool {
+        let is_spent = self.writer.is_none() && self.decoder.is_done() && self.buffer.is_empty();
+        self.keep_alive && is_spent && self.socket.is_drained()
+    }
+
+    /// For a kept connection. It leaves no task to be woken.
+    pub fn has_closed(&mut self) -> bool {
+        let has_closed = self
+            .poll_read(&mut Context::from_waker(Waker::noop()), MIN_READ)
+            .is_ready();
+        self.buffer = BytesMut::new();
+        has_closed
+    }
+
+    /// After a 101: the socket, and what was read from it along with the head.
+    pub fn upgraded(&mut self) -> (Rc<Socket>, Bytes) {
+        (
+            self.socket.clone(),
+            std::mem::take(&mut self.buffer).freeze(),
+        )
+    }
+}

@@ -1,0 +1,14 @@
+//! Sockets, TLS, bodies and header rules, for the client's side and the upstream's alike.
+
+mod body;
+pub mod headers;
+mod peer;
+pub mod pipe;
+mod socket;
+mod stream;
+pub mod tls;
+
+pub use body::Body;
+pub use peer::Peer;
+pub use socket::{MAX_BATCHED_WRITE, SharedSocket, Socket};
+pub use stream::{IO_BUFFER, LocalExecutor, Stream, read_again};

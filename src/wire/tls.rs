@@ -1,0 +1,152 @@
+//! Certificates, for both sides.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{self, WebPkiSupportedAlgorithms};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::config::{Protocol, ServerTls, Upstream};
+
+const MAX_FILE_SIZE: u64 = 4 << 20;
+
+/// How to reach one upstream over TLS.
+#[derive(Clone)]
+pub struct Connectors {
+    pub usual: TlsConnector,
+    /// For a request that only HTTP/1.1 can carry.
+    pub http1: TlsConnector,
+    pub server_name: Option<ServerName<'static>>,
+}
+
+fn provider() -> Arc<crypto::CryptoProvider> {
+    Arc::new(crypto::aws_lc_rs::default_provider())
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let text = crate::text::read(path, MAX_FILE_SIZE)?;
+    let found = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
+    found
+        .ok()
+        .filter(|found| !found.is_empty())
+        .ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
+}
+
+pub fn acceptor(files: &ServerTls) -> Result<TlsAcceptor, String> {
+    let chain = certificates(&files.cert).map_err(|why| format!("server.tls.cert: {why}"))?;
+    let key = crate::text::read(&files.key, MAX_FILE_SIZE)
+        .map_err(|why| format!("server.tls.key: {why}"))?;
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| {
+        format!(
+            "server.tls.key: {} holds no unencrypted PEM private key",
+            files.key.display()
+        )
+    })?;
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+        .map_err(|error| {
+            format!("server.tls: the key and the certificate do not work together: {error}")
+        })?;
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
+    Ok(Arc::new(config).into())
+}
+
+/// `None` if none of the upstream's URLs is https.
+pub fn connectors(name: &str, upstream: &Upstream) -> Result<Option<Connectors>, String> {
+    if !upstream.url.0.iter().any(|endpoint| endpoint.tls) {
+        return Ok(None);
+    }
+    let settings = upstream.tls.clone().unwrap_or_default();
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(|error| error.to_string())?;
+    let config = if settings.verify {
+        let roots = roots(settings.ca.as_deref())
+            .map_err(|why| format!("upstream.{name}.tls.ca: {why}"))?;
+        builder.with_root_certificates(roots).with_no_client_auth()
+    } else {
+        let anyone = AnyCertificate(provider().signature_verification_algorithms);
+        builder
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(anyone))
+            .with_no_client_auth()
+    };
+    let offering = |protocols: &[&str]| {
+        let mut config = config.clone();
+        config.alpn_protocols = protocols.iter().map(|&protocol| protocol.into()).collect();
+        TlsConnector::from(Arc::new(config))
+    };
+    let server_name = settings.server_name.map(ServerName::try_from).transpose();
+    Ok(Some(Connectors {
+        usual: offering(match upstream.protocol {
+            Protocol::Auto => &["h2", "http/1.1"],
+            Protocol::Http1 => &["http/1.1"],
+            Protocol::Http2 => &["h2"],
+        }),
+        http1: offering(&["http/1.1"]),
+        server_name: server_name
+            .map_err(|_| format!("upstream.{name}.tls.server_name: it is not a host name"))?,
+    }))
+}
+
+fn roots(private: Option<&Path>) -> Result<RootCertStore, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(private.map_or_else(
+        || Ok(rustls_native_certs::load_native_certs().certs),
+        certificates,
+    )?);
+    match private {
+        _ if !roots.is_empty() => Ok(roots),
+        Some(path) => Err(format!("{} holds no usable CA certificate", path.display())),
+        None => Err(
+            "this system has no trusted certificates; install them, or name a file of them here"
+                .into(),
+        ),
+    }
+}
+
+/// For `verify = false`: the handshake must be signed by the certificate shown, but anyone may have issued that.
+#[derive(Debug)]
+struct AnyCertificate(WebPkiSupportedAlgorithms);
+
+type Signed = Result<HandshakeSignatureValid, rustls::Error>;
+
+impl ServerCertVerifier for AnyCertificate {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer,
+        _: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Signed {
+        crypto::verify_tls12_signature(message, cert, signed, &self.0)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Signed {
+        crypto::verify_tls13_signature(message, cert, signed, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
+    }
+}
