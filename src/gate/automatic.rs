@@ -21,8 +21,6 @@ const MIN_OVERLOAD_WAIT: Nanos = SECOND / 5;
 /// no less than the bound.
 const FRESH_WAIT_LATENCIES: f64 = 0.25;
 const MIN_FRESH_WAIT: Nanos = SECOND / 100;
-/// An overload ends when nobody waits and no more than one slot in this many is in use.
-const STARVED_DIVISOR: u32 = 4;
 
 impl<T> Gate<T> {
     /// Takes the slot from a request that now waits only for its client, if the limit is automatic.
@@ -148,8 +146,7 @@ impl<T> Gate<T> {
         }
         let demand = self.demand(now);
         self.limit.observe(now, slot, ending, demand);
-        if demand.waiting == 0 && demand.in_flight <= self.limit.get() / STARVED_DIVISOR {
-            // The service is running out of work, so more is being refused than need be.
+        if self.limit.take_recovery() {
             self.overload.end();
         }
         if self.extra_slots > 0 {

@@ -31,6 +31,9 @@ const LATE: f64 = 0.07;
 const FAILING: u32 = 4;
 /// The most to send to one that has failed from the start.
 const FAILING_LIMIT: f64 = 16.0;
+/// Short of an overload the limit is at least this. A knee wrongly put at 1 would halve a service of
+/// two workers, and so make an overload of its own.
+const CALM_FLOOR: f64 = 2.0;
 
 pub struct Automatic {
     choice: Option<Choice>,
@@ -267,6 +270,9 @@ impl Automatic {
         self.may_leap = near_knee < LEAP_DOUBT && !learner.curve.is_in_doubt();
         self.floor =
             limit.min(demand.in_flight.into()) * STEEPEST_FALL / if late > 0.5 { 2.0 } else { 1.0 };
+        if !demand.overloaded && self.late < LATE {
+            self.floor = self.floor.max(CALM_FLOOR);
+        }
         self.choice = choice::choose(&learner.curve, self.late);
         self.shedding.forget_above(4 * self.reach.get() as u32);
         // A lower limit makes answers quicker, so what was late under the last one need not be now.

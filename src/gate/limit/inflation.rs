@@ -166,7 +166,8 @@ impl Inflation {
                     .filter(|&ceiling| ceiling < SLACK_CEILING * limit)
                     .unwrap_or(limit),
             );
-        } else if now.in_flight <= (FALLEN_IN_FLIGHT * fall_from.in_flight).max(MIN_CEILING)
+        } else if (now.in_flight <= FALLEN_IN_FLIGHT * fall_from.in_flight
+            || (limit <= MIN_CEILING && self.ratio() > 2.0 * FALL))
             && now.latency.min(self.usual.latency) > UNMOVED_LATENCY * fall_from.latency
         {
             self.start_afresh(self.usual.latency);

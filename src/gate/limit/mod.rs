@@ -269,6 +269,14 @@ impl ConcurrencyLimit {
     }
 
     /// Works out the limit in force and its reason, after anything that may have moved them.
+    /// Whether the service has become much quicker since this was last asked.
+    #[inline]
+    pub fn take_recovery(&mut self) -> bool {
+        self.automatic
+            .as_mut()
+            .is_some_and(|automatic| std::mem::take(&mut automatic.recovered))
+    }
+
     fn apply(&mut self) {
         let (automatic, min, max) = match (&mut self.automatic, self.concurrency) {
             (Some(automatic), Concurrency::Auto { min, max }) => (automatic, min, max),
