@@ -19,6 +19,10 @@ const MIN_INTERVAL: Nanos = SECOND / 10;
 const IMPATIENT_INTERVALS: u32 = 4;
 /// Below this share of capacity there is no overload, whatever the queue.
 const MIN_OVERLOAD_LOAD: f64 = 0.9;
+/// The measured load is noisy, so an overload ends only when it has stayed under that for this many
+/// intervals, or has fallen under `CALM_LOAD`.
+const DOUBT_INTERVALS: Nanos = 4;
+const CALM_LOAD: f64 = 0.7;
 /// A service that has answered nothing for this long, and for this many answers' time, has stopped.
 const STOPPED_AFTER: Nanos = 3 * SECOND;
 const STOPPED_ANSWERS: f64 = 500.0;
@@ -103,6 +107,8 @@ struct StandingQueue {
 pub(super) struct OverloadDetector {
     standing: Option<StandingQueue>,
     emptied_at: Nanos,
+    /// When the load last looked like an overload.
+    plausible_at: Nanos,
     overload: Option<Overload>,
 }
 
@@ -186,7 +192,12 @@ impl OverloadDetector {
         let long_enough =
             (EMPTY_INTERVALS * interval).max((EMPTY_ANSWERS * conditions.answer_gap) as Nanos);
         let stays_empty = now - self.emptied_at > long_enough;
-        if self.overload.is_some() && (!plausible || (self.standing.is_none() && stays_empty)) {
+        if plausible || self.overload.is_none() {
+            self.plausible_at = now;
+        }
+        let has_passed = now - self.plausible_at > DOUBT_INTERVALS * interval
+            || (!plausible && conditions.load < CALM_LOAD);
+        if self.overload.is_some() && (has_passed || (self.standing.is_none() && stays_empty)) {
             self.overload = None;
             // What was refused meanwhile is no evidence for the next one.
             let waiting = self.standing.take().is_some();
