@@ -5,15 +5,13 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
 
-use hyper::body::Incoming;
-
 use super::context::RequestContext;
 use super::end::End;
 use super::upload;
 use crate::admission::{Permit, Reservation};
 use crate::clock::{self, Alarm};
 use crate::gate::{Nanos, SECOND};
-use crate::server::Connection;
+use crate::server::{Connection, RequestBody};
 use crate::wire::Body;
 use crate::wire::pipe::{BodyError, SMALL_BODY};
 
@@ -24,7 +22,7 @@ const GATHER_TIME: Nanos = SECOND / 4;
 pub async fn admit(
     context: &mut RequestContext,
     connection: &Rc<Connection>,
-    body: Incoming,
+    body: RequestBody,
 ) -> Result<Body, End> {
     let is_small = upload::is_small(&body);
     let mut unread = Some(body).filter(|_| context.request.has_body);

@@ -5,14 +5,14 @@ use std::rc::Rc;
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, UPGRADE};
 use http::response::Parts;
 use http::{HeaderValue, Response, StatusCode};
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 
 use super::context::RequestContext;
 use super::download::Download;
 use super::end::{Answer, End};
 use super::local_response;
 use super::route::Rejection;
-use crate::server::{Connection, Tunnel};
+use crate::server::{Connection, RequestBody, Tunnel};
 use crate::upstream::{Failure, Lease};
 use crate::wire::{Body, headers};
 
@@ -108,7 +108,7 @@ pub fn local(mut context: RequestContext, end: End) -> Response<Body> {
 }
 
 /// For a request that belongs to no route.
-pub fn reject(rejection: Rejection, connection: &Connection, body: &Incoming) -> Response<Body> {
+pub fn reject(rejection: Rejection, connection: &Connection, body: &RequestBody) -> Response<Body> {
     let mut response = match rejection {
         Rejection::Malformed(why) => {
             local_response::plain(StatusCode::BAD_REQUEST, format!("{why}\n"))

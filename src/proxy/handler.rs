@@ -6,13 +6,12 @@ use std::sync::Arc;
 
 use http::request::Parts;
 use http::{Request, Response};
-use hyper::body::Incoming;
 
 use super::context::RequestContext;
 use super::detach::Detachable;
 use super::shared::{Shared, View};
 use super::{admit, answer, forward, route};
-use crate::server::{Connection, Handler};
+use crate::server::{Connection, Handler, RequestBody};
 use crate::wire::Body;
 
 /// The proxy as one worker thread has it.
@@ -23,7 +22,7 @@ pub struct Proxy {
 impl Handler for Proxy {
     type Future = Detachable;
 
-    fn handle(&self, connection: &Rc<Connection>, request: Request<Incoming>) -> Detachable {
+    fn handle(&self, connection: &Rc<Connection>, request: Request<RequestBody>) -> Detachable {
         let (head, body) = request.into_parts();
         // Routing does not wait for the first poll, so a request whose client leaves at once is counted too.
         match route::route(self.view(), connection, &head, &body) {
@@ -51,7 +50,7 @@ async fn serve(
     mut context: RequestContext,
     connection: Rc<Connection>,
     head: Parts,
-    body: Incoming,
+    body: RequestBody,
 ) -> Response<Body> {
     let body = match admit::admit(&mut context, &connection, body).await {
         Ok(body) => body,

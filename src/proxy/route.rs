@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use http::request::Parts;
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 
 use super::access_log::Arrived;
 use super::context::RequestContext;
@@ -12,7 +12,7 @@ use super::router::Unrouted;
 use super::shared::View;
 use crate::clock;
 use crate::gate::{Request, endpoint_hash};
-use crate::server::{Connection, ServerLimit};
+use crate::server::{Connection, RequestBody, ServerLimit};
 use crate::wire::headers::{self, RequestFlags};
 
 /// Why a request never reaches a gate.
@@ -28,7 +28,7 @@ pub fn route(
     view: Rc<View>,
     connection: &Connection,
     head: &Parts,
-    body: &Incoming,
+    body: &RequestBody,
 ) -> Result<RequestContext, Rejection> {
     let (index, flags) = find(&view, head).inspect_err(|rejection| {
         view.shared.server.hit(match rejection {

@@ -10,17 +10,17 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use bytes::Bytes;
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 
 use super::body_rate::BodyRate;
 use super::context::RequestContext;
 use crate::admission::SharedGate;
 use crate::clock::{self, Alarm};
 use crate::config::OnFull;
-use crate::server::{BusyGuard, Connection, ServerLimit, ServerState};
+use crate::server::{BusyGuard, Connection, RequestBody, ServerLimit, ServerState};
 use crate::wire::pipe::{BodyError, Budget, Reader, SMALL_BODY, Writer, pipe};
 
-pub fn is_small(body: &Incoming) -> bool {
+pub fn is_small(body: &RequestBody) -> bool {
     body.size_hint()
         .exact()
         .is_some_and(|length| length <= SMALL_BODY as u64)
@@ -39,7 +39,7 @@ impl Budget for Buffer {
 }
 
 struct Upload {
-    body: Incoming,
+    body: RequestBody,
     writer: Writer,
     rate: BodyRate,
     buffer: Option<Rc<Buffer>>,
@@ -49,7 +49,11 @@ struct Upload {
 
 /// Dropping the reader throws the body away. The rest of a small one is still read, to keep the
 /// connection usable.
-pub fn start(context: &mut RequestContext, connection: &Rc<Connection>, body: Incoming) -> Reader {
+pub fn start(
+    context: &mut RequestContext,
+    connection: &Rc<Connection>,
+    body: RequestBody,
+) -> Reader {
     let upstream = context.upstream();
     let discard = upstream
         .config
@@ -67,14 +71,14 @@ pub fn start(context: &mut RequestContext, connection: &Rc<Connection>, body: In
 }
 
 /// Reads and drops the small body of a request that was refused.
-pub fn discard(context: &RequestContext, connection: &Rc<Connection>, body: Incoming) {
+pub fn discard(context: &RequestContext, connection: &Rc<Connection>, body: RequestBody) {
     spawn(context, connection, body, None);
 }
 
 fn spawn(
     context: &RequestContext,
     connection: &Rc<Connection>,
-    body: Incoming,
+    body: RequestBody,
     buffer: Option<Rc<Buffer>>,
 ) -> Reader {
     let config = &context.view.plan.config.server;

@@ -10,6 +10,7 @@ mod http1;
 mod http2;
 mod io;
 mod limits;
+mod request_body;
 mod serve;
 mod service;
 mod state;
@@ -18,6 +19,7 @@ mod worker;
 
 pub use connection::{BusyGuard, Connection, Tunnel};
 pub use limits::ServerLimit;
+pub use request_body::RequestBody;
 pub use service::Handler;
 pub use state::{ServerState, Settings};
 pub use threads::Workers;
