@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::lenient;
 use super::values::setting;
 
 /// The most URLs in one upstream's list.
@@ -113,20 +114,32 @@ pub struct Endpoints(pub Vec<Endpoint>);
 
 impl Endpoints {
     fn from_value(value: &Value) -> Result<Self, String> {
-        let urls = value
+        let written = value
             .as_array()
             .map_or(std::slice::from_ref(value), Vec::as_slice);
-        if !(1..=MAX_ENDPOINTS).contains(&urls.len()) {
+        let mut endpoints = Vec::new();
+        for urls in written.iter().filter(|urls| !lenient::is_empty(urls)) {
+            let text = urls
+                .as_str()
+                .ok_or_else(|| format!("{urls} is not a URL in quotes"))?;
+            endpoints.extend(Self::parse(text.trim())?);
+        }
+        if !(1..=MAX_ENDPOINTS).contains(&endpoints.len()) {
             return Err(format!("give one URL, or a list of 1 to {MAX_ENDPOINTS}"));
         }
-        let mut endpoints = Vec::new();
-        for url in urls {
-            let text = url
-                .as_str()
-                .ok_or_else(|| format!("{url} is not a URL in quotes"))?;
-            endpoints.push(Endpoint::parse(text)?);
-        }
         Ok(Self(endpoints))
+    }
+
+    /// The URLs in one string.
+    fn parse(text: &str) -> Result<Vec<Endpoint>, String> {
+        // A socket's path may hold a comma or a space. So may a password, of which no part must
+        // reach an error.
+        let one_path = text.starts_with("unix:")
+            && lenient::items(text).skip(1).any(|item| !item.contains(':'));
+        if one_path || (text.contains('@') && !text.contains("unix:")) {
+            return Ok(vec![Endpoint::parse(text)?]);
+        }
+        lenient::items(text).map(Endpoint::parse).collect()
     }
 
     fn to_value(&self) -> Value {

@@ -2,11 +2,13 @@
 //! anything uses them.
 
 mod endpoint;
+mod lenient;
 mod locate;
 mod schema;
 mod source;
 #[cfg(test)]
 mod tests;
+mod tree;
 mod upstream;
 mod validate;
 mod values;

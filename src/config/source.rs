@@ -10,7 +10,8 @@ use config::FileFormat;
 use serde_json::{Map, Value};
 use serde_path_to_error::Segment;
 
-use super::{Config, KeyError, Upstream, locate, without_password};
+use super::lenient::{self, Lenient};
+use super::{Config, KeyError, Upstream, locate, tree, without_password};
 use crate::text;
 
 const VARIABLE_PREFIX: &str = "SPILLWAY__";
@@ -36,15 +37,12 @@ pub struct Override {
 }
 
 impl Override {
-    /// `value` is read as TOML if it can be, and as a string if not.
+    /// A list, a table or a quoted string in `value` is read as TOML or JSON. Anything else stays
+    /// text until its key's type is known.
     pub fn new(origin: impl Into<String>, path: &[&str], value: &str) -> Self {
-        let typed = value
-            .parse::<toml::Value>()
-            .ok()
-            .filter(|typed| !typed.is_datetime());
-        let typed = typed
-            .and_then(|typed| serde_json::to_value(typed).ok())
-            .filter(|typed| !typed.is_null());
+        let value = value.trim();
+        let structured = value.starts_with(['[', '{', '"', '\'']);
+        let typed = structured.then(|| tree::parse_value(value)).flatten();
         Self {
             origin: origin.into(),
             path: path.iter().map(|&step| step.to_owned()).collect(),
@@ -53,6 +51,7 @@ impl Override {
     }
 
     /// One override for each `SPILLWAY__SECTION__KEY` variable, with tables before their keys.
+    /// An empty one counts as unset, since Compose passes on `${NAME}` whether or not it is set.
     pub fn from_environment(variables: impl IntoIterator<Item = (String, String)>) -> Vec<Self> {
         let read = |(name, value): (String, String)| {
             let path = name.strip_prefix(VARIABLE_PREFIX)?.to_lowercase();
@@ -63,6 +62,7 @@ impl Override {
             ))
         };
         let mut overrides: Vec<Self> = variables.into_iter().filter_map(read).collect();
+        overrides.retain(|change| !lenient::is_empty(&change.value));
         overrides.sort_by(|a, b| a.path.cmp(&b.path));
         overrides
     }
@@ -72,7 +72,7 @@ impl Override {
         let mut path = Vec::new();
         let mut existing = 0;
         for step in &self.path {
-            if node.is_null() {
+            if lenient::is_empty(node) {
                 *node = Map::new().into();
             }
             let table = node
@@ -91,7 +91,11 @@ impl Override {
                 }
                 _ => step.clone(),
             };
-            existing += usize::from(table.get(&key).is_some_and(|value| !value.is_null()));
+            existing += usize::from(
+                table
+                    .get(&key)
+                    .is_some_and(|value| !lenient::is_empty(value)),
+            );
             path.push(key.clone());
             node = table.entry(key).or_insert(Value::Null);
         }
@@ -239,18 +243,33 @@ impl File {
                 "this key or table is given twice; merge the two",
             );
             return Err(format!(
-                "{}:{line}: this is not valid TOML: {why}",
-                self.name
+                "{}:{line}: this is not valid TOML: {why}{}",
+                self.name,
+                self.no_break_space_hint()
             ));
         }
-        let parsed = config::Format::parse(&self.format, None, &self.text)
-            .map_err(|error| error.to_string());
-        let typed = parsed.and_then(|table| {
-            config::Value::from(table)
-                .try_deserialize()
-                .map_err(|error| error.to_string())
-        });
-        typed.map_err(|error| format!("{}: {}", self.name, without_password(&error)))
+        tree::parse(self.format, &self.text).map_err(|error| {
+            let why = without_password(&error);
+            format!("{}: {why}{}", self.name, self.no_break_space_hint())
+        })
+    }
+
+    /// Text pasted from a web page often has one. It cannot be seen, and no parser names it.
+    fn no_break_space_hint(&self) -> String {
+        let has_one = |line: &str| {
+            line.chars()
+                .take_while(|&c| c != '#')
+                .any(|c| c == '\u{a0}')
+        };
+        self.text
+            .lines()
+            .position(has_one)
+            .map_or_else(String::new, |index| {
+                format!(
+                    "; line {} has a no-break space, so retype its spaces",
+                    index + 1
+                )
+            })
     }
 
     /// `FILE:LINE` for a key, or only the file if the line cannot be found.
@@ -271,7 +290,7 @@ fn build(mut tree: Value, overrides: &[Override], file: Option<&File>) -> Result
         .iter()
         .map(|change| change.apply(&mut tree))
         .collect::<Result<Vec<_>, _>>()?;
-    let typed = serde_path_to_error::deserialize(&tree).map_err(explain);
+    let typed = serde_path_to_error::deserialize(Lenient(tree)).map_err(explain);
     typed
         .and_then(|config: Config| config.validate().map(|()| config))
         .map_err(|error| describe(error, &applied, file))

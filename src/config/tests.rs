@@ -83,7 +83,16 @@ fn a_file_loads_however_it_was_saved() {
 
 #[test]
 fn a_value_of_the_wrong_kind_names_the_file_the_line_and_the_key() {
-    for value in ["0.4", "-1", "true", "\"3\"", "99999999999"] {
+    for value in [
+        "0.4",
+        "-1",
+        "true",
+        "\"0.4\"",
+        "\"-1\"",
+        "\"1,000\"",
+        "\"nan\"",
+        "99999999999",
+    ] {
         let toml = with(&format!(
             "[upstream.app.token_bank]\nrate = 5\nbuffer = {value}\n"
         ));
@@ -210,6 +219,132 @@ fn variables_override_the_file_and_are_blamed_for_their_own_faults() {
         ),
         &["a.toml:2:"],
     );
+}
+
+/// `keys` go under `upstream.app`, on line 4.
+fn yaml(keys: &str) -> Result<Config, String> {
+    let text = format!("upstream:\n  app:\n    url: http://127.0.0.1:3000\n    {keys}\n");
+    load("a.yaml", text.as_bytes(), &[])
+}
+
+#[test]
+fn what_a_template_writes_means_the_same_as_the_plain_value() {
+    let pairs = [
+        ("concurrency: '8'", "concurrency = 8"),
+        ("concurrency: AUTO", "concurrency = 'auto'"),
+        ("queue: ' 50 '", "queue = 50"),
+        (
+            "quota: { rate: 1, max_keys: 1e+06 }",
+            "quota = { rate = 1, max_keys = 1000000 }",
+        ),
+        ("queue: '50.0'", "queue = 50"),
+        ("mode: Shadow", "mode = 'shadow'"),
+        ("order: ADAPTIVE_LIFO", "order = 'adaptive-lifo'"),
+        ("preserve_host: 'False'", "preserve_host = false"),
+        ("preserve_host: no", "preserve_host = false"),
+        ("patience: 1m30s", "patience = '90s'"),
+        ("status: { quota: '503' }", "status.quota = 503"),
+        ("quota: { rate: '0.5', key: IP }", "quota.rate = 0.5"),
+        (
+            "quota: { rate: 1, key: 'Header:X-Id' }",
+            "quota = { rate = 1, key = 'header:x-id' }",
+        ),
+        (
+            "early_discard: { threshold: '1.048576e+06', buffer: 8Mi }",
+            "early_discard = { threshold = '1MiB', buffer = '8MiB' }",
+        ),
+        (
+            "hysteresis: { levels: [{ onset: '9', abatement: '1', throttle: Auto }] }",
+            "hysteresis.levels = [{ onset = 9, abatement = 1 }]",
+        ),
+        (
+            "<<: { queue: 5, window: 9s }\n    queue: 7",
+            "queue = 7\nwindow = '9s'",
+        ),
+        (
+            "concurrency:\n    mode: ''\n    token_bank:\nserver:\nroute:",
+            "",
+        ),
+        (
+            "\nroute: { a: { methods: [GET PUT] } }",
+            "[route.a]\nmethods = ['GET', 'PUT']",
+        ),
+    ];
+    for (written, plain) in pairs {
+        assert_eq!(yaml(written), Ok(with(plain).unwrap()), "{written}");
+    }
+}
+
+#[test]
+fn a_value_that_would_have_to_be_guessed_names_its_line_and_key() {
+    let faulty = [
+        "concurrency: '0.4'",
+        "concurrency: ${LIMIT}",
+        "mode: Shadows",
+        "mode: 1",
+        "preserve_host: '2'",
+        "patience: '5'",
+        "patience: 1m30",
+        "qeueu: ''",
+    ];
+    for keys in faulty {
+        let key = keys.split(':').next().unwrap();
+        assert_error_mentions(yaml(keys), &["a.yaml:4:", key]);
+    }
+    assert_error_mentions(yaml("token_bank: { rate: '' }"), &["a.yaml:4:", "`rate`"]);
+    assert_error_mentions(with("queue = inf"), &["a.toml:3:", "queue", "inf"]);
+    let quota = (
+        "SPILLWAY__UPSTREAM__APP__QUOTA",
+        "{ rate = 1, burst = nan }",
+    );
+    assert_error_mentions(
+        load("a.toml", APP.as_bytes(), &[quota]),
+        &[quota.0, "burst"],
+    );
+    assert_error_mentions(with("queue =\u{a0}5"), &["line 3 has a no-break space"]);
+    assert_error_mentions(
+        yaml("queue:\u{a0}5\n    mode: shadow"),
+        &["line 4 has a no-break space"],
+    );
+    assert_error_mentions(with("[route.a]\nprefix = ''"), &["a.toml:4:", "prefix"]);
+}
+
+#[test]
+fn a_variable_is_read_as_its_keys_type() {
+    let proxies = "[server]\ntrusted_proxies = ['10.0.0.0/8', '::1']";
+    let cases = [
+        ("SERVER__TRUSTED_PROXIES", "10.0.0.0/8,::1", proxies),
+        ("SERVER__TRUSTED_PROXIES", "10.0.0.0/8, ::1,", proxies),
+        ("SERVER__TRUSTED_PROXIES", "[10.0.0.0/8 ::1]", proxies),
+        ("UPSTREAM__APP__QUEUE", "10_000\n", "queue = 10000"),
+        ("UPSTREAM__APP__QUEUE", "\"50\"", "queue = 50"),
+        ("UPSTREAM__APP__PRESERVE_HOST", "0", "preserve_host = false"),
+        ("UPSTREAM__APP__QUOTA", "{\"rate\": 5}", "quota.rate = 5"),
+        ("UPSTREAM__APP__TOKEN_BANK__SHARED", "", ""),
+        ("UPSTREAM__APP__URL", "", ""),
+        ("ROUTE__A__HOST", "1.10", "[route.a]\nhost = '1.10'"),
+        ("ROUTE__A__METHODS", "GET", "[route.a]\nmethods = ['GET']"),
+    ];
+    for (name, value, plain) in cases {
+        let variable = format!("SPILLWAY__{name}");
+        let config = load("a.toml", APP.as_bytes(), &[(&variable, value)]);
+        assert_eq!(config, Ok(with(plain).unwrap()), "{name}={value}");
+    }
+}
+
+#[test]
+fn urls_are_split_at_commas_but_a_sockets_path_is_not() {
+    let urls = |value| {
+        let config = load("a.toml", b"", &[("SPILLWAY__UPSTREAM__APP__URL", value)]).unwrap();
+        let endpoints = config.upstream["app"].url.0.iter();
+        endpoints.map(Endpoint::to_string).collect::<Vec<_>>()
+    };
+    assert_eq!(
+        urls("http://a:1, http://[::1]:2"),
+        ["http://a:1", "http://[::1]:2"]
+    );
+    assert_eq!(urls("unix:/a,unix:/b"), ["unix:/a", "unix:/b"]);
+    assert_eq!(urls("unix:/my app/a,b"), ["unix:/my app/a,b"]);
 }
 
 #[test]

@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::lenient::{is_keyword, number};
 use crate::gate::{self, Nanos};
 use crate::units;
 
@@ -59,9 +60,26 @@ impl Span {
     }
 }
 
+/// In seconds. It may have several parts, as Go and Compose write it: `1m30s`.
+fn duration(text: &str) -> Result<f64, String> {
+    units::duration(text).or_else(|error| {
+        let mut rest = text;
+        let mut parts = Vec::new();
+        while let Some(unit) = rest.find(char::is_alphabetic) {
+            let length = rest[unit..].find(|mark: char| !mark.is_alphabetic());
+            let (part, after) = rest.split_at(length.map_or(rest.len(), |length| unit + length));
+            parts.push(part);
+            rest = after;
+        }
+        parts.extend((!rest.is_empty() || parts.is_empty()).then_some(rest));
+        let seconds = parts.into_iter().map(units::duration);
+        seconds.sum::<Result<f64, _>>().map_err(|_| error)
+    })
+}
+
 setting!(
     Span,
-    |value| match units::duration(&text(value))? {
+    |value| match duration(&text(value))? {
         seconds @ ..=MAX_SPAN_SECONDS => Ok(Span(gate::nanos(seconds))),
         _ => Err(format!("{value} is more than a year")),
     },
@@ -72,11 +90,21 @@ setting!(
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct Size(pub u64);
 
+/// In bytes. Kubernetes leaves the `B` off a binary unit: `8Mi`.
+fn size(text: &str) -> Result<f64, String> {
+    units::size(text).or_else(|error| {
+        let binary = text
+            .ends_with('i')
+            .then(|| units::size(&format!("{text}B")));
+        binary.and_then(Result::ok).ok_or(error)
+    })
+}
+
 setting!(
     Size,
-    |value| match units::size(&text(value))? {
+    |value| match size(&text(&number(value)))? {
         bytes if bytes > MAX_SIZE_BYTES => Err(format!("{value} is more than a petabyte")),
-        bytes if value.is_number() && bytes.fract() != 0.0 =>
+        bytes if number(value).is_number() && bytes.fract() != 0.0 =>
             Err(format!("{value} is not a whole number of bytes")),
         bytes => Ok(Size(bytes as u64)),
     },
@@ -93,9 +121,12 @@ pub const MAX_CONCURRENCY: u32 = 1_000_000;
 
 setting!(
     Concurrency,
-    |value| match value.as_u64().and_then(|limit| u32::try_from(limit).ok()) {
+    |value| match number(value)
+        .as_u64()
+        .and_then(|limit| u32::try_from(limit).ok())
+    {
         Some(limit @ 1..=MAX_CONCURRENCY) => Ok(Concurrency::Fixed(limit)),
-        _ if value == "auto" => Ok(Concurrency::Auto),
+        _ if is_keyword(value, "auto") => Ok(Concurrency::Auto),
         _ => Err(format!(
             "{value} is neither \"auto\" nor a whole number from 1 to {MAX_CONCURRENCY}"
         )),
@@ -114,7 +145,7 @@ setting!(
     Throttle,
     |value| match units::share(&text(value)) {
         Ok(share) => Ok(Throttle(gate::Throttle::Fixed(share))),
-        Err(_) if value == "auto" => Ok(Throttle(gate::Throttle::Auto)),
+        Err(_) if is_keyword(value, "auto") => Ok(Throttle(gate::Throttle::Auto)),
         Err(_) => Err(format!(
             "{value} is neither \"auto\" nor a share from 0 to 1, such as 0.5"
         )),
@@ -187,11 +218,12 @@ pub enum QuotaKey {
 setting!(
     QuotaKey,
     |value| match text(value)
+        .to_ascii_lowercase()
         .strip_prefix("header:")
         .map(|name| name.trim().parse())
     {
         Some(Ok(name)) => Ok(QuotaKey::Header(name)),
-        _ if value == "ip" => Ok(QuotaKey::Address),
+        _ if is_keyword(value, "ip") => Ok(QuotaKey::Address),
         _ => Err(format!("{value} is neither \"ip\" nor \"header:NAME\"")),
     },
     |key| match key {
