@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use super::Done;
 use crate::config::{Override, Source};
-use crate::daemon::{self, Daemon, Listeners, Signals, logging};
+use crate::daemon::{self, Daemon, Listeners, Signals, StopSignals, logging};
 use crate::upstream::system_resolver;
 
 #[derive(clap::Args)]
 #[command(
     after_help = "Flags override SPILLWAY__SECTION__KEY variables, which override the \
-        file.\nSIGHUP reloads. SIGTERM drains and exits."
+        file.\nSIGHUP reloads. SIGUSR1 reopens the access log. SIGTERM drains and exits."
 )]
 pub struct Arguments {
     /// The configuration, in TOML or YAML
@@ -67,17 +67,19 @@ pub fn main(arguments: Arguments) -> Done {
         .into_iter()
         .filter_map(|(flag, path, value)| Some(Override::new(flag, path, &value?)));
     let source = Source::new(arguments.config, flags.chain(arguments.set).collect());
+    let runtime = super::runtime()?;
+    // A reload or a rotation may come during a slow start. Until it is over, a stop needs no drain.
+    let signals = runtime.block_on(async { Signals::listen() })?;
     let config = source.load()?;
     daemon::raise_file_limit();
     let listeners = Listeners::open(&config)?;
     daemon::refuse_loops(&config, listeners.proxy.local_addr()?)?;
     let log = logging::start(&config.log)?;
     let plan = daemon::prepare(config, None, system_resolver)?;
-    let runtime = super::runtime()?;
     let done = runtime.block_on(async {
-        let signals = Signals::listen()?;
+        let stop = StopSignals::listen()?;
         Daemon::start(plan, listeners, system_resolver)?
-            .run(source, arguments.watch, signals)
+            .run(source, arguments.watch, signals, stop)
             .await;
         Ok(())
     });

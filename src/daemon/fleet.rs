@@ -1,29 +1,31 @@
 //! One token rate for a whole fleet, leased in small batches from Redis or Valkey.
 //!
-//! A lease is credit, which the instance's own grid turns into tokens. So the bank and the buffer work as they do alone,
-//! and no request ever waits on the store.
+//! A lease is credit, which the instance's own grid turns into tokens. So the bank and the buffer
+//! work as they do alone, and no request ever waits on the store.
+//!
+//! Leases go out on a timer, without waiting for earlier answers. So an instance far from the store
+//! asks as often as a near one, and gets as much.
 
-use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, RedisResult, Script};
+use redis::RedisResult;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, sleep_until};
 
+use super::store::{Grant, Store};
 use crate::admin::{Board, Fleet};
 use crate::admission::SharedGate;
 use crate::config::{StoreUrl, TokenBank};
 use crate::gate::Supply;
 use crate::proxy::Upstream;
 
-/// A store that takes longer than this is treated as gone.
-const STORE_TIMEOUT: Duration = Duration::from_millis(250);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-/// How often an instance that wants nothing shows that it is alive, and how often a lost store is tried.
+/// How often an instance that wants nothing shows that it is alive, and how often a lost store is
+/// tried.
 const HEARTBEAT: Duration = Duration::from_secs(1);
-
-static LEASE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lease.lua")));
-static INSTANCE: LazyLock<String> =
-    LazyLock::new(|| format!("{:x}-{:x}", std::process::id(), fastrand::u64(..)));
+/// Leases cover twice what is expected, since the gaps between them and the arrivals both vary.
+const HEADROOM: f64 = 2.0;
 
 pub struct Member {
     board: Arc<Board>,
@@ -35,9 +37,28 @@ pub struct Member {
     fleet: Fleet,
 }
 
-/// Between leases, in seconds: 50 ms, and longer in a fleet of over 100, so that the store sees at most 2,000 a second.
+/// What sizes the next lease on one connection.
+#[derive(Default)]
+struct Demand {
+    /// The gate's count of arrivals, when it was last read.
+    offered: u64,
+    /// Arrivals in about the last interval and round trip.
+    recent_arrivals: f64,
+    /// Tokens in leases that have no answer yet.
+    pending: u64,
+    /// Of the last lease. `None` before the first answer.
+    round_trip: Option<Duration>,
+}
+
+/// Between leases, in seconds: 50 ms, and longer in a fleet of over 100, so that the store sees at
+/// most 2,000 a second.
 fn interval(instances: u32) -> f64 {
     (f64::from(instances) / 2000.0).clamp(0.05, 2.0)
+}
+
+/// From half to one and a half times `mean`.
+fn jittered(mean: Duration) -> Duration {
+    mean.mul_f64(0.5 + fastrand::f64())
 }
 
 impl Member {
@@ -72,90 +93,112 @@ impl Member {
         loop {
             let Err(error) = self.lease_while_possible().await;
             if self.fleet.store_up || !reported {
-                let (upstream, store) = (&self.upstream, self.url.to_string());
-                tracing::warn!(upstream, store, %error, instances = self.fleet.instances, "fleet store lost; using this instance's share of the rate");
+                tracing::warn!(
+                    upstream = self.upstream,
+                    store = self.url.to_string(),
+                    %error,
+                    instances = self.fleet.instances,
+                    "fleet store lost; using this instance's share of the rate"
+                );
             }
-            (self.fleet.store_up, reported) = (false, true);
+            self.fleet.store_up = false;
+            reported = true;
             self.publish(0);
-            tokio::time::sleep(HEARTBEAT.mul_f64(0.5 + fastrand::f64())).await;
+            sleep(jittered(HEARTBEAT)).await;
         }
     }
 
     fn publish(&self, granted: u64) {
-        let share = Supply::Share(
-            1.0 / f64::from(self.fleet.instances.max(self.bank.instances.unwrap_or(1))),
-        );
-        self.gate.supply_tokens(
-            if self.fleet.store_up {
-                Supply::Leased
-            } else {
-                share
-            },
-            granted,
-        );
+        let instances = self.fleet.instances.max(self.bank.instances.unwrap_or(1));
+        let supply = if self.fleet.store_up {
+            Supply::Leased
+        } else {
+            Supply::Share(1.0 / f64::from(instances))
+        };
+        self.gate.supply_tokens(supply, granted);
         self.board
             .notes(&self.upstream, |notes| notes.fleet = Some(self.fleet));
     }
 
-    async fn lease_while_possible(&mut self) -> RedisResult<std::convert::Infallible> {
-        let timeouts = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(STORE_TIMEOUT));
-        let client = redis::Client::open(self.url.with_password())?;
-        let mut store = client
-            .get_multiplexed_async_connection_with_config(&timeouts)
-            .await?;
-        let (mut offered, mut heard) = (self.gate.snapshots().0.totals.offered, None::<Instant>);
+    async fn lease_while_possible(&mut self) -> RedisResult<Infallible> {
+        let store = Store::connect(&self.url, &self.key, self.bank.rate).await?;
+        let mut demand = Demand {
+            offered: self.gate.snapshots().0.totals.offered,
+            ..Demand::default()
+        };
+        // The store's timeout bounds these, at about twenty.
+        let mut leases = JoinSet::new();
+        let mut next_lease = Instant::now();
+        let mut next_heartbeat = next_lease;
         loop {
-            let (snapshot, interval) = (self.gate.snapshots().0, interval(self.fleet.instances));
-            // Enough to fill the bank, clear the buffer and meet two more intervals like the last, but no more than the
-            // grid could use in that time.
-            let arrived =
-                snapshot.totals.offered - std::mem::replace(&mut offered, snapshot.totals.offered);
-            let lacking = u64::from(self.bank.bank + snapshot.gauges.buffered_jobs)
-                .saturating_sub(snapshot.gauges.tokens);
-            let batch = (2.0 * interval * self.bank.rate).ceil() as u64;
-            let wanted = (lacking + 2 * arrived)
-                .clamp(1, batch)
-                .saturating_sub(snapshot.gauges.leased_tokens);
-            if wanted > 0 || heard.is_none_or(|heard| heard.elapsed() >= HEARTBEAT) {
-                self.lease(&mut store, batch + 1, wanted).await?;
-                heard = Some(Instant::now());
+            tokio::select! {
+                () = sleep_until(next_lease) => {
+                    let now = Instant::now();
+                    let interval = interval(self.fleet.instances);
+                    let batch = self.most_tokens(interval);
+                    let wanted = self.shortfall(&mut demand, interval).min(batch);
+                    if wanted > 0 || now >= next_heartbeat {
+                        let lease = store.clone().lease(batch + 1, wanted);
+                        let delay_known = demand.round_trip.is_some();
+                        leases.spawn(async move {
+                            (lease.await, wanted, now.elapsed(), delay_known)
+                        });
+                        demand.pending += wanted;
+                        next_heartbeat = now + HEARTBEAT;
+                    }
+                    // The jitter keeps one instance from always asking just after another has
+                    // emptied the bucket.
+                    next_lease = now + jittered(Duration::from_secs_f64(interval));
+                }
+                Some(Ok((grant, wanted, round_trip, delay_known))) = leases.join_next() => {
+                    let grant = grant?;
+                    demand.pending -= wanted;
+                    demand.round_trip = Some(round_trip);
+                    // An instance keeps its share until leases that allow for the delay come back.
+                    if delay_known || self.fleet.store_up {
+                        self.accept(&grant);
+                    }
+                }
             }
-            // The jitter keeps one instance from always asking just after another has emptied the bucket.
-            tokio::time::sleep(Duration::from_secs_f64(interval * (0.5 + fastrand::f64()))).await;
         }
     }
 
-    async fn lease(
-        &mut self,
-        store: &mut MultiplexedConnection,
-        size: u64,
-        wanted: u64,
-    ) -> RedisResult<()> {
-        // The braces keep both keys in one slot behind a cluster's proxy.
-        let keys = ["bucket", "instances"].map(|part| format!("spillway:{{{}}}:{part}", self.key));
-        let mut call = LEASE.key(&keys[..]);
-        let (granted, instances): (u64, u32) = call
-            .arg(self.bank.rate)
-            .arg(size)
-            .arg(wanted)
-            .arg(&*INSTANCE)
-            .invoke_async(store)
-            .await?;
+    /// The most that is leased to cover this many seconds.
+    fn most_tokens(&self, seconds: f64) -> u64 {
+        (HEADROOM * seconds * self.bank.rate).ceil() as u64
+    }
+
+    /// The tokens still needed to fill the bank, clear the buffer and meet the arrivals until the
+    /// next lease is answered, but no more than the grid could use in that time.
+    fn shortfall(&self, demand: &mut Demand, interval: f64) -> u64 {
+        let snapshot = self.gate.snapshots().0;
+        let gauges = snapshot.gauges;
+        let offered = snapshot.totals.offered;
+        let arrived = offered.saturating_sub(std::mem::replace(&mut demand.offered, offered));
+        let round_trip = demand.round_trip.unwrap_or_default().as_secs_f64();
+        let horizon = interval + round_trip;
+        // With steady traffic, this settles at the arrivals of one horizon.
+        demand.recent_arrivals = demand.recent_arrivals * round_trip / horizon + arrived as f64;
+        let room = u64::from(self.bank.bank) + u64::from(gauges.buffered_jobs);
+        let expected = (HEADROOM * demand.recent_arrivals).round() as u64;
+        (room.saturating_sub(gauges.tokens) + expected)
+            .clamp(1, self.most_tokens(horizon))
+            .saturating_sub(gauges.leased_tokens + demand.pending)
+    }
+
+    fn accept(&mut self, grant: &Grant) {
         if !self.fleet.store_up {
             tracing::info!(
                 upstream = self.upstream,
                 store = self.url.to_string(),
-                instances,
+                instances = grant.instances,
                 "fleet store joined"
             );
         }
         self.fleet = Fleet {
             store_up: true,
-            instances: instances.max(1),
+            instances: grant.instances,
         };
-        self.publish(granted.min(wanted));
-        Ok(())
+        self.publish(grant.tokens);
     }
 }

@@ -17,10 +17,13 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
 pub struct Listeners {
     pub proxy: TcpListener,
     pub admin: TcpListener,
+    /// Whether the proxy's listener was inherited, and so outlives this process.
+    pub inherited: bool,
 }
 
 impl Listeners {
-    /// An inherited socket named `admin`, or else the second one, is the admin listener. The other is the proxy's.
+    /// An inherited socket named `admin`, or else the second one, is the admin listener. The other
+    /// is the proxy's.
     pub fn open(config: &Config) -> Result<Self, String> {
         let names = std::env::var("LISTEN_FDNAMES").unwrap_or_default();
         let admin = names
@@ -28,6 +31,8 @@ impl Listeners {
             .position(|name| name == "admin")
             .unwrap_or(1);
         let mut inherited = listenfd::ListenFd::from_env();
+        let proxy = usize::from(admin == 0);
+        let proxy_inherited = proxy < inherited.len();
         let mut open = |index: usize, key: &str, flag: &str, address: SocketAddr| {
             let listener = match inherited.take_tcp_listener(index) {
                 Err(error) => {
@@ -44,12 +49,8 @@ impl Listeners {
                 .map_err(|error| explain(&error, key, flag, address))
         };
         Ok(Self {
-            proxy: open(
-                usize::from(admin == 0),
-                "server.listen",
-                "--listen",
-                config.server.listen.0,
-            )?,
+            inherited: proxy_inherited,
+            proxy: open(proxy, "server.listen", "--listen", config.server.listen.0)?,
             admin: open(
                 admin,
                 "admin.listen",
@@ -60,7 +61,8 @@ impl Listeners {
     }
 }
 
-/// Refuses an upstream that is plainly the listener itself, where one request would go round until every connection is taken.
+/// Refuses an upstream that is plainly the listener itself, where one request would go round until
+/// every connection is taken.
 pub fn refuse_loops(config: &Config, listen: SocketAddr) -> Result<(), String> {
     let is_listener = |endpoint: &&Endpoint| {
         let Host::Network(name, port) = &endpoint.host else {

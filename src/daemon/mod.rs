@@ -1,73 +1,42 @@
-//! Start, reload and drain: wires the rest together. Everything here runs on the main thread, away from requests.
+//! Start, reload and drain: wires the rest together. Everything here runs on the main thread, away
+//! from requests.
 
 mod chores;
+mod drain;
 mod explain;
 mod fleet;
 mod listeners;
 pub mod logging;
 mod reload;
+mod signals;
+mod store;
 #[cfg(test)]
 mod tests;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use sd_notify::NotifyState;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::admin::{self, Board};
-use crate::clock;
 use crate::config::{Config, Source};
 use crate::proxy::{Plan, Proxy, Shared};
-use crate::server::Phase;
 use crate::server::Workers;
 use crate::upstream::Resolver;
 pub use listeners::{Listeners, refuse_loops};
-
-/// The end of the drain is kept for answering those who still wait.
-const LAST_ANSWERS: Duration = Duration::from_millis(400);
+use signals::Request;
+pub use signals::{Signals, StopSignals};
 
 pub struct Daemon {
     pub board: Arc<Board>,
     pub listen: SocketAddr,
     pub admin: SocketAddr,
     workers: Workers,
+    inherited_listener: bool,
     resolver: Resolver,
     /// The tasks that belong to the present plan.
     chores: JoinSet<()>,
-}
-
-pub struct Signals {
-    reload: Signal,
-    terminate: Signal,
-    interrupt: Signal,
-}
-
-impl Signals {
-    pub fn listen() -> std::io::Result<Self> {
-        let [reload, terminate, interrupt] = [
-            SignalKind::hangup(),
-            SignalKind::terminate(),
-            SignalKind::interrupt(),
-        ]
-        .map(signal);
-        Ok(Self {
-            reload: reload?,
-            terminate: terminate?,
-            interrupt: interrupt?,
-        })
-    }
-
-    async fn stop(&mut self) {
-        tokio::select! {
-            _ = self.terminate.recv() => {}
-            _ = self.interrupt.recv() => {}
-        }
-    }
 }
 
 /// Blocks on files and on the resolver.
@@ -108,9 +77,12 @@ impl Daemon {
         let (listen, admin) = (listeners.proxy.local_addr()?, listeners.admin.local_addr()?);
         let shared = Arc::new(Shared::new(plan));
         let board = Arc::new(Board::new(shared.clone()));
-        let workers = Workers::start(&shared.server.clone(), listeners.proxy, move || {
-            Proxy::new(&shared)
-        })?;
+        let workers = Workers::start(
+            &shared.server.clone(),
+            listeners.proxy,
+            listeners.inherited,
+            move || Proxy::new(&shared),
+        )?;
         tokio::spawn(admin::serve(
             tokio::net::TcpListener::from_std(listeners.admin)?,
             board.clone(),
@@ -123,13 +95,20 @@ impl Daemon {
             listen,
             admin,
             workers,
+            inherited_listener: listeners.inherited,
             resolver,
             chores,
         })
     }
 
     /// Serves until it is told to stop, and then drains.
-    pub async fn run(mut self, source: Source, watch: bool, mut signals: Signals) {
+    pub async fn run(
+        mut self,
+        source: Source,
+        watch: bool,
+        mut signals: Signals,
+        mut stop: StopSignals,
+    ) {
         let plan = self.board.shared.plan();
         let (threads, max_connections) = (plan.config.server.threads, plan.server.max_connections);
         let mut watcher = watch.then(|| reload::Watcher::new(&source, &plan.config));
@@ -137,56 +116,32 @@ impl Daemon {
         tracing::info!(listen = %self.listen, admin = %self.admin, threads, max_connections, "listening");
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         loop {
-            tokio::select! {
-                _ = signals.terminate.recv() => break,
-                _ = signals.interrupt.recv() => break,
-                _ = signals.reload.recv() => {}
-                () = reload::changed(&mut watcher) => {}
+            let request = tokio::select! {
+                () = stop.next() => break,
+                request = signals.next() => request,
+                () = reload::changed(&mut watcher) => Request::Reload,
+            };
+            match request {
+                Request::ReopenLog => self.reopen_access_log().await,
+                Request::Reload => self.reload(&source).await,
             }
-            self.reload(&source).await;
-            watcher
-                .iter_mut()
-                .for_each(|watcher| watcher.follow(&source, &self.board.shared.plan().config));
+            if let Some(watcher) = &mut watcher {
+                watcher.follow(&source, &self.board.shared.plan().config);
+            }
         }
-        tokio::select! {
-            () = self.drain() => tracing::info!("stopped"),
-            () = signals.stop() => tracing::warn!("stopped at once by a second signal"),
-        }
-        self.board
-            .shared
-            .plan()
-            .access_log
-            .iter()
-            .for_each(|log| log.settle());
-    }
-
-    async fn drain(&self) {
-        let (shared, server) = (
-            &self.board.shared,
-            self.board.shared.plan().config.server.clone(),
-        );
-        self.board.ready.store(false, Relaxed);
-        let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        tracing::info!(connections = shared.server.connections.load(Relaxed), deadline = ?server.drain_timeout.duration(), "draining");
-        let deadline = Instant::now() + server.drain_timeout.duration();
-        sleep(server.drain_delay.duration()).await;
-        self.workers.enter(Phase::Draining(clock::now()));
-        let closed = || async {
+        let rotations = async {
             loop {
-                sleep(Duration::from_millis(20)).await;
-                if shared.server.connections.load(Relaxed) == 0 {
-                    return;
-                }
+                signals.next().await;
+                self.reopen_access_log().await;
             }
         };
-        let reserve = LAST_ANSWERS.min(server.drain_timeout.duration() / 4);
-        if timeout_at(deadline - reserve, closed()).await.is_err() {
-            tracing::warn!(
-                connections = shared.server.connections.load(Relaxed),
-                "the drain's deadline has come; ending what is left"
-            );
-            self.workers.enter(Phase::Ending);
-            let _ = timeout_at(deadline - reserve / 2, closed()).await;
+        tokio::select! {
+            () = self.drain() => tracing::info!("stopped"),
+            () = stop.next() => tracing::warn!("stopped at once by a second signal"),
+            () = rotations => {}
+        }
+        if let Some(log) = &self.board.shared.plan().access_log {
+            log.settle();
         }
     }
 }

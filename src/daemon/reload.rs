@@ -14,9 +14,22 @@ use crate::config::{Config, Source};
 const WATCH_EVERY: Duration = Duration::from_millis(250);
 
 impl Daemon {
+    pub(super) async fn reopen_access_log(&self) {
+        let plan = self.board.shared.plan();
+        let reopened = tokio::task::spawn_blocking(move || plan.reopen_access_log()).await;
+        if let Ok(Err(error)) = reopened {
+            tracing::error!(
+                error,
+                "cannot reopen the access log; still writing to the old file"
+            );
+        }
+    }
+
     pub(super) async fn reload(&mut self, source: &Source) {
         let _ = NotifyState::monotonic_usec_now()
             .and_then(|now| sd_notify::notify(&[NotifyState::Reloading, now]));
+        // A rotation must not depend on the state of the configuration file.
+        self.reopen_access_log().await;
         let (source, old, resolver, listen) = (
             source.clone(),
             self.board.shared.plan(),

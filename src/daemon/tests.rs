@@ -1,10 +1,12 @@
 //! What needs a resolver of the test's own, and so cannot be done through the binary.
 
 use std::net::SocketAddr;
-use std::sync::atomic::AtomicU16;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::time::sleep;
 
 use super::*;
 
@@ -40,7 +42,6 @@ async fn upstream(name: char) -> u16 {
     port
 }
 
-/// Row 27.
 #[tokio::test]
 async fn steady_traffic_follows_a_name_to_its_new_address_and_outlives_the_resolver() {
     let (old, new) = (upstream('a').await, upstream('b').await);

@@ -1,4 +1,5 @@
-//! Lines for a log, written by a thread of their own so that a slow disk or a full pipe never holds up a request.
+//! Lines for a log, written by a thread of their own so that a slow disk or a full pipe never holds
+//! up a request.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -14,9 +15,13 @@ const GATHER: Duration = Duration::from_millis(10);
 
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 
+type Target = Box<dyn Write + Send>;
+
 #[derive(Default)]
 struct Queue {
     bytes: Vec<u8>,
+    /// Takes the present target's place before the next write.
+    next_target: Option<Target>,
     writing: bool,
     closed: bool,
 }
@@ -24,37 +29,19 @@ struct Queue {
 pub struct Sink(Arc<(Mutex<Queue>, Condvar)>);
 
 impl Sink {
-    pub fn new(mut target: impl Write + Send + 'static) -> io::Result<Self> {
+    pub fn new(target: impl Write + Send + 'static) -> io::Result<Self> {
         let shared = Arc::new((Mutex::new(Queue::default()), Condvar::new()));
         let sink = Self(shared.clone());
         std::thread::Builder::new()
             .name("log".into())
-            .spawn(move || {
-                let (queue, changed) = &*shared;
-                let mut batch = Vec::new();
-                loop {
-                    let mut queue = queue.lock();
-                    queue.writing = false;
-                    changed.wait_while(&mut queue, |queue| queue.bytes.is_empty() && !queue.closed);
-                    if queue.bytes.is_empty() {
-                        return;
-                    }
-                    std::mem::swap(&mut batch, &mut queue.bytes);
-                    queue.writing = true;
-                    drop(queue);
-                    if target
-                        .write_all(&batch)
-                        .and_then(|()| target.flush())
-                        .is_err()
-                    {
-                        DROPPED
-                            .fetch_add(memchr::memchr_iter(b'\n', &batch).count() as u64, Relaxed);
-                    }
-                    batch.clear();
-                    std::thread::sleep(GATHER);
-                }
-            })?;
+            .spawn(move || write_until_closed(&shared.0, &shared.1, Box::new(target)))?;
         Ok(sink)
+    }
+
+    /// Closes the present target. Every line that is not yet written goes to this one.
+    pub fn redirect(&self, target: impl Write + Send + 'static) {
+        self.0.0.lock().next_target = Some(Box::new(target));
+        self.0.1.notify_one();
     }
 
     pub fn push(&self, line: &[u8]) {
@@ -79,6 +66,33 @@ impl Sink {
     /// Lines that any sink has failed to write.
     pub fn dropped() -> u64 {
         DROPPED.load(Relaxed)
+    }
+}
+
+fn write_until_closed(queue: &Mutex<Queue>, changed: &Condvar, mut target: Target) {
+    let mut batch = Vec::new();
+    loop {
+        let mut queue = queue.lock();
+        queue.writing = false;
+        changed.wait_while(&mut queue, |queue| {
+            queue.bytes.is_empty() && queue.next_target.is_none() && !queue.closed
+        });
+        if queue.bytes.is_empty() && queue.closed {
+            return;
+        }
+        std::mem::swap(&mut batch, &mut queue.bytes);
+        let next_target = queue.next_target.take();
+        queue.writing = true;
+        drop(queue);
+        if let Some(next_target) = next_target {
+            target = next_target;
+        }
+        let written = target.write_all(&batch).and_then(|()| target.flush());
+        if written.is_err() {
+            DROPPED.fetch_add(memchr::memchr_iter(b'\n', &batch).count() as u64, Relaxed);
+        }
+        batch.clear();
+        std::thread::sleep(GATHER);
     }
 }
 

@@ -1,5 +1,7 @@
 //! One JSON object a request. `spillway replay` reads it back.
 
+use std::fs::{File, OpenOptions};
+use std::io;
 use std::net::IpAddr;
 use std::path::Path;
 
@@ -9,17 +11,31 @@ use serde::Serialize;
 use crate::logging::Sink;
 use crate::wire::headers;
 
+const STANDARD_OUTPUT: &str = "-";
+
 pub fn open(path: &Path) -> Result<Sink, String> {
-    let sink = if path == Path::new("-") {
-        Sink::new(std::io::stdout())
+    let sink = if path == Path::new(STANDARD_OUTPUT) {
+        Sink::new(io::stdout())
     } else {
-        std::fs::OpenOptions::new()
-            .create(true)
-            .append(true)
-            .open(path)
-            .and_then(Sink::new)
+        append_to(path).and_then(Sink::new)
     };
-    sink.map_err(|error| format!("log.access: cannot write to {}: {error}", path.display()))
+    sink.map_err(|error| cannot_write(path, &error))
+}
+
+/// Moves `sink` to whatever file is at `path` now. On an error it keeps the file that it has.
+pub fn reopen(sink: &Sink, path: &Path) -> Result<(), String> {
+    if path != Path::new(STANDARD_OUTPUT) {
+        sink.redirect(append_to(path).map_err(|error| cannot_write(path, &error))?);
+    }
+    Ok(())
+}
+
+fn append_to(path: &Path) -> io::Result<File> {
+    OpenOptions::new().create(true).append(true).open(path)
+}
+
+fn cannot_write(path: &Path, error: &io::Error) -> String {
+    format!("log.access: cannot write to {}: {error}", path.display())
 }
 
 /// What is known when the request arrives.

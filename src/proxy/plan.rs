@@ -19,7 +19,8 @@ pub struct Plan {
     /// In order of name.
     pub upstreams: Vec<Upstream>,
     pub routes: Vec<Route>,
-    pub access_log: Option<Sink>,
+    /// Shared with earlier plans, so that requests under way follow a rotation too.
+    pub access_log: Option<Arc<Sink>>,
     pub(super) router: Router,
 }
 
@@ -67,12 +68,18 @@ impl Upstream {
 
 impl Plan {
     /// Reads every certificate and opens the access log, but changes nothing in `previous`. Gates,
-    /// addresses and counts are carried over from it by name.
+    /// addresses and counts are carried over from it by name, and the access log by its path.
     pub fn new(config: Config, previous: Option<&Plan>) -> Result<Self, String> {
         let upstream = |(name, config): (&String, _)| {
             Upstream::new(name, config, previous.and_then(|plan| plan.upstream(name)))
         };
         let routes = config.routes();
+        let same_log = previous.filter(|old| old.config.log.access == config.log.access);
+        let access_log = match (same_log, &config.log.access) {
+            (Some(old), _) => old.access_log.clone(),
+            (None, Some(path)) => Some(Arc::new(access_log::open(path)?)),
+            (None, None) => None,
+        };
         let mut plan = Self {
             upstreams: config
                 .upstream
@@ -82,12 +89,7 @@ impl Plan {
             routes: Vec::new(),
             router: Router::new(routes.iter().map(|(_, _, route)| route)),
             server: Arc::new(server::Settings::new(&config.server)?),
-            access_log: config
-                .log
-                .access
-                .as_deref()
-                .map(access_log::open)
-                .transpose()?,
+            access_log,
             config,
         };
         for (name, upstream, route) in routes {
@@ -106,6 +108,14 @@ impl Plan {
             });
         }
         Ok(plan)
+    }
+
+    /// Opens the access log's path again, as after a rotation.
+    pub fn reopen_access_log(&self) -> Result<(), String> {
+        match (&self.access_log, &self.config.log.access) {
+            (Some(sink), Some(path)) => access_log::reopen(sink, path),
+            _ => Ok(()),
+        }
     }
 
     fn counts(&self, name: &str, upstream: &str) -> Option<Arc<OutcomeCounts>> {

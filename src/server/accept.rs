@@ -37,21 +37,31 @@ pub struct Acceptor<H> {
 }
 
 impl<H: Handler> Acceptor<H> {
-    /// Accepts until a shutdown begins.
-    pub async fn run(self, listener: TcpListener, mut phases: watch::Receiver<Phase>) {
+    /// Accepts until a shutdown begins. An inherited listener is kept, in case serving resumes.
+    pub async fn run(
+        self,
+        listener: TcpListener,
+        inherited: bool,
+        mut phases: watch::Receiver<Phase>,
+    ) {
         loop {
+            let serving = *phases.borrow_and_update() == Phase::Serving;
+            if !serving && !inherited {
+                break;
+            }
             tokio::select! {
                 biased;
-                Ok(()) = phases.changed() => break,
-                accepted = listener.accept() => match accepted {
+                Ok(()) = phases.changed() => {}
+                accepted = listener.accept(), if serving => match accepted {
                     Ok((stream, address)) => self.assign(stream, address),
                     Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                     Err(error) => self.pause_after(error).await,
                 },
+                else => break,
             }
         }
         // Closing the listener would reset those that the kernel has accepted already.
-        let Ok(listener) = listener.into_std() else {
+        let (Ok(listener), false) = (listener.into_std(), inherited) else {
             return;
         };
         for (stream, address) in std::iter::from_fn(|| listener.accept().ok()).take(MAX_HANDOVERS) {

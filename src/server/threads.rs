@@ -30,13 +30,16 @@ struct Thread {
     phases: watch::Receiver<Phase>,
     /// Only for the first thread, which accepts for all.
     accepting: Option<(TcpListener, Vec<OtherWorker>)>,
+    inherited: bool,
 }
 
 impl Workers {
-    /// Each thread calls `new_handler` once.
+    /// Each thread calls `new_handler` once. An `inherited` listener is one that another process,
+    /// such as systemd, holds too.
     pub fn start<H: Handler>(
         state: &Arc<ServerState>,
         listener: TcpListener,
+        inherited: bool,
         new_handler: impl Fn() -> H + Clone + Send + 'static,
     ) -> io::Result<Self> {
         let phase = watch::Sender::new(Phase::Serving);
@@ -51,6 +54,7 @@ impl Workers {
                 inbox,
                 phases: phase.subscribe(),
                 accepting: listener.map(|listener| (listener, std::mem::take(&mut others))),
+                inherited,
             };
             others.push(OtherWorker {
                 connections: thread.connections.clone(),
@@ -104,7 +108,7 @@ impl Thread {
                 handler: handler.clone(),
                 others,
             };
-            tokio::task::spawn_local(acceptor.run(listener, self.phases.clone()));
+            tokio::task::spawn_local(acceptor.run(listener, self.inherited, self.phases.clone()));
         }
         Ok(())
     }

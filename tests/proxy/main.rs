@@ -14,5 +14,6 @@ mod metrics;
 mod policies;
 mod protocols;
 mod reuse;
+mod signals;
 mod uploads;
 mod upstreams;
