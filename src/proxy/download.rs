@@ -7,12 +7,11 @@ use std::task::{Context, Poll, Waker, ready};
 use bytes::Bytes;
 use hyper::body::Frame;
 
-use super::body_rate::BodyRate;
 use super::context::RequestContext;
 use super::end::{Answer, End};
 use crate::clock::{self, Alarm};
 use crate::gate::{Nanos, SECOND};
-use crate::server::ServerLimit;
+use crate::server::BodyRate;
 use crate::upstream::{Failure, Lease};
 use crate::wire::Body;
 use crate::wire::pipe::{BodyError, Writer, pipe};
@@ -149,15 +148,29 @@ impl Pump {
             if self.download.lease.is_end_stream() {
                 return Ok(());
             }
-            if self.writer.state().queued > READ_AHEAD {
+            while self.writer.state().queued > self.read_ahead() {
                 self.wait_for_room().await?;
             }
+        }
+    }
+
+    /// A long response holds its slot for a slow client anyway, so it is the first to give way when
+    /// memory is short.
+    fn read_ahead(&self) -> usize {
+        let buffer = &self.download.context.view.shared.server.response_buffer;
+        if self.rate.bytes > READ_AHEAD as u64 && buffer.is_half_full() {
+            0
+        } else {
+            READ_AHEAD
         }
     }
 
     async fn next_frame(&mut self) -> Result<NextFrame, End> {
         let deadline = clock::now().saturating_add(self.timeout);
         poll_fn(|cx| {
+            if self.writer.state().end == Some(Err(BodyError::Slow)) {
+                return Poll::Ready(Err(End::ClientLeft));
+            }
             if self.writer.state().reader_gone {
                 let now = clock::now();
                 if now >= *self.give_up_at.get_or_insert(now + self.grace) {
@@ -197,19 +210,15 @@ impl Pump {
         if has_room {
             return Ok(());
         }
-        self.download
-            .context
-            .view
-            .shared
-            .server
-            .hit(ServerLimit::SlowReader);
+        // The server sees this, and counts it.
         self.writer.finish(Err(BodyError::Slow));
         Err(End::ClientLeft)
     }
 
     async fn room_by(&mut self, deadline: Nanos) -> bool {
+        let queued = self.writer.state().queued;
         poll_fn(|cx| {
-            if self.writer.state().queued <= READ_AHEAD {
+            if self.writer.state().queued < queued {
                 return Poll::Ready(true);
             }
             self.writer.register(cx, true);

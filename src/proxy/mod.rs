@@ -3,7 +3,6 @@
 mod access_log;
 mod admit;
 mod answer;
-mod body_rate;
 mod context;
 mod deadline;
 mod detach;

@@ -12,12 +12,11 @@ use std::task::Poll;
 use bytes::Bytes;
 use hyper::body::Body as _;
 
-use super::body_rate::BodyRate;
 use super::context::RequestContext;
 use crate::admission::SharedGate;
 use crate::clock::{self, Alarm};
 use crate::config::OnFull;
-use crate::server::{BusyGuard, Connection, RequestBody, ServerLimit, ServerState};
+use crate::server::{BodyRate, BusyGuard, Connection, RequestBody, ServerLimit, ServerState};
 use crate::wire::pipe::{BodyError, Budget, Reader, SMALL_BODY, Writer, pipe};
 
 pub fn is_small(body: &RequestBody) -> bool {
@@ -128,7 +127,7 @@ impl Upload {
                     return Poll::Ready(Err(BodyError::Cut));
                 }
                 if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) {
-                    return Poll::Ready(frame.transpose().map_err(|_| BodyError::Cut));
+                    return Poll::Ready(frame.transpose());
                 }
                 self.writer.register(cx, false);
                 alarm

@@ -4,14 +4,17 @@ use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::net::IpAddr;
 use std::rc::Rc;
-use std::task::Waker;
+use std::task::{Context, Waker};
 
 use bytes::Bytes;
 
 use super::limits::ServerLimit;
+use super::response_buffer::Claim;
 use super::worker::{Phase, Worker};
+use crate::clock;
 use crate::gate::{Nanos, SECOND};
-use crate::wire::{Peer, Socket, Stream};
+use crate::wire::pipe::Watch;
+use crate::wire::{IO_BUFFER, Peer, Socket, Stream};
 
 /// While draining, a quiet connection gets this long to send a request that may be on its way.
 const DRAIN_GRACE: Nanos = SECOND / 2;
@@ -35,6 +38,12 @@ pub struct Connection {
     pub(super) blocked_since: Cell<Option<Nanos>>,
     /// The client may still be sending something that nobody will read.
     pub(super) lingers: Cell<bool>,
+    /// The body of the HTTP/1 response that is being sent, if it comes through a pipe.
+    pub(super) response: RefCell<Option<Watch>>,
+    /// That response's part of the response buffer, while the socket refuses writes.
+    claim: Cell<Option<Box<Claim>>>,
+    /// The latest response has been counted as cut. Several timers may run out for one.
+    is_cut_counted: Cell<bool>,
     task: Waker,
 }
 
@@ -89,6 +98,9 @@ impl Connection {
             head_since: Cell::new(Some(accepted)),
             blocked_since: Cell::new(None),
             lingers: Cell::new(false),
+            response: RefCell::default(),
+            claim: Cell::new(None),
+            is_cut_counted: Cell::new(false),
             task,
         })
     }
@@ -98,7 +110,16 @@ impl Connection {
         self.busy_guard(true)
     }
 
-    pub(super) fn busy_guard(self: &Rc<Self>, in_other_task: bool) -> BusyGuard {
+    /// A request's whole head has come. An HTTP/2 request has a task of its own.
+    pub(super) fn begin_request(self: &Rc<Self>, version: http::Version) -> BusyGuard {
+        self.head_since.set(None);
+        self.requests.update(|count| count.wrapping_add(1));
+        self.version.set(version);
+        self.is_cut_counted.set(false);
+        self.busy_guard(self.is_http2())
+    }
+
+    fn busy_guard(self: &Rc<Self>, in_other_task: bool) -> BusyGuard {
         self.busy.update(|busy| busy + 1);
         BusyGuard {
             connection: self.clone(),
@@ -127,6 +148,7 @@ impl Connection {
     /// When to give up on a connection that has had no request since `idle_since`, and which limit
     /// that is.
     pub(super) fn idle_deadline(&self, idle_since: Nanos) -> (Nanos, Option<ServerLimit>) {
+        self.claim.set(None);
         let config = &self.worker.settings().config;
         let head_since = self.head_since.get();
         let (deadline, limit) = match head_since {
@@ -143,15 +165,55 @@ impl Connection {
         }
     }
 
-    /// When to give up on a client that is not reading.
+    /// When to give up on a client that is not reading its socket. Meanwhile an HTTP/1 response
+    /// claims what it holds in the response buffer, as each HTTP/2 stream does for itself.
     pub(super) fn send_deadline(&self) -> Nanos {
-        let deadline = |since| since + self.worker.settings().config.send_timeout.0;
-        self.blocked_since.get().map_or(Nanos::MAX, deadline)
+        let claim = self.claim.take();
+        let Some(since) = self.blocked_since.get() else {
+            return Nanos::MAX;
+        };
+        let deadline = since + self.worker.settings().config.send_timeout.0;
+        if self.is_http2() {
+            return deadline;
+        }
+        let response = &*self.response.borrow();
+        if self.is_cut_counted.get() || response.as_ref().is_some_and(Watch::was_too_slow) {
+            return 0;
+        }
+        let buffer = &self.worker.state.response_buffer;
+        let claim = claim
+            .filter(|claim| claim.deadline() == deadline)
+            .unwrap_or_else(|| Box::new(buffer.claim(deadline, self.task.clone())));
+        let cx = Context::from_waker(&self.task);
+        let piped = response.as_ref().map_or(0, |pipe| pipe.poll_held(&cx));
+        if !claim.resize(IO_BUFFER + piped) {
+            self.count_cut(ServerLimit::ResponseBuffer);
+            response.iter().for_each(Watch::cut);
+            return 0;
+        }
+        self.claim.set(Some(claim));
+        deadline
+    }
+
+    /// Whether the socket has refused writes for `send_timeout`. The rest of a response is then not
+    /// read from the upstream, as it is for a client that only leaves.
+    pub(super) fn has_stopped_reading(&self) -> bool {
+        let timeout = || self.worker.settings().config.send_timeout.0;
+        let since = self.blocked_since.get();
+        since.is_some_and(|since| clock::now() >= since + timeout())
+    }
+
+    /// Counts a response that is cut because of its reader.
+    pub(super) fn count_cut(&self, limit: ServerLimit) {
+        self.is_cut_counted.set(true);
+        self.worker.state.hit(limit);
     }
 
     pub(super) fn hit(&self, limit: Option<ServerLimit>) {
-        if let Some(limit) = limit {
-            self.worker.state.hit(limit);
+        match limit {
+            Some(ServerLimit::SlowReader) if self.is_cut_counted.replace(true) => {}
+            Some(limit) => self.worker.state.hit(limit),
+            None => {}
         }
     }
 }

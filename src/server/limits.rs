@@ -10,6 +10,7 @@ pub enum ServerLimit {
     IdleTimeout,
     SlowBody,
     SlowReader,
+    ResponseBuffer,
     Streams,
     BadRequest,
     NoRoute,
@@ -17,7 +18,7 @@ pub enum ServerLimit {
 
 impl ServerLimit {
     /// Each with its label in `spillway_limit_hits_total`.
-    pub const ALL: [(ServerLimit, &str); 11] = [
+    pub const ALL: [(ServerLimit, &str); 12] = [
         (ServerLimit::Connections, "connections"),
         (ServerLimit::AcceptError, "accept_error"),
         (ServerLimit::TlsHandshake, "tls_handshake"),
@@ -26,6 +27,7 @@ impl ServerLimit {
         (ServerLimit::IdleTimeout, "idle_timeout"),
         (ServerLimit::SlowBody, "slow_body"),
         (ServerLimit::SlowReader, "slow_reader"),
+        (ServerLimit::ResponseBuffer, "response_buffer"),
         (ServerLimit::Streams, "streams"),
         (ServerLimit::BadRequest, "bad_request"),
         (ServerLimit::NoRoute, "no_route"),

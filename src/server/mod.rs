@@ -5,18 +5,21 @@
 //! that its connection was given to.
 
 mod accept;
+mod body_rate;
 mod connection;
 mod http1;
 mod http2;
 mod io;
 mod limits;
 mod request_body;
+mod response_buffer;
 mod serve;
 mod service;
 mod state;
 mod threads;
 mod worker;
 
+pub use body_rate::BodyRate;
 pub use connection::{BusyGuard, Connection, Tunnel};
 pub use limits::ServerLimit;
 pub use request_body::RequestBody;

@@ -1,9 +1,9 @@
-//! What hyper calls for each request, and the [`Handler`] that it passes them to.
+//! The [`Handler`] of requests, and what hyper calls to pass it those of HTTP/1.
 
 use std::convert::Infallible;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::header::CONNECTION;
@@ -12,7 +12,8 @@ use hyper::body::{Frame, Incoming, SizeHint};
 
 use super::connection::{BusyGuard, Connection};
 use super::limits::ServerLimit;
-use super::worker::{Phase, ShutdownSignal};
+use super::request_body::RequestBody;
+use super::worker::Phase;
 use crate::wire::Body;
 use crate::wire::pipe::BodyError;
 
@@ -22,7 +23,7 @@ pub trait Handler: 'static {
     /// changes, and must be ready once that is [`Phase::Ending`].
     type Future: Future<Output = Response<Body>> + Unpin + 'static;
 
-    fn handle(&self, connection: &Rc<Connection>, request: Request<Incoming>) -> Self::Future;
+    fn handle(&self, connection: &Rc<Connection>, request: Request<RequestBody>) -> Self::Future;
 
     /// Called once a second.
     fn tick(&self);
@@ -49,19 +50,11 @@ impl<H: Handler> hyper::service::Service<Request<Incoming>> for Service<H> {
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         let connection = &self.connection;
-        connection.head_since.set(None);
-        connection.requests.update(|count| count.wrapping_add(1));
-        connection.version.set(request.version());
-        let busy = connection.busy_guard(connection.is_http2());
-        if connection.is_http2()
-            && connection.busy.get() == connection.worker.settings().config.max_streams
-        {
-            connection.hit(Some(ServerLimit::Streams));
-        }
         ResponseFuture {
-            inner: self.handler.handle(connection, request),
-            busy: Some(busy),
-            shutdown: None,
+            busy: Some(connection.begin_request(request.version())),
+            inner: self
+                .handler
+                .handle(connection, request.map(RequestBody::http1)),
         }
     }
 }
@@ -69,44 +62,43 @@ impl<H: Handler> hyper::service::Service<Request<Incoming>> for Service<H> {
 pub struct ResponseFuture<F> {
     inner: F,
     busy: Option<BusyGuard>,
-    /// An HTTP/2 request has a task of its own, which has to hear of a shutdown by itself.
-    shutdown: Option<ShutdownSignal>,
 }
 
 impl<F: Future<Output = Response<Body>> + Unpin> Future for ResponseFuture<F> {
     type Output = Result<Response<ResponseBody>, Infallible>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self {
-            inner,
-            busy,
-            shutdown,
-        } = self.get_mut();
-        let connection = busy.as_ref().expect("polled after its end").connection();
-        let Poll::Ready(mut response) = Pin::new(inner).poll(cx) else {
-            if connection.is_http2() && shutdown.is_none() {
-                *shutdown = Some(connection.worker.shutdown_signal(cx.waker().clone()));
-            }
-            return Poll::Pending;
-        };
-        let stays_http1 =
-            !connection.is_http2() && response.status() != StatusCode::SWITCHING_PROTOCOLS;
+        let this = self.get_mut();
+        let mut response = ready!(Pin::new(&mut this.inner).poll(cx));
+        let busy = this.busy.take().expect("polled after its end");
+        let connection = busy.connection();
+        connection.response.replace(response.body().watch());
+        let stays_http1 = response.status() != StatusCode::SWITCHING_PROTOCOLS;
         if stays_http1 && connection.phase() != Phase::Serving {
             response
                 .headers_mut()
                 .insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        Poll::Ready(Ok(response.map(|body| ResponseBody {
-            body,
-            _busy: busy.take(),
-        })))
+        Poll::Ready(Ok(response.map(|body| ResponseBody { body, busy })))
     }
 }
 
 /// A response keeps its connection from counting as idle until it has been sent.
 pub struct ResponseBody {
     body: Body,
-    _busy: Option<BusyGuard>,
+    busy: BusyGuard,
+}
+
+impl Drop for ResponseBody {
+    fn drop(&mut self) {
+        let connection = self.busy.connection();
+        if let Some(pipe) = connection.response.take()
+            && (pipe.was_too_slow() || connection.has_stopped_reading())
+        {
+            pipe.cut();
+            connection.hit(Some(ServerLimit::SlowReader));
+        }
+    }
 }
 
 impl hyper::body::Body for ResponseBody {

@@ -7,6 +7,7 @@ use arc_swap::ArcSwap;
 use tokio_rustls::TlsAcceptor;
 
 use super::limits::ServerLimit;
+use super::response_buffer::{MAX_RESPONSE_BUFFER, ResponseBuffer};
 use crate::config;
 
 /// The `[server]` table, made ready to use.
@@ -51,6 +52,7 @@ pub struct ServerState {
     /// Changes with the settings, and is cheaper to look at than they are.
     version: AtomicU64,
     pub connections: AtomicU32,
+    pub response_buffer: Arc<ResponseBuffer>,
     limit_hits: [AtomicU64; ServerLimit::ALL.len()],
 }
 
@@ -60,6 +62,7 @@ impl ServerState {
             settings: ArcSwap::new(settings),
             version: AtomicU64::new(0),
             connections: AtomicU32::new(0),
+            response_buffer: ResponseBuffer::new(MAX_RESPONSE_BUFFER),
             limit_hits: Default::default(),
         }
     }

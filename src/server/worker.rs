@@ -21,12 +21,15 @@ pub enum Phase {
     Ending,
 }
 
+/// The `Rc` spares each use an atomic count that all threads share.
+type LocalSettings = Rc<Arc<Settings>>;
+
 pub struct Worker {
     pub state: Arc<ServerState>,
     /// This thread's connections, which the accepting thread reads too.
     pub connections: Arc<AtomicU32>,
-    /// With their version. The `Rc` spares each use an atomic count that all threads share.
-    settings: RefCell<(u64, Rc<Arc<Settings>>)>,
+    /// With their version.
+    settings: RefCell<(u64, LocalSettings)>,
     phase: Cell<Phase>,
     shutdown_listeners: RefCell<Slab<Waker>>,
 }
@@ -67,7 +70,7 @@ impl Worker {
     }
 
     /// As of the last reload.
-    pub fn settings(&self) -> Rc<Arc<Settings>> {
+    pub fn settings(&self) -> LocalSettings {
         let (version, settings) = &mut *self.settings.borrow_mut();
         let latest = self.state.version();
         if std::mem::replace(version, latest) != latest {

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use hyper::body::{Frame, SizeHint};
 
-use super::pipe::{BodyError, Reader};
+use super::pipe::{BodyError, Reader, Watch};
 
 pub enum Body {
     /// All that is left of it is at hand.
@@ -18,6 +18,14 @@ pub enum Body {
 impl Body {
     pub fn empty() -> Self {
         Self::Whole(Bytes::new())
+    }
+
+    /// A view of its pipe, if it has one.
+    pub fn watch(&self) -> Option<Watch> {
+        match self {
+            Self::Whole(_) => None,
+            Self::Piped(reader) => Some(reader.watch()),
+        }
     }
 
     /// A copy to send again, if it is at hand.

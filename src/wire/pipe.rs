@@ -9,6 +9,7 @@ use bytes::{Bytes, BytesMut};
 use http::HeaderMap;
 use hyper::body::Frame;
 
+use super::stream::IO_BUFFER;
 use crate::clock;
 use crate::gate::Nanos;
 
@@ -242,6 +243,29 @@ impl Watch {
 
     pub fn error(&self) -> Option<BodyError> {
         self.state().end.and_then(Result::err)
+    }
+
+    pub fn was_too_slow(&self) -> bool {
+        self.error() == Some(BodyError::Slow)
+    }
+
+    /// Ends the body for a reader that is too slow, and frees what is queued.
+    pub fn cut(&self) {
+        let state = &mut *self.0.borrow_mut();
+        state.end = Some(Err(BodyError::Slow));
+        state.discard();
+        wake(&mut state.writer);
+    }
+
+    /// The memory that the body may hold until this task is next woken. One that is still coming
+    /// has its sender's read buffer too.
+    pub fn poll_held(&self, cx: &Context<'_>) -> usize {
+        self.register(cx);
+        let state = self.state();
+        match state.end {
+            Some(_) => state.queued,
+            None => state.queued.max(SMALL_BODY) + IO_BUFFER,
+        }
     }
 
     /// Wakes this task when the body ends, outgrows a small one, or blocks its writer.

@@ -1,18 +1,15 @@
-//! HTTP/1.1 in, HTTP/1.1 out.
+//! Requests and responses on their way to and from an HTTP/1.1 upstream.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::support::*;
 
-#[tokio::test]
-async fn a_request_arrives_whole_with_forwarding_headers_on_a_kept_connection() {
+async fn a_request_arrives_whole_with_forwarding_headers_on_a_kept_connection(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(&mock, "[server]\nthreads = 1")).await;
-    let mut wire = Wire::asking(
-        proxy.address,
-        "GET /a%2Fb?c=d HTTP/1.1\r\nhost: shop.test\r\nx-forwarded-for: 192.0.2.9\r\n\r\n",
-    )
-    .await;
+    let proxy = protocol.start(&app(&mock, "[server]\nthreads = 1")).await;
+    let mut wire = proxy
+        .asking("GET /a%2Fb?c=d HTTP/1.1\r\nhost: shop.test\r\nx-forwarded-for: 192.0.2.9\r\n\r\n")
+        .await;
     assert_eq!(wire.reply().await.status, 200);
     assert_eq!(mock.seen()[0].path, "/a%2Fb?c=d");
     let sent = [
@@ -33,20 +30,20 @@ async fn a_request_arrives_whole_with_forwarding_headers_on_a_kept_connection() 
     assert_eq!(mock.state.connections.load(Relaxed), 1);
 }
 
-#[tokio::test]
-async fn a_trusted_proxy_is_believed_and_the_host_can_be_the_upstreams() {
+async fn a_trusted_proxy_is_believed_and_the_host_can_be_the_upstreams(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "preserve_host = false\n[server]\ntrusted_proxies = ['127.0.0.0/8']",
-    ))
-    .await;
-    ask(
-        proxy.address,
-        "GET / HTTP/1.1\r\nhost: a\r\nx-forwarded-for: 192.0.2.9\r\n\
+    let proxy = protocol
+        .start(&app(
+            &mock,
+            "preserve_host = false\n[server]\ntrusted_proxies = ['127.0.0.0/8']",
+        ))
+        .await;
+    proxy
+        .ask(
+            "GET / HTTP/1.1\r\nhost: a\r\nx-forwarded-for: 192.0.2.9\r\n\
                         x-forwarded-proto: https\r\n\r\n",
-    )
-    .await;
+        )
+        .await;
     let sent =
         ["x-forwarded-for", "x-forwarded-proto", "host"].map(|name| mock.last(name).unwrap());
     assert_eq!(sent, ["192.0.2.9, 127.0.0.1", "https", &mock.to_string()]);
@@ -130,33 +127,32 @@ async fn bodies_stream_in_both_directions() {
     );
 }
 
-#[tokio::test]
-async fn routes_pick_the_upstream() {
+async fn routes_pick_the_upstream(protocol: Protocol) {
     let web = Mock::start();
     let api = Mock::start();
     let routes = "[route.web]\nprefix = '/web'\nupstream = 'app'\n[route.api]\n\
                   host = 'api.test'\nupstream = 'api'";
-    let proxy = Spillway::start(&app(
-        &web,
-        &format!("[upstream.api]\nurl = 'http://{api}'\n{routes}"),
-    ))
-    .await;
+    let proxy = protocol
+        .start(&app(
+            &web,
+            &format!("[upstream.api]\nurl = 'http://{api}'\n{routes}"),
+        ))
+        .await;
     assert_eq!(proxy.get("/web/x").await.status, 200);
     assert_eq!(proxy.get("/else").await.status, 404);
-    ask(
-        proxy.address,
-        "GET /web HTTP/1.1\r\nhost: API.test:80\r\n\r\n",
-    )
-    .await;
+    proxy
+        .ask("GET /web HTTP/1.1\r\nhost: API.test:80\r\n\r\n")
+        .await;
     assert_eq!(web.count(), 1);
     assert_eq!(api.count(), 1);
     proxy.reaches("requests_total api served", 1).await;
 }
 
-#[tokio::test]
-async fn an_upstream_that_is_down_or_silent_fails_the_request() {
+async fn an_upstream_that_is_down_or_silent_fails_the_request(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(&mock, "response_timeout = '200ms'")).await;
+    let proxy = protocol
+        .start(&app(&mock, "response_timeout = '200ms'"))
+        .await;
     let silent = proxy.get("/hold").await;
     assert_eq!(silent.status, 504);
     assert_eq!(silent.outcome(), "failed");
@@ -201,14 +197,14 @@ async fn a_response_that_breaks_off_is_never_taken_for_a_whole_one() {
     }
 }
 
-#[tokio::test]
-async fn the_access_log_has_one_json_line_a_request() {
+async fn the_access_log_has_one_json_line_a_request(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "token_bank = { rate = 0.001 }\n[log]\naccess = 'access.log'",
-    ))
-    .await;
+    let proxy = protocol
+        .start(&app(
+            &mock,
+            "token_bank = { rate = 0.001 }\n[log]\naccess = 'access.log'",
+        ))
+        .await;
     proxy.get("/a\"b?secret=1").await;
     proxy.get("/").await;
     let read = || std::fs::read_to_string(proxy.folder.path().join("access.log")).unwrap();
@@ -252,3 +248,11 @@ async fn pipelined_responses_arrive_whole_and_in_order_to_a_client_that_reads_la
         assert_eq!(wire.reply().await.body.len(), size);
     }
 }
+
+over_each_protocol!(
+    a_request_arrives_whole_with_forwarding_headers_on_a_kept_connection,
+    a_trusted_proxy_is_believed_and_the_host_can_be_the_upstreams,
+    routes_pick_the_upstream,
+    an_upstream_that_is_down_or_silent_fails_the_request,
+    the_access_log_has_one_json_line_a_request,
+);

@@ -2,8 +2,7 @@
 
 use crate::support::*;
 
-#[tokio::test]
-async fn a_bank_of_five_passes_five_of_twenty_fresh_and_after_idling() {
+async fn a_bank_of_five_passes_five_of_twenty_fresh_and_after_idling(protocol: Protocol) {
     let mock = Mock::start();
     let config = |rate| {
         app(
@@ -11,7 +10,7 @@ async fn a_bank_of_five_passes_five_of_twenty_fresh_and_after_idling() {
             &format!("token_bank = {{ rate = {rate}, bank = 5, buffer = 0 }}"),
         )
     };
-    let proxy = Spillway::start(&config(0.001)).await;
+    let proxy = protocol.start(&config(0.001)).await;
     for round in 1..=2 {
         let mut wires = Vec::new();
         for _ in 0..20 {
@@ -35,14 +34,14 @@ async fn a_bank_of_five_passes_five_of_twenty_fresh_and_after_idling() {
     }
 }
 
-#[tokio::test]
-async fn waiters_go_in_order_and_a_full_queue_refuses() {
+async fn waiters_go_in_order_and_a_full_queue_refuses(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "concurrency = 1\nqueue = 3\nstatus.queue_full = 529",
-    ))
-    .await;
+    let proxy = protocol
+        .start(&app(
+            &mock,
+            "concurrency = 1\nqueue = 3\nstatus.queue_full = 529",
+        ))
+        .await;
     let mut wires = Vec::new();
     for n in 0..4 {
         wires.push(proxy.send(&format!("/hold?{n}")).await);
@@ -64,14 +63,14 @@ async fn waiters_go_in_order_and_a_full_queue_refuses() {
     );
 }
 
-#[tokio::test]
-async fn congestion_throttles_is_logged_and_is_told_to_the_upstream() {
+async fn congestion_throttles_is_logged_and_is_told_to_the_upstream(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "concurrency = 1\nhysteresis = { onset = 2, abatement = 1, throttle = 1 }",
-    ))
-    .await;
+    let proxy = protocol
+        .start(&app(
+            &mock,
+            "concurrency = 1\nhysteresis = { onset = 2, abatement = 1, throttle = 1 }",
+        ))
+        .await;
     let mut wires = Vec::new();
     for _ in 0..4 {
         wires.push(proxy.send("/hold").await);
@@ -94,3 +93,9 @@ async fn congestion_throttles_is_logged_and_is_told_to_the_upstream() {
         .collect();
     assert_eq!(levels, ["0", "1", "1", "0"]);
 }
+
+over_each_protocol!(
+    a_bank_of_five_passes_five_of_twenty_fresh_and_after_idling,
+    waiters_go_in_order_and_a_full_queue_refuses,
+    congestion_throttles_is_logged_and_is_told_to_the_upstream,
+);

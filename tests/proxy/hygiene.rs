@@ -2,22 +2,25 @@
 
 use crate::support::*;
 
-#[tokio::test]
-async fn a_client_cannot_speak_for_spillway() {
+async fn a_client_cannot_speak_for_spillway(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "[route.free]\nprefix = '/free'\npriority = 'exempt'",
-    ))
-    .await;
-    let forged = "Spillway-Congestion: 9\r\nspillway-outcome: x\r\nSpillway_Congestion: 9\r\n\
-                  connection: spillway-congestion";
-    for path in ["/", "/free"] {
-        ask(
-            proxy.address,
-            &format!("GET {path} HTTP/1.1\r\nhost: a\r\n{forged}\r\n\r\n"),
-        )
+    let proxy = protocol
+        .start(&app(
+            &mock,
+            "[route.free]\nprefix = '/free'\npriority = 'exempt'",
+        ))
         .await;
+    let mut forged =
+        "Spillway-Congestion: 9\r\nspillway-outcome: x\r\nSpillway_Congestion: 9".to_owned();
+    if protocol == Protocol::Http1 {
+        forged += "\r\nconnection: spillway-congestion";
+    }
+    for path in ["/", "/free"] {
+        proxy
+            .ask(&format!(
+                "GET {path} HTTP/1.1\r\nhost: a\r\n{forged}\r\n\r\n"
+            ))
+            .await;
         assert_eq!(mock.last("spillway-congestion").as_deref(), Some("0"));
         assert_eq!(mock.last("spillway-outcome"), None);
         assert_eq!(mock.last("spillway_congestion"), None);
@@ -169,3 +172,5 @@ async fn garbage_from_either_side_harms_no_other_request() {
     assert_eq!(proxy.get("/").await.status, 502);
     assert_eq!(proxy.get("/fine").await.text(), "ok");
 }
+
+over_each_protocol!(a_client_cannot_speak_for_spillway,);

@@ -3,9 +3,9 @@
 use crate::support::*;
 
 /// Opens 60 requests to `path` that stay open, and asks for a page after each ten.
-async fn pages_are_served_beside(path: &str, routes: &str) {
+async fn pages_are_served_beside(protocol: Protocol, path: &str, routes: &str) {
     let mock = Mock::pool(8, 0.005, 0.3);
-    let proxy = Spillway::start(&app(&mock, routes)).await;
+    let proxy = protocol.start(&app(&mock, routes)).await;
     for _ in 0..30 {
         proxy.get("/work").await;
     }
@@ -25,34 +25,35 @@ async fn pages_are_served_beside(path: &str, routes: &str) {
     assert_eq!(proxy.scrape().await.get("in_flight"), 60.0);
 }
 
-#[tokio::test]
-async fn event_streams_on_an_unmarked_route_shut_nothing_out() {
-    pages_are_served_beside("/events", "").await;
+async fn event_streams_on_an_unmarked_route_shut_nothing_out(protocol: Protocol) {
+    pages_are_served_beside(protocol, "/events", "").await;
 }
 
-#[tokio::test]
-async fn long_polls_on_an_unmarked_route_shut_nothing_out() {
-    pages_are_served_beside("/hold", "").await;
+async fn long_polls_on_an_unmarked_route_shut_nothing_out(protocol: Protocol) {
+    pages_are_served_beside(protocol, "/hold", "").await;
 }
 
-#[tokio::test]
-async fn long_polls_on_a_streaming_route_shut_nothing_out() {
-    pages_are_served_beside("/hold", "[route.poll]\nprefix = '/hold'\nstreaming = true").await;
-}
-
-#[tokio::test]
-async fn readers_that_have_stopped_shut_nothing_out() {
-    pages_are_served_beside("/bytes/1000000000", "").await;
-}
-
-#[tokio::test]
-async fn a_max_concurrency_that_is_given_counts_idle_requests_too() {
-    let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "max_concurrency = 3\n[route.poll]\nprefix = '/hold'\nstreaming = true",
-    ))
+async fn long_polls_on_a_streaming_route_shut_nothing_out(protocol: Protocol) {
+    pages_are_served_beside(
+        protocol,
+        "/hold",
+        "[route.poll]\nprefix = '/hold'\nstreaming = true",
+    )
     .await;
+}
+
+async fn readers_that_have_stopped_shut_nothing_out(protocol: Protocol) {
+    pages_are_served_beside(protocol, "/bytes/1000000000", "").await;
+}
+
+async fn a_max_concurrency_that_is_given_counts_idle_requests_too(protocol: Protocol) {
+    let mock = Mock::start();
+    let proxy = protocol
+        .start(&app(
+            &mock,
+            "max_concurrency = 3\n[route.poll]\nprefix = '/hold'\nstreaming = true",
+        ))
+        .await;
     let mut open = Vec::new();
     for _ in 0..5 {
         open.push(proxy.send("/hold").await);
@@ -60,3 +61,11 @@ async fn a_max_concurrency_that_is_given_counts_idle_requests_too() {
     proxy.reaches("waiting", 2).await;
     assert_eq!(proxy.scrape().await.get("in_flight"), 3.0);
 }
+
+over_each_protocol!(
+    event_streams_on_an_unmarked_route_shut_nothing_out,
+    long_polls_on_an_unmarked_route_shut_nothing_out,
+    long_polls_on_a_streaming_route_shut_nothing_out,
+    readers_that_have_stopped_shut_nothing_out,
+    a_max_concurrency_that_is_given_counts_idle_requests_too,
+);

@@ -35,14 +35,14 @@ async fn a_closed_waiter_frees_its_place_at_once() {
 }
 
 /// One of the kinds has a body too large to be read ahead.
-#[tokio::test]
-async fn a_closed_waiter_of_any_kind_reaches_no_upstream_and_spends_no_token() {
+async fn a_closed_waiter_of_any_kind_reaches_no_upstream_and_spends_no_token(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "concurrency = 1\ntoken_bank = { rate = 0.0001, bank = 10 }",
-    ))
-    .await;
+    let proxy = protocol
+        .start(&app(
+            &mock,
+            "concurrency = 1\ntoken_bank = { rate = 0.0001, bank = 10 }",
+        ))
+        .await;
     let mut holder = proxy.send("/hold").await;
     proxy.reaches("in_flight", 1).await;
     let requests = [
@@ -55,7 +55,7 @@ async fn a_closed_waiter_of_any_kind_reaches_no_upstream_and_spends_no_token() {
         post("/", 1 << 20, "") + &"x".repeat(220 << 10),
     ];
     for (closed, request) in (1..).zip(requests) {
-        let wire = Wire::asking(proxy.address, &request).await;
+        let wire = proxy.asking(&request).await;
         proxy.reaches("waiting", 1).await;
         drop(wire);
         proxy.reaches("requests_total abandoned", closed).await;
@@ -67,10 +67,9 @@ async fn a_closed_waiter_of_any_kind_reaches_no_upstream_and_spends_no_token() {
     assert_eq!(proxy.scrape().await.get("tokens"), 9.0);
 }
 
-#[tokio::test]
-async fn a_slot_is_held_until_the_upstream_is_done_whoever_listens() {
+async fn a_slot_is_held_until_the_upstream_is_done_whoever_listens(protocol: Protocol) {
     let mock = Mock::pool(100, 0.3, 0.0);
-    let proxy = Spillway::start(&app(&mock, "concurrency = 2")).await;
+    let proxy = protocol.start(&app(&mock, "concurrency = 2")).await;
     for (sent, path) in (1..).zip(["/drip", "/work"].repeat(4)) {
         let wire = proxy.send(path).await;
         eventually("it reaches the upstream", async || mock.count() == sent).await;
@@ -82,32 +81,25 @@ async fn a_slot_is_held_until_the_upstream_is_done_whoever_listens() {
     assert_eq!(mock.state.most_open.load(Relaxed), 2);
 }
 
-#[tokio::test]
-async fn slow_senders_and_readers_of_small_bodies_cannot_starve_the_slots() {
+async fn slow_senders_and_readers_of_small_bodies_cannot_starve_the_slots(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(&mock, "concurrency = 2\nqueue = 0")).await;
+    let proxy = protocol
+        .start(&app(&mock, "concurrency = 2\nqueue = 0"))
+        .await;
     let mut senders = Vec::new();
     let mut readers = Vec::new();
-    let mut deaf = Http2::over(
-        tokio::net::TcpStream::connect(proxy.address).await.unwrap(),
-        1,
-    )
-    .await;
     for n in 1..=4 {
-        readers.push((
-            proxy.send("/bytes/200000").await,
-            deaf.send("GET", "/bytes/200000", &[]).await,
-        ));
-        proxy.reaches("requests_total served", 2 * n).await;
+        readers.push(proxy.send("/bytes/200000").await);
+        proxy.reaches("requests_total served", n).await;
     }
     for _ in 0..4 {
         senders.push((
-            Wire::asking(proxy.address, &(post("/", 10, "") + "x")).await,
+            proxy.asking(&(post("/", 10, "") + "x")).await,
             "x".repeat(9),
         ));
         let chunked = "POST / HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n1\r\nx\r\n";
         senders.push((
-            Wire::asking(proxy.address, chunked).await,
+            proxy.asking(chunked).await,
             "9\r\nxxxxxxxxx\r\n0\r\n\r\n".into(),
         ));
     }
@@ -118,3 +110,9 @@ async fn slow_senders_and_readers_of_small_bodies_cannot_starve_the_slots() {
         assert_eq!(wire.reply().await.text(), "10");
     }
 }
+
+over_each_protocol!(
+    a_closed_waiter_of_any_kind_reaches_no_upstream_and_spends_no_token,
+    a_slot_is_held_until_the_upstream_is_done_whoever_listens,
+    slow_senders_and_readers_of_small_bodies_cannot_starve_the_slots,
+);

@@ -8,15 +8,16 @@ use rustix::process::Signal;
 use crate::support::*;
 
 /// `tests/load/reloads.rs` reloads under load.
-#[tokio::test]
-async fn a_reload_keeps_waiters_tokens_and_congestion_and_a_broken_file_changes_nothing() {
+async fn a_reload_keeps_waiters_tokens_and_congestion_and_a_broken_file_changes_nothing(
+    protocol: Protocol,
+) {
     let mock = Mock::start();
     let config = |slots, more| {
         let controls = "hysteresis = { onset = 2, abatement = 0, throttle = 1 }\n\
                         token_bank = { rate = 0.0001, bank = 9 }";
         app(&mock, &format!("concurrency = {slots}\n{controls}\n{more}"))
     };
-    let proxy = Spillway::start(&config(1, "")).await;
+    let proxy = protocol.start(&config(1, "")).await;
     let mut wires = Vec::new();
     for _ in 0..6 {
         wires.push(proxy.send("/hold").await);
@@ -92,12 +93,11 @@ async fn watch_follows_a_swapped_symlink() {
     }
 }
 
-#[tokio::test]
-async fn on_sigterm_every_request_gets_an_answer_and_the_exit_is_clean() {
+async fn on_sigterm_every_request_gets_an_answer_and_the_exit_is_clean(protocol: Protocol) {
     let mock = Mock::start();
     let keys = "concurrency = 1\n[server]\ndrain_timeout = '3s'\n[route.events]\n\
                 prefix = '/events'\nstreaming = true";
-    let mut proxy = Spillway::start(&app(&mock, keys)).await;
+    let mut proxy = protocol.start(&app(&mock, keys)).await;
     let mut stream = proxy.send("/events").await;
     stream.head().await.unwrap();
     let mut silent = Wire::try_open(proxy.address).await.unwrap();
@@ -172,3 +172,8 @@ async fn a_restart_on_an_inherited_listener_refuses_no_connection_and_tells_syst
         shots.iter().find(|shot| !shot.served())
     );
 }
+
+over_each_protocol!(
+    a_reload_keeps_waiters_tokens_and_congestion_and_a_broken_file_changes_nothing,
+    on_sigterm_every_request_gets_an_answer_and_the_exit_is_clean,
+);

@@ -80,38 +80,75 @@ async fn slow_heads_silence_and_idleness_are_cut_off_and_counted() {
     assert_eq!(scrape.get("limit_hits_total idle_timeout"), 2.0);
 }
 
-#[tokio::test]
-async fn slow_bodies_and_deaf_readers_are_cut_off_and_counted() {
+async fn slow_bodies_are_cut_off_and_counted(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "[server]\nbody_timeout = '300ms'\nsend_timeout = '300ms'",
-    ))
-    .await;
+    let proxy = protocol
+        .start(&app(&mock, "[server]\nbody_timeout = '300ms'"))
+        .await;
     assert_eq!(
-        ask(
-            proxy.address,
-            &(post("/", 1 << 20, "") + &"x".repeat(100_000))
-        )
-        .await
-        .status,
+        proxy
+            .ask(&(post("/", 1 << 20, "") + &"x".repeat(100_000)))
+            .await
+            .status,
         408
     );
-    let mut trickle = Wire::asking(proxy.address, &post("/", 1000, "")).await;
+    let mut trickle = proxy.asking(&post("/", 1000, "")).await;
     while trickle.is_silent_for(100).await {
         trickle.send("x").await;
     }
     assert_eq!(trickle.reply().await.status, 408);
     proxy.reaches("limit_hits_total slow_body", 2).await;
-
-    let _deaf = proxy.send("/bytes/1000000000").await;
-    let _deaf_stream = Http2::open(proxy.address)
-        .await
-        .send("GET", "/bytes/1000000000", &[])
-        .await;
-    proxy.reaches("requests_total abandoned", 4).await;
-    assert!(proxy.scrape().await.get("limit_hits_total slow_reader") >= 2.0);
+    proxy.reaches("requests_total abandoned", 2).await;
     proxy.comes_to_rest().await;
+}
+
+#[tokio::test]
+async fn slow_http2_heads_are_cut_off_and_counted() {
+    let mock = Mock::start();
+    let proxy = Spillway::start(&app(&mock, "[server]\nheader_timeout = '300ms'")).await;
+    let opening = [HTTP2_PREFACE, &frame(SETTINGS, 0, 0, &[])].concat();
+    let beginnings = [
+        HTTP2_PREFACE[..20].to_vec(),
+        [&opening, &get_frame(1, "/")[..12]].concat(),
+        [
+            opening,
+            get_frame(1, "/hold"),
+            frame(HEADERS, 0, 3, &[0x82]),
+        ]
+        .concat(),
+    ];
+    for (cut, beginning) in (1..).zip(beginnings) {
+        let mut wire = Wire::try_open(proxy.address).await.unwrap();
+        wire.send(beginning).await;
+        assert!(wire.closes().await, "connection {cut} stays open");
+        proxy.reaches("limit_hits_total header_timeout", cut).await;
+    }
+}
+
+#[tokio::test]
+async fn http2_heads_that_h2_itself_refuses_are_counted() {
+    let mock = Mock::start();
+    let proxy = Spillway::start(&app(&mock, "")).await;
+    let ask = async |size| {
+        let request = format!(
+            "GET / HTTP/1.1\r\nhost: a\r\nx: {}\r\n\r\n",
+            "x".repeat(size)
+        );
+        let mut caller = Protocol::Http2.asking(proxy.address, &request).await;
+        caller.head().await.ok().map(|head| head.status)
+    };
+    assert_eq!(ask(140_000).await, Some(431));
+    assert_eq!(ask(1_000_000).await, None);
+    proxy.reaches("limit_hits_total header_size", 2).await;
+    assert_eq!(
+        proxy.scrape().await.get("limit_hits_total bad_request"),
+        0.0
+    );
+
+    let mut wire = Wire::try_open(proxy.address).await.unwrap();
+    wire.send([HTTP2_PREFACE, &frame(SETTINGS, 0, 0, &[0])].concat())
+        .await;
+    proxy.reaches("limit_hits_total bad_request", 1).await;
 }
 
 #[tokio::test]
@@ -128,3 +165,5 @@ async fn http2_streams_are_limited_and_counted() {
     pause(100).await;
     assert_eq!(mock.count(), 1 + 3);
 }
+
+over_each_protocol!(slow_bodies_are_cut_off_and_counted,);

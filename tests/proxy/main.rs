@@ -1,4 +1,4 @@
-//! The daemon over real sockets. "Row N" in a test's comment is a row of `docs/faults.md`.
+//! The daemon over real sockets. A test that takes a `Protocol` runs over HTTP/1.1 and HTTP/2.
 
 #[path = "../support/mod.rs"]
 mod support;
@@ -10,9 +10,11 @@ mod idle;
 mod leaving;
 mod lifecycle;
 mod limits;
+mod methods;
 mod metrics;
 mod policies;
 mod protocols;
+mod readers;
 mod reuse;
 mod signals;
 mod uploads;

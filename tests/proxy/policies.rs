@@ -2,16 +2,13 @@
 
 use crate::support::*;
 
-async fn with_header(proxy: &Spillway, header: &str) -> Reply {
-    ask(
-        proxy.address,
-        &format!("GET / HTTP/1.1\r\nhost: a\r\n{header}\r\n\r\n"),
-    )
-    .await
+async fn with_header(proxy: &Proxy, header: &str) -> Reply {
+    proxy
+        .ask(&format!("GET / HTTP/1.1\r\nhost: a\r\n{header}\r\n\r\n"))
+        .await
 }
 
-#[tokio::test]
-async fn a_client_cannot_choose_its_own_quota_key() {
+async fn a_client_cannot_choose_its_own_quota_key(protocol: Protocol) {
     let mock = Mock::start();
     let quota = "quota = { key = 'ip', rate = 0.001, burst = 1 }";
     let cases = [
@@ -34,11 +31,12 @@ async fn a_client_cannot_choose_its_own_quota_key() {
         ),
     ];
     for (trusted, requests) in cases {
-        let proxy = Spillway::start(&app(
-            &mock,
-            &format!("{quota}\n[server]\ntrusted_proxies = [{trusted}]"),
-        ))
-        .await;
+        let proxy = protocol
+            .start(&app(
+                &mock,
+                &format!("{quota}\n[server]\ntrusted_proxies = [{trusted}]"),
+            ))
+            .await;
         for (hops, status) in requests {
             assert_eq!(
                 with_header(&proxy, &format!("x-forwarded-for: {hops}"))
@@ -52,14 +50,14 @@ async fn a_client_cannot_choose_its_own_quota_key() {
 }
 
 /// `gate::tests` does the same with 200,000 keys.
-#[tokio::test]
-async fn long_keys_are_bounded_and_a_busy_one_stays_limited() {
+async fn long_keys_are_bounded_and_a_busy_one_stays_limited(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "quota = { key = 'header:X-Api-Key', rate = 0.001, burst = 2, max_keys = 200 }",
-    ))
-    .await;
+    let proxy = protocol
+        .start(&app(
+            &mock,
+            "quota = { key = 'header:X-Api-Key', rate = 0.001, burst = 2, max_keys = 200 }",
+        ))
+        .await;
     let padding = "k".repeat(8192);
     let mut busy_passed = 0;
     for n in 0..1000 {
@@ -77,14 +75,14 @@ async fn long_keys_are_bounded_and_a_busy_one_stays_limited() {
     assert!(proxy.scrape().await.get("quota_keys") <= 200.0);
 }
 
-#[tokio::test]
-async fn no_spelling_of_a_path_borrows_an_exemption() {
+async fn no_spelling_of_a_path_borrows_an_exemption(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "token_bank.rate = 0.0001\n[route.health]\nprefix = '/health'\npriority = 'exempt'",
-    ))
-    .await;
+    let proxy = protocol
+        .start(&app(
+            &mock,
+            "token_bank.rate = 0.0001\n[route.health]\nprefix = '/health'\npriority = 'exempt'",
+        ))
+        .await;
     proxy.get("/").await;
     for path in [
         "//api",
@@ -101,13 +99,12 @@ async fn no_spelling_of_a_path_borrows_an_exemption() {
     assert_eq!(proxy.get("/health/db?x=/../").await.status, 200);
 }
 
-#[tokio::test]
-async fn health_metrics_and_exempt_routes_answer_when_everything_is_full() {
+async fn health_metrics_and_exempt_routes_answer_when_everything_is_full(protocol: Protocol) {
     let mock = Mock::start();
     let keys = "concurrency = 1\nqueue = 3\n\
                 hysteresis = { onset = 1, abatement = 0, throttle = 1 }\n[server]\n\
                 max_connections = 6\n[route.health]\nprefix = '/health'\npriority = 'exempt'";
-    let proxy = Spillway::start(&app(&mock, keys)).await;
+    let proxy = protocol.start(&app(&mock, keys)).await;
     let mut held = Vec::new();
     for _ in 0..4 {
         held.push(proxy.send("/hold").await);
@@ -137,22 +134,20 @@ async fn health_metrics_and_exempt_routes_answer_when_everything_is_full() {
     );
 }
 
-#[tokio::test]
-async fn a_clients_deadline_expires_its_wait_and_what_is_left_goes_upstream() {
+async fn a_clients_deadline_expires_its_wait_and_what_is_left_goes_upstream(protocol: Protocol) {
     let mock = Mock::start();
-    let proxy = Spillway::start(&app(
-        &mock,
-        "concurrency = 1\npatience = '20s'\ndeadline_header = 'X-Timeout-Ms'",
-    ))
-    .await;
+    let proxy = protocol
+        .start(&app(
+            &mock,
+            "concurrency = 1\npatience = '20s'\ndeadline_header = 'X-Timeout-Ms'",
+        ))
+        .await;
     let _holder = proxy.send("/hold").await;
     eventually("it is held", async || mock.count() == 1).await;
     assert_eq!(mock.last("x-timeout-ms").unwrap(), "20000");
-    let mut patient = Wire::asking(
-        proxy.address,
-        "GET / HTTP/1.1\r\nhost: a\r\ngrpc-timeout: 10S\r\n\r\n",
-    )
-    .await;
+    let mut patient = proxy
+        .asking("GET / HTTP/1.1\r\nhost: a\r\ngrpc-timeout: 10S\r\n\r\n")
+        .await;
     proxy.reaches("waiting", 1).await;
     for header in ["x-timeout-ms: 150", "grpc-timeout: 150m"] {
         assert_eq!(with_header(&proxy, header).await.outcome(), "expired");
@@ -164,8 +159,7 @@ async fn a_clients_deadline_expires_its_wait_and_what_is_left_goes_upstream() {
     assert_eq!(mock.last("grpc-timeout"), Some(format!("{left}m")));
 }
 
-#[tokio::test]
-async fn shadow_mode_touches_nothing_and_counts_what_it_would_have() {
+async fn shadow_mode_touches_nothing_and_counts_what_it_would_have(protocol: Protocol) {
     let mock = Mock::start();
     let config = |mode| {
         app(
@@ -173,7 +167,7 @@ async fn shadow_mode_touches_nothing_and_counts_what_it_would_have() {
             &format!("mode = '{mode}'\nconcurrency = 2\nqueue = 3"),
         )
     };
-    let proxy = Spillway::start(&config("shadow")).await;
+    let proxy = protocol.start(&config("shadow")).await;
     let mut wires = Vec::new();
     for _ in 0..9 {
         wires.push(proxy.send("/hold").await);
@@ -205,3 +199,12 @@ async fn shadow_mode_touches_nothing_and_counts_what_it_would_have() {
     proxy.reaches("requests_total queue_full", 1).await;
     assert_eq!(proxy.scrape().await.find("shadow_waiting"), None);
 }
+
+over_each_protocol!(
+    a_client_cannot_choose_its_own_quota_key,
+    long_keys_are_bounded_and_a_busy_one_stays_limited,
+    no_spelling_of_a_path_borrows_an_exemption,
+    health_metrics_and_exempt_routes_answer_when_everything_is_full,
+    a_clients_deadline_expires_its_wait_and_what_is_left_goes_upstream,
+    shadow_mode_touches_nothing_and_counts_what_it_would_have,
+);

@@ -2,30 +2,29 @@
 
 use crate::support::*;
 
-#[tokio::test]
-async fn a_unix_socket_is_an_upstream() {
+async fn a_unix_socket_is_an_upstream(protocol: Protocol) {
     let mut mock = Mock::start();
     let folder = tempfile::tempdir().unwrap();
     mock.also_at(&folder.path().join("app.sock"));
-    let proxy = Spillway::start(&format!(
-        "upstream.app.url = 'unix:{}/app.sock'",
-        folder.path().display()
-    ))
-    .await;
-    assert_eq!(
-        ask(proxy.address, &(post("/", 2, "") + "hi")).await.text(),
-        "2"
-    );
+    let proxy = protocol
+        .start(&format!(
+            "upstream.app.url = 'unix:{}/app.sock'",
+            folder.path().display()
+        ))
+        .await;
+    assert_eq!(proxy.ask(&(post("/", 2, "") + "hi")).await.text(), "2");
 }
 
-#[tokio::test]
-async fn the_least_busy_address_is_chosen_and_a_failing_one_is_set_aside_and_tried_again() {
+async fn the_least_busy_address_is_chosen_and_a_failing_one_is_set_aside_and_tried_again(
+    protocol: Protocol,
+) {
     let mocks = [Mock::start(), Mock::start()];
-    let proxy = Spillway::start(&format!(
-        "upstream.app.url = ['http://{}', 'http://{}']",
-        mocks[0], mocks[1]
-    ))
-    .await;
+    let proxy = protocol
+        .start(&format!(
+            "upstream.app.url = ['http://{}', 'http://{}']",
+            mocks[0], mocks[1]
+        ))
+        .await;
     let mut holder = proxy.send("/hold").await;
     eventually("it is held", async || {
         mocks[0].count() + mocks[1].count() == 1
@@ -57,10 +56,7 @@ async fn the_least_busy_address_is_chosen_and_a_failing_one_is_set_aside_and_tri
     drop(free);
     pause(50).await;
     send_some().await;
-    assert_eq!(
-        ask(proxy.address, &(post("/", 2, "") + "hi")).await.status,
-        200
-    );
+    assert_eq!(proxy.ask(&(post("/", 2, "") + "hi")).await.status, 200);
     proxy.reaches("upstream_addresses_failing", 1).await;
     let restarted = Mock::at(address, None);
     eventually("it gets traffic again", async || {
@@ -69,3 +65,8 @@ async fn the_least_busy_address_is_chosen_and_a_failing_one_is_set_aside_and_tri
     .await;
     proxy.reaches("upstream_addresses_failing", 0).await;
 }
+
+over_each_protocol!(
+    a_unix_socket_is_an_upstream,
+    the_least_busy_address_is_chosen_and_a_failing_one_is_set_aside_and_tried_again,
+);

@@ -2,12 +2,14 @@
 //! benchmarks.
 #![allow(dead_code, unused_imports, reason = "each test program uses a part")]
 
+mod client;
 mod daemon;
 mod load;
 mod mock;
 mod tls;
 mod wire;
 
+pub use client::*;
 pub use daemon::*;
 pub use load::*;
 pub use mock::*;

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
-const LONGEST_WAIT: Duration = Duration::from_secs(20);
+pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
 pub struct Wire(pub BufReader<TcpStream>);
 
@@ -223,4 +223,27 @@ impl Http2 {
             body,
         }
     }
+}
+
+/// What an HTTP/2 client sends first. A SETTINGS frame must follow.
+pub const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+/// Kinds of HTTP/2 frame.
+pub const HEADERS: u8 = 1;
+pub const SETTINGS: u8 = 4;
+pub const WINDOW_UPDATE: u8 = 8;
+
+/// An HTTP/2 frame, for what no library would send.
+pub fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+    let length = &(payload.len() as u32).to_be_bytes()[1..];
+    [length, &[kind, flags], &stream.to_be_bytes(), payload].concat()
+}
+
+/// A whole GET, for a path of under 127 bytes.
+pub fn get_frame(stream: u32, path: &str) -> Vec<u8> {
+    const END_STREAM_AND_HEADERS: u8 = 5;
+    // In HPACK: GET, http, the authority `a`, and the start of the path.
+    let fields = [0x82, 0x86, 0x01, 1, b'a', 0x04, path.len() as u8];
+    let block = [&fields, path.as_bytes()].concat();
+    frame(HEADERS, END_STREAM_AND_HEADERS, stream, &block)
 }
