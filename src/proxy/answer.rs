@@ -29,7 +29,11 @@ pub fn relay(
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
         return upgrade(context, head, lease, upgrading);
     }
-    headers::relay(&mut head);
+    if let Err(why) = headers::relay(&mut head, context.flags.takes_codings) {
+        let end = End::UpstreamFailed(Failure::Malformed(why));
+        lease.address.report(end.health());
+        return local(context, end);
+    }
     let answer = Answer::of(head.status, &head.headers, context.flags.grpc);
     if context.request.streaming {
         context.release(&End::Answered {
@@ -73,7 +77,8 @@ fn upgrade(
         unread,
         guard: Box::new(lease),
     });
-    headers::relay(&mut head);
+    // It has no body, and so no coding to be refused for.
+    let _ = headers::relay(&mut head, true);
     head.headers.insert(UPGRADE, protocol);
     head.headers
         .insert(CONNECTION, HeaderValue::from_static("upgrade"));

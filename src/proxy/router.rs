@@ -89,8 +89,13 @@ impl Rule {
             || path
                 .strip_prefix(&self.prefix[..])
                 .is_some_and(|rest| matches!(rest, [] | [b'/', ..]));
+        // Some servers put a method in upper case, so `get` must not escape the route for GET.
         below
-            && (self.methods.is_empty() || self.methods.iter().any(|allowed| allowed == method))
+            && (self.methods.is_empty()
+                || self
+                    .methods
+                    .iter()
+                    .any(|allowed| allowed.eq_ignore_ascii_case(method)))
             && self
                 .host
                 .as_ref()
@@ -190,6 +195,7 @@ mod tests {
         assert_eq!(find("GET", "y.org", "/a/bc"), Ok(0));
         assert_eq!(find("GET", "X.org.:8080", "/a/b"), Ok(2));
         assert_eq!(find("POST", "w.x.org", "/a/b"), Ok(3));
+        assert_eq!(find("post", "w.x.org", "/a/b"), Ok(3));
         assert_eq!(find("GET", "w.x.org", "/a"), Ok(0));
         assert_eq!(
             router(&routes[1..2]).find("GET", || "", "/c"),

@@ -44,6 +44,8 @@ pub struct Connection {
     claim: Cell<Option<Box<Claim>>>,
     /// The latest response has been counted as cut. Several timers may run out for one.
     is_cut_counted: Cell<bool>,
+    /// Closing the socket now would reset it.
+    pub(super) resets: Cell<bool>,
     task: Waker,
 }
 
@@ -101,6 +103,7 @@ impl Connection {
             response: RefCell::default(),
             claim: Cell::new(None),
             is_cut_counted: Cell::new(false),
+            resets: Cell::new(false),
             task,
         })
     }

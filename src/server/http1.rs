@@ -1,11 +1,13 @@
 //! An HTTP/1.1 connection. hyper has it only while requests flow: an idle one is taken back, and hyper's buffers freed.
 
+use std::cell::RefCell;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
+use http::Request;
+use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1::{self, Builder};
 use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
@@ -13,10 +15,12 @@ use tokio::io::AsyncWriteExt;
 use super::connection::{Connection, Tunnel};
 use super::io::ClientIo;
 use super::limits::ServerLimit;
+use super::scanner::Scanner;
 use super::service::{Handler, Service};
 use super::worker::Phase;
 use crate::clock::{self, Alarm};
 use crate::gate::{Nanos, SECOND};
+use crate::wire::headers::{MAX_FIELDS, USUAL_FIELDS};
 use crate::wire::{IO_BUFFER, SharedSocket};
 
 /// A client that comes back within this time keeps hyper's buffers between requests, until it is silent for longer.
@@ -25,28 +29,59 @@ const KEEP_BUFFERS: Nanos = SECOND / 10;
 /// Why hyper no longer has the connection.
 enum Pause {
     Idle,
+    /// The next head has more fields than hyper has room for.
+    ManyFields,
     Closed(hyper::Result<()>),
     TimedOut(Option<ServerLimit>),
 }
 
 /// hyper's hold on a connection.
 struct Session<H: Handler> {
-    connection: http1::Connection<TokioIo<ClientIo>, Service<H>>,
+    connection: http1::Connection<TokioIo<ClientIo>, Unmasking<Service<H>>>,
+    scanner: Rc<RefCell<Scanner>>,
     /// How long the connection may be idle before it is taken back.
     keep: Nanos,
 }
 
+/// Gives a request back the target that the [`Scanner`] masked, and tells that where its body ends.
+struct Unmasking<S> {
+    scanner: Rc<RefCell<Scanner>>,
+    service: S,
+}
+
+impl<S: hyper::service::Service<Request<Incoming>>> hyper::service::Service<Request<Incoming>>
+    for Unmasking<S>
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = S::Future;
+
+    fn call(&self, mut request: Request<Incoming>) -> S::Future {
+        let length = request.body().size_hint().exact();
+        if let Some((uri, raw)) = self.scanner.borrow_mut().parsed(length) {
+            *request.uri_mut() = uri;
+            if let Some(raw) = raw {
+                request.extensions_mut().insert(raw);
+            }
+        }
+        self.service.call(request)
+    }
+}
+
 pub async fn serve<H: Handler>(client: &Rc<Connection>, handler: &Rc<H>, alarm: &mut Alarm) {
     let mut keep = 0;
+    let mut many_fields = false;
     loop {
-        let mut session = Session::new(client, handler, keep);
+        let mut session = Session::new(client, handler, keep, many_fields);
         let mut idle_since = None;
         let pause = poll_fn(|cx| session.poll(cx, client, alarm, &mut idle_since)).await;
         session.end(client);
         if !matches!(pause, Pause::TimedOut(_)) && !client.drain_outbox(alarm).await {
             return;
         }
+        many_fields = matches!(pause, Pause::ManyFields);
         match pause {
+            Pause::ManyFields => {}
             Pause::Idle => {
                 let idle_since = idle_since.unwrap_or_else(clock::now);
                 if client.unread.borrow().is_empty() && !client.read_more(alarm, idle_since).await {
@@ -66,18 +101,30 @@ pub async fn serve<H: Handler>(client: &Rc<Connection>, handler: &Rc<H>, alarm: 
 
 impl<H: Handler> Session<H> {
     /// Boxed, so that an idle connection's task has no room for one.
-    fn new(client: &Rc<Connection>, handler: &Rc<H>, keep: Nanos) -> Box<Self> {
+    fn new(client: &Rc<Connection>, handler: &Rc<H>, keep: Nanos, many_fields: bool) -> Box<Self> {
         let max_header_size = client.worker.settings().config.max_header_size.0 as usize;
         let mut builder = Builder::new();
         builder
             .header_read_timeout(None)
+            .allow_multiple_spaces_in_request_line_delimiters(true)
             .max_header_size(max_header_size)
             .max_buf_size(IO_BUFFER.max(max_header_size));
+        let field_room = if many_fields {
+            builder.max_headers(MAX_FIELDS);
+            usize::MAX
+        } else {
+            USUAL_FIELDS
+        };
+        let scanner = Rc::new(RefCell::new(Scanner::new(field_room)));
         Box::new(Self {
             connection: builder.serve_connection(
-                TokioIo::new(ClientIo::new(client, true)),
-                Service::new(client, handler),
+                TokioIo::new(ClientIo::new(client, true).scanned_by(&scanner)),
+                Unmasking {
+                    scanner: scanner.clone(),
+                    service: Service::new(client, handler),
+                },
             ),
+            scanner,
             keep,
         })
     }
@@ -85,9 +132,9 @@ impl<H: Handler> Session<H> {
     fn end(self: Box<Self>, client: &Connection) {
         let early = self.connection.into_parts().read_buf;
         if !early.is_empty() {
-            client
-                .unread
-                .replace_with(|later| [early, later.clone()].concat().into());
+            let mut unread = [&early[..], &client.unread.borrow()].concat();
+            self.scanner.borrow().unmask(&mut unread[..early.len()]);
+            client.unread.replace(unread.into());
         }
     }
 
@@ -110,6 +157,10 @@ impl<H: Handler> Session<H> {
             return alarm
                 .poll_until(cx, client.send_deadline())
                 .map(|()| Pause::TimedOut(Some(ServerLimit::SlowReader)));
+        }
+        client.mark_finished();
+        if self.scanner.borrow().needs_room() {
+            return Poll::Ready(Pause::ManyFields);
         }
         let since = idle_since
             .filter(|_| served == client.requests.get())
@@ -147,19 +198,12 @@ async fn close(client: &Rc<Connection>, alarm: &mut Alarm, result: hyper::Result
             }));
             client.linger_on_close();
         }
-        // An HTTP/1.0 body may end with its connection, so only a reset shows that it was cut short.
         (Err(_), _) if client.version.get() == http::Version::HTTP_10 => {
-            return drop(
-                client
-                    .socket
-                    .stream
-                    .borrow()
-                    .socket()
-                    .set_linger(Some(Duration::ZERO)),
-            );
+            return client.mark_unfinished();
         }
         _ => {}
     }
+    client.mark_finished();
     // A body's reader may not yet have noticed that nobody wants the rest.
     if client.lingers.get() || client.busy.get() > 0 {
         client.linger(alarm).await;

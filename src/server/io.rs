@@ -1,16 +1,20 @@
 //! The client's socket. It belongs to the [`Connection`], and hyper is only lent it.
 
+use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
+use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::connection::Connection;
 use super::limits::ServerLimit;
+use super::scanner::Scanner;
 use crate::clock::{self, Alarm};
 use crate::gate::{Nanos, SECOND};
 use crate::wire::{SharedSocket, read_again};
@@ -21,25 +25,70 @@ const LINGER_SILENCE: Nanos = 2 * SECOND;
 const LINGER_BYTES: usize = 64 << 20;
 
 /// What hyper reads and writes. It notes when a head begins and when the client stops reading.
-pub struct ClientIo(Rc<Connection>, SharedSocket);
+pub struct ClientIo {
+    client: Rc<Connection>,
+    socket: SharedSocket,
+    /// Only while the bytes are HTTP/1 requests.
+    scanner: Option<Rc<RefCell<Scanner>>>,
+}
 
 impl ClientIo {
     pub fn new(client: &Rc<Connection>, batches_writes: bool) -> Self {
-        Self(
-            client.clone(),
-            SharedSocket {
+        Self {
+            client: client.clone(),
+            socket: SharedSocket {
                 socket: client.socket.clone(),
                 batches_writes,
             },
-        )
+            scanner: None,
+        }
+    }
+
+    pub fn scanned_by(mut self, scanner: &Rc<RefCell<Scanner>>) -> Self {
+        self.scanner = Some(scanner.clone());
+        self
     }
 
     fn writing<T>(
         self: Pin<&mut Self>,
         write: impl FnOnce(Pin<&mut SharedSocket>) -> Poll<T>,
     ) -> Poll<T> {
-        let Self(client, socket) = self.get_mut();
+        let Self { client, socket, .. } = self.get_mut();
         client.note_blocking(write(Pin::new(socket)))
+    }
+
+    /// Reads as much as `scanner` lets through, and leaves the rest unread.
+    fn poll_scanned(
+        &self,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+        scanner: &mut Scanner,
+    ) -> Poll<io::Result<()>> {
+        let unread = &mut *self.client.unread.borrow_mut();
+        let start = buffer.filled().len();
+        if unread.is_empty() {
+            ready!(self.client.socket.poll_read(cx, buffer))?;
+        } else {
+            buffer.put_slice(&unread[..unread.len().min(buffer.remaining())]);
+        }
+        let read = &mut buffer.filled_mut()[start..];
+        let taken = scanner.scan(read);
+        if taken == unread.len() && taken == read.len() {
+            *unread = Bytes::new();
+        } else if !unread.is_empty() {
+            unread.advance(taken);
+        } else if taken < read.len() {
+            *unread = Bytes::copy_from_slice(&read[taken..]);
+        }
+        buffer.set_filled(start + taken);
+        if taken > 0 || unread.is_empty() {
+            Poll::Ready(Ok(()))
+        } else if scanner.needs_room() {
+            // No waker is needed: the task that polls hyper sees this, and takes the connection back.
+            Poll::Pending
+        } else {
+            Poll::Ready(Err(io::Error::other("hyper read past the end of a head")))
+        }
     }
 }
 
@@ -49,15 +98,17 @@ impl AsyncRead for ClientIo {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let unread = &mut *self.0.unread.borrow_mut();
-        if unread.is_empty() {
-            ready!(self.0.socket.poll_read(cx, buffer))?;
+        let client = &self.client;
+        if let Some(scanner) = &self.scanner {
+            ready!(self.poll_scanned(cx, buffer, &mut scanner.borrow_mut()))?;
+        } else if client.unread.borrow().is_empty() {
+            ready!(client.socket.poll_read(cx, buffer))?;
         } else {
-            read_again(unread, buffer);
+            read_again(&mut client.unread.borrow_mut(), buffer);
         }
         // Most heads come whole, so the clock is read later, and only for one that did not.
-        if self.0.busy.get() == 0 && self.0.head_since.get().is_none() && !self.0.is_http2() {
-            self.0.head_since.set(Some(Connection::JUST_NOW));
+        if client.busy.get() == 0 && client.head_since.get().is_none() && !client.is_http2() {
+            client.head_since.set(Some(Connection::JUST_NOW));
         }
         Poll::Ready(Ok(()))
     }
@@ -69,6 +120,9 @@ impl AsyncWrite for ClientIo {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        if self.client.busy.get() > 0 {
+            self.client.mark_unfinished();
+        }
         self.writing(|stream| stream.poll_write(cx, bytes))
     }
 
@@ -81,7 +135,7 @@ impl AsyncWrite for ClientIo {
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.1.is_write_vectored()
+        self.socket.is_write_vectored()
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -97,7 +151,29 @@ impl Connection {
     /// Stands for the present in `head_since`.
     pub(super) const JUST_NOW: Nanos = 0;
 
+    /// An HTTP/1.0 body may end with its connection, so only a reset shows that it was cut short.
+    /// The kernel is told beforehand, which covers every way to end, even a killed process.
+    pub(super) fn mark_unfinished(&self) {
+        if self.version.get() == http::Version::HTTP_10 && !self.resets.replace(true) {
+            self.set_linger(Some(Duration::ZERO));
+        }
+    }
+
+    /// Every response has been written whole, so a close must let the last one arrive.
+    pub(super) fn mark_finished(&self) {
+        if self.resets.replace(false) {
+            self.set_linger(None);
+        }
+    }
+
+    fn set_linger(&self, time: Option<Duration>) {
+        let _ = self.socket.stream.borrow().socket().set_linger(time);
+    }
+
     fn note_blocking<T>(&self, written: Poll<T>) -> Poll<T> {
+        if written.is_pending() {
+            self.mark_unfinished();
+        }
         self.blocked_since.update(|since| {
             written
                 .is_pending()

@@ -13,6 +13,7 @@ mod io;
 mod limits;
 mod request_body;
 mod response_buffer;
+mod scanner;
 mod serve;
 mod service;
 mod state;

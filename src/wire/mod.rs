@@ -6,6 +6,7 @@ mod peer;
 pub mod pipe;
 mod socket;
 mod stream;
+pub mod target;
 pub mod tls;
 
 pub use body::Body;

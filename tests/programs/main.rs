@@ -1,10 +1,13 @@
 //! Against programs that we did not write. `.ci/run` installs them; a test fails if its program is
 //! missing.
 
+#[path = "../support/messages/mod.rs"]
+mod messages;
 #[path = "../support/mod.rs"]
 mod support;
 
 mod clients;
+mod differential;
 mod fleet;
 mod gunicorn;
 mod page;

@@ -1,5 +1,7 @@
 //! The daemon over real sockets. A test that takes a `Protocol` runs over HTTP/1.1 and HTTP/2.
 
+#[path = "../support/messages/mod.rs"]
+mod messages;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -17,5 +19,6 @@ mod protocols;
 mod readers;
 mod reuse;
 mod signals;
+mod unusual;
 mod uploads;
 mod upstreams;

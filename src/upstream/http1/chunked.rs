@@ -4,7 +4,8 @@ use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use hyper::body::Frame;
 
-use super::response::{MAX_FIELDS, Malformed};
+use super::response::Malformed;
+use crate::wire::headers::MAX_FIELDS;
 
 /// The longest line of a chunk's size with its extensions, and the most bytes of trailers.
 const MAX_LINE: usize = 16 << 10;
@@ -124,7 +125,8 @@ fn read_trailers(buffer: &mut BytesMut) -> Result<Option<HeaderMap>, Malformed> 
     let block = buffer.split_to(end + 4);
     let has_bare_line_feed =
         memchr::memchr_iter(b'\n', &block).any(|at| !block[..at].ends_with(b"\r"));
-    let mut fields = [httparse::EMPTY_HEADER; MAX_FIELDS];
+    let lines = memchr::memchr_iter(b'\n', &block).count();
+    let mut fields = vec![httparse::EMPTY_HEADER; lines.min(MAX_FIELDS)];
     let Ok(httparse::Status::Complete((_, fields))) = httparse::parse_headers(&block, &mut fields)
     else {
         return Err(INVALID);

@@ -10,6 +10,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::response::Message;
+use crate::wire::headers::MAX_FIELDS;
 
 /// An upstream that waits for a request, sends `response` and closes.
 struct Playback {
@@ -50,17 +51,38 @@ impl AsyncWrite for Playback {
     }
 }
 
+/// We allow several spaces before a status code, as nginx does. hyper's client has no such setting.
+fn with_single_spaces(response: &[u8]) -> Vec<u8> {
+    let mut bytes = response.to_vec();
+    let mut start = 0;
+    while let Some(space) = memchr::memchr(b' ', &bytes[start..]) {
+        let code = start + space + 1;
+        let extra = bytes[code..].iter().take_while(|&&byte| byte == b' ');
+        bytes.drain(code..code + extra.count());
+        let rest = &bytes[code..];
+        let is_interim = rest.starts_with(b"1") && !rest.starts_with(b"101");
+        let ends_head =
+            |&at: &usize| matches!(rest[at..], [b'\n', b'\n', ..] | [b'\n', b'\r', b'\n', ..]);
+        match (0..rest.len()).find(ends_head) {
+            Some(end) if is_interim => start = code + end,
+            _ => break,
+        }
+    }
+    bytes
+}
+
 /// `None` if hyper refuses it.
 pub fn read_by_hyper(response: &[u8], is_head_request: bool) -> Option<Message> {
     let mut reading = pin!(async {
         let playback = Playback {
-            response: Cursor::new(response.to_vec()),
+            response: Cursor::new(with_single_spaces(response)),
             was_asked: false,
         };
-        let (mut sender, connection) =
-            hyper::client::conn::http1::handshake(TokioIo::new(playback))
-                .await
-                .ok()?;
+        let (mut sender, connection) = hyper::client::conn::http1::Builder::new()
+            .max_headers(MAX_FIELDS)
+            .handshake(TokioIo::new(playback))
+            .await
+            .ok()?;
         let method = if is_head_request {
             Method::HEAD
         } else {

@@ -13,6 +13,7 @@ use hyper::body::Body as _;
 use tokio::io::AsyncWrite;
 
 use crate::wire::headers::lists;
+use crate::wire::target::RawTarget;
 use crate::wire::{Body, MAX_BATCHED_WRITE, Socket};
 
 /// Enough for most heads, so that their buffer need not grow.
@@ -70,21 +71,26 @@ fn put_field(out: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue) {
     }
 }
 
+fn put_request_line(out: &mut Vec<u8>, head: &Parts) {
+    out.extend_from_slice(head.method.as_str().as_bytes());
+    out.push(b' ');
+    if let Some(RawTarget(target)) = head.extensions.get() {
+        out.extend_from_slice(target);
+    } else {
+        out.extend_from_slice(head.uri.path().as_bytes());
+        if let Some(query) = head.uri.query() {
+            out.push(b'?');
+            out.extend_from_slice(query.as_bytes());
+        }
+    }
+    out.extend_from_slice(b" HTTP/1.1\r\n");
+}
+
 impl RequestWriter {
     /// `head` has no hop-by-hop framing of its own.
     pub fn new(head: &Parts, body: Body) -> Self {
         let mut small = Vec::with_capacity(HEAD_CAPACITY);
-        let (mark, query) = head.uri.query().map_or(("", ""), |query| ("?", query));
-        for part in [
-            head.method.as_str(),
-            " ",
-            head.uri.path(),
-            mark,
-            query,
-            " HTTP/1.1\r\n",
-        ] {
-            small.extend_from_slice(part.as_bytes());
-        }
+        put_request_line(&mut small, head);
         for (name, value) in &head.headers {
             put_field(&mut small, name, value);
         }

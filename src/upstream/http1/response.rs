@@ -4,15 +4,16 @@ use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use bytes::{Buf, Bytes, BytesMut};
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version};
 use hyper::body::Frame;
 use hyper::ext::ReasonPhrase;
 
 use super::chunked::Chunked;
 use crate::wire::IO_BUFFER;
+use crate::wire::headers::{MAX_FIELDS, USUAL_FIELDS};
 
 const MAX_HEAD: usize = IO_BUFFER;
-pub(super) const MAX_FIELDS: usize = 100;
 
 /// How a message is not valid.
 pub type Malformed = &'static str;
@@ -39,6 +40,8 @@ pub enum Decoder {
 struct Framing {
     /// `Err` if it is not a number, or there are two that differ.
     length: Option<Result<u64, ()>>,
+    /// The length is given more than once.
+    repeats_length: bool,
     /// Whether the last transfer coding is `chunked`, if there is any.
     chunked: Option<bool>,
     close: bool,
@@ -52,6 +55,7 @@ impl Framing {
         match name.as_str() {
             "content-length" => {
                 for length in tokens.map(decimal) {
+                    self.repeats_length = self.length.is_some();
                     let agrees = self.length.is_none_or(|earlier| earlier == length);
                     self.length = Some(if agrees { length } else { Err(()) });
                 }
@@ -59,8 +63,9 @@ impl Framing {
             }
             "transfer-encoding" => {
                 let is_chunked = |token: &[u8]| token.eq_ignore_ascii_case(b"chunked");
+                let is_first = self.chunked.is_none();
                 self.chunked = Some(value.is_ascii() && tokens.next_back().is_some_and(is_chunked));
-                !is_chunked(value)
+                !(is_first && is_chunked(value))
             }
             "connection" => {
                 for token in tokens {
@@ -111,7 +116,13 @@ pub fn read_head(buffer: &mut BytesMut, is_head_request: bool) -> Result<Option<
         };
         // A transfer coding overrides a length.
         if framing.chunked.is_some() && framing.length.is_some() {
-            response.headers_mut().remove(http::header::CONTENT_LENGTH);
+            response.headers_mut().remove(CONTENT_LENGTH);
+        } else if let (true, Some(Ok(length))) = (framing.repeats_length, framing.length) {
+            response.headers_mut().insert(CONTENT_LENGTH, length.into());
+        }
+        // With no body, there is nothing for a coding to describe.
+        if framing.chunked.is_some() && matches!(body, Decoder::Length(_)) {
+            response.headers_mut().remove(TRANSFER_ENCODING);
         }
         let keep_alive = (framing.keep_alive || !is_old)
             && !(framing.close || status == 101 || matches!(body, Decoder::UntilClose));
@@ -131,11 +142,27 @@ fn range_in(whole: &[u8], part: &[u8]) -> Range<usize> {
     }
 }
 
+/// httparse gives an empty reason for one that is not ASCII.
+fn reason_in(head: &[u8]) -> &[u8] {
+    let mut lines = head.trim_ascii_start().split(|&byte| byte == b'\n');
+    let after_version = lines.next().and_then(|line| line.get("HTTP/1.1".len()..));
+    let reason = after_version.and_then(|rest| rest.trim_ascii().get("200".len()..));
+    reason.unwrap_or_default().trim_ascii()
+}
+
 fn parse(buffer: &mut BytesMut) -> Result<Option<(Response<()>, Framing)>, Malformed> {
-    let mut fields = [const { MaybeUninit::uninit() }; MAX_FIELDS];
+    let mut usual_room = [const { MaybeUninit::uninit() }; USUAL_FIELDS];
+    let mut more_room;
     let mut parsed = httparse::Response::new(&mut []);
-    let config = httparse::ParserConfig::default();
-    let length = match config.parse_response_with_uninit_headers(&mut parsed, buffer, &mut fields) {
+    let mut config = httparse::ParserConfig::default();
+    config.allow_multiple_spaces_in_response_status_delimiters(true);
+    let mut status =
+        config.parse_response_with_uninit_headers(&mut parsed, buffer, &mut usual_room);
+    if status == Err(httparse::Error::TooManyHeaders) {
+        more_room = Box::new_uninit_slice(MAX_FIELDS);
+        status = config.parse_response_with_uninit_headers(&mut parsed, buffer, &mut more_room);
+    }
+    let length = match status {
         Ok(httparse::Status::Complete(length)) => length,
         Ok(httparse::Status::Partial) => return Ok(None),
         Err(httparse::Error::TooManyHeaders) => return Err("it has too many headers"),
@@ -149,6 +176,11 @@ fn parse(buffer: &mut BytesMut) -> Result<Option<(Response<()>, Framing)>, Malfo
     for field in parsed.headers.iter() {
         let name = HeaderName::from_bytes(field.name.as_bytes())
             .map_err(|_| "a header's name is not valid")?;
+        // A first `chunked` was left out, which is right only if no other coding follows.
+        if framing.chunked.is_some() && name == TRANSFER_ENCODING {
+            let chunked = HeaderValue::from_static("chunked");
+            headers.entry(TRANSFER_ENCODING).or_insert(chunked);
+        }
         if framing.note(&name, field.value) {
             let value = HeaderValue::from_maybe_shared(copy.slice(range_in(buffer, field.value)));
             headers.append(name, value.map_err(|_| "a header's value is not valid")?);
@@ -157,9 +189,7 @@ fn parse(buffer: &mut BytesMut) -> Result<Option<(Response<()>, Framing)>, Malfo
     let status =
         StatusCode::from_u16(parsed.code.unwrap_or(0)).map_err(|_| "its status is not valid")?;
     if parsed.reason != status.canonical_reason()
-        && let Some(Ok(reason)) = parsed
-            .reason
-            .map(|reason| ReasonPhrase::try_from(reason.as_bytes()))
+        && let Ok(reason) = ReasonPhrase::try_from(reason_in(&copy))
     {
         response.extensions_mut().insert(reason);
     }

@@ -22,6 +22,7 @@ fn any_head() -> impl Strategy<Value = String> {
             "200 OK",
             "200 Fine",
             "200",
+            " 200  Très bien",
             "204 No Content",
             "304 Not Modified",
             "404 ",
