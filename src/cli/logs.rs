@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use super::predict::parse_shape;
-use crate::config::Config;
+use crate::config::{Config, Route};
 use crate::gate::{Class, Nanos, Request, nanos};
 use crate::model::Shape;
 use crate::proxy::Router;
 use crate::sim::Job;
-use crate::trace::{DateOrder, Options, Reader, Trace};
+use crate::trace::{DateOrder, LogFormat, Options, Reader, Trace};
 use crate::units;
 
 const SECONDS_PER_DAY: f64 = 86_400.0;
@@ -38,6 +38,11 @@ pub struct Arguments {
     /// samples:FILE [default: det]
     #[arg(long, value_name = "SHAPE", requires = "service_time", value_parser = shape)]
     service: Option<Shape>,
+    /// The nginx log_format or Apache LogFormat that wrote the logs, in single quotes [default:
+    /// detected]
+    #[arg(long, value_name = "FORMAT", allow_hyphen_values = true)]
+    #[arg(conflicts_with_all = ["time_column", "duration_column"])]
+    format: Option<LogFormat>,
     /// The column or JSON key of the time, by name or by position from 1
     #[arg(long, value_name = "COLUMN")]
     time_column: Option<String>,
@@ -110,12 +115,15 @@ pub struct Logs {
 }
 
 impl Arguments {
-    fn options(&self) -> Options {
+    fn options(&self, config: &Config) -> Options {
         let date_order = self.date_order.as_deref().map(|order| match order {
             "dmy" => DateOrder::DayFirst,
             _ => DateOrder::MonthFirst,
         });
+        let trusted = &config.server.trusted_proxies;
         Options {
+            format: self.format.clone(),
+            trusted_proxies: trusted.iter().map(|network| network.0).collect(),
             time_column: self.time_column.clone(),
             duration_column: self.duration_column.clone(),
             time_unit: self.time_unit,
@@ -152,7 +160,7 @@ impl Arguments {
                 .ok()
                 .map(|route| route as u16)
         };
-        let options = self.options();
+        let options = self.options(config);
         let mut reader = Reader::new(&options, &routing);
         for path in files {
             let source = Progress::open(path)
@@ -170,6 +178,13 @@ impl Arguments {
                     .into(),
             );
         }
+        let has_quota = config.upstream.iter().any(|(name, settings)| {
+            settings.quota.is_some() && upstream.is_none_or(|chosen| chosen == name)
+        });
+        let rules: Vec<&Route> = routes.iter().map(|(_, _, route)| route).collect();
+        trace
+            .notes
+            .extend(missing_fields(&trace, &rules, has_quota));
 
         let timed = trace
             .records
@@ -212,6 +227,49 @@ impl Arguments {
             known,
         })
     }
+}
+
+/// A warning for each field that the configuration needs and some requests lack.
+fn missing_fields(trace: &Trace, routes: &[&Route], has_quota: bool) -> Vec<String> {
+    let any_route = |needs: fn(&Route) -> bool| routes.iter().any(|route| needs(route));
+    let missing = &trace.missing;
+    let fields = [
+        (
+            "path",
+            missing.path,
+            any_route(|route| route.prefix != "/"),
+            "routes by prefix take them as requests for /",
+        ),
+        (
+            "host",
+            missing.host,
+            any_route(|route| route.host.is_some()),
+            "they match no route that names a host",
+        ),
+        (
+            "method",
+            missing.method,
+            any_route(|route| !route.methods.is_empty()),
+            "they match no route that names methods",
+        ),
+        (
+            "client address",
+            missing.client,
+            has_quota,
+            "the quota takes them all as one client's",
+        ),
+    ];
+    fields
+        .into_iter()
+        .filter(|&(_, count, needed, _)| needed && count > 0)
+        .map(|(field, count, _, effect)| {
+            format!(
+                "Warning: no {field} was found for {count} of {} requests, so {effect}. If the log \
+                 has one, give its format with --format.",
+                trace.records.len()
+            )
+        })
+        .collect()
 }
 
 impl Logs {

@@ -1,19 +1,25 @@
 //! The requests read so far, and what has to wait until all are: the order of day and month, coarse
 //! stamps, and sorting.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::cmp::Ordering;
 
+use super::fields::is_absent;
 use super::lines::{excerpt, is_blank};
 use super::stamp::{DAY, DateKind, DateOrder, SECOND};
-use super::{Line, Options, Routing};
+use super::{Line, Options, Routing, client};
 use crate::gate::endpoint_hash;
 
 /// 24 bytes each, so about 5 GB.
 const MAX_REQUESTS: usize = 200_000_000;
 const MAX_SKIPPED_EXAMPLES: usize = 5;
+/// A W3C log could otherwise add one with each `#Fields:` line.
+const MAX_NOTES: usize = 100;
 const UNKNOWN_SERVICE: u32 = u32::MAX;
 /// Times of day that span more than this have probably wrapped at midnight.
 const MAX_UNDATED_SPAN: i64 = DAY / 24 * 23;
+
+/// A month. It keeps an arrival within the range of a stamp, whatever a duration claims.
+const MAX_SHIFT_SECONDS: f64 = 30.0 * 86_400.0;
 
 /// One request, packed small because a trace may hold hundreds of millions.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,6 +43,15 @@ impl Record {
     }
 }
 
+/// How many requests lack each field that a route or a quota may need.
+#[derive(Debug, Default, PartialEq)]
+pub struct Missing {
+    pub client: usize,
+    pub method: usize,
+    pub host: usize,
+    pub path: usize,
+}
+
 #[derive(Debug, Default)]
 pub struct Trace {
     /// In order of arrival.
@@ -45,6 +60,7 @@ pub struct Trace {
     /// The first few skipped lines, each with its place.
     pub skipped_examples: Vec<String>,
     pub formats: Vec<&'static str>,
+    pub missing: Missing,
     /// What was assumed.
     pub notes: Vec<String>,
 }
@@ -65,6 +81,9 @@ pub struct TraceBuilder<'a> {
     undated: bool,
     /// Whether any arrival was moved back from its stamp by its duration.
     shifted: bool,
+    /// How many requests were upgrades, and how many a cache answered.
+    upgrades: usize,
+    cached: usize,
 }
 
 impl<'a> TraceBuilder<'a> {
@@ -80,6 +99,8 @@ impl<'a> TraceBuilder<'a> {
             orders: [false; 2],
             undated: false,
             shifted: false,
+            upgrades: 0,
+            cached: 0,
         }
     }
 
@@ -91,16 +112,16 @@ impl<'a> TraceBuilder<'a> {
         self.trace.records.len()
     }
 
-    /// Records a format that was met, and what was assumed in reading it.
-    pub fn describe(&mut self, format: &'static str, notes: impl IntoIterator<Item = String>) {
+    /// Records a format that was met, and which of its `fields` is taken for what.
+    pub fn describe(&mut self, format: &'static str, fields: &str) {
         if !self.trace.formats.contains(&format) {
             self.trace.formats.push(format);
         }
-        notes.into_iter().for_each(|note| self.note(note));
+        self.note(format!("Read as {format}: {fields}."));
     }
 
     fn note(&mut self, note: String) {
-        if !self.trace.notes.contains(&note) {
+        if self.trace.notes.len() < MAX_NOTES && !self.trace.notes.contains(&note) {
             self.trace.notes.push(note);
         }
     }
@@ -116,7 +137,15 @@ impl<'a> TraceBuilder<'a> {
             .total
             .or(line.service)
             .filter(|_| self.options.stamps_end.unwrap_or(line.stamps_end))
-            .map_or(0, micros);
+            .map_or(0, |seconds| {
+                (seconds.min(MAX_SHIFT_SECONDS) * 1e6).round() as i64
+            });
+        let mut service = line.service;
+        if line.is_upgrade() && service.is_some() {
+            service = line.to_headers.or(Some(0.0));
+            self.upgrades += 1;
+        }
+        self.cached += usize::from(line.cached);
         self.shifted |= before_stamp > 0;
         self.grain = self.grain.min(line.stamp.grain);
         self.undated |= line.stamp.date == DateKind::Missing;
@@ -124,11 +153,18 @@ impl<'a> TraceBuilder<'a> {
             self.orders[order as usize] = true;
         }
         let (host, path) = host_and_path(&line);
+        let client = client::key(line.client, line.forwarded, &self.options.trusted_proxies);
+        let missing = &mut self.trace.missing;
+        missing.client += usize::from(client.is_none());
+        missing.method += usize::from(is_absent(line.method));
+        missing.host += usize::from(is_absent(host));
+        missing.path += usize::from(path.is_none());
+        let path = path.unwrap_or("/");
         if self.trace.records.len() <= MAX_REQUESTS {
             self.trace.records.push(Record {
-                at: line.stamp.nanos - i64::from(before_stamp) * 1000,
-                service_micros: line.service.map_or(UNKNOWN_SERVICE, micros),
-                client: BuildHasherDefault::<DefaultHasher>::default().hash_one(line.client) as u32,
+                at: line.stamp.nanos - before_stamp * 1000,
+                service_micros: service.map_or(UNKNOWN_SERVICE, micros),
+                client: client.unwrap_or(0),
                 route: (self.routing)(line.method, host, path),
                 endpoint: endpoint_hash(line.method, path) as u16,
                 month_first_days: if let DateKind::Ambiguous(days) = line.stamp.date {
@@ -177,7 +213,7 @@ impl<'a> TraceBuilder<'a> {
         self.settle_dates()?;
         self.spread();
         let records = &mut self.trace.records;
-        records.sort_unstable_by_key(sort_key);
+        records.sort_unstable_by(arrival_order);
         let (first, last) = records
             .first()
             .zip(records.last())
@@ -194,6 +230,20 @@ impl<'a> TraceBuilder<'a> {
                  start changes that."
                     .into(),
             );
+        }
+        if self.upgrades > 0 {
+            self.note(format!(
+                "Upgrades such as WebSockets ({}) hold a slot only until their headers, or for no \
+                 time if the log does not say when those came.",
+                self.upgrades
+            ));
+        }
+        if self.cached > 0 {
+            self.note(format!(
+                "Requests that a cache answered ({}) are replayed too; take them out if Spillway \
+                 will stand behind the cache.",
+                self.cached
+            ));
         }
         Ok(self.trace)
     }
@@ -246,7 +296,7 @@ impl<'a> TraceBuilder<'a> {
         for (end, grain) in std::mem::take(&mut self.files) {
             let records = &mut self.trace.records[std::mem::replace(&mut start, end)..end];
             if grain > 0 {
-                records.sort_unstable_by_key(sort_key);
+                records.sort_unstable_by(arrival_order);
                 records
                     .iter_mut()
                     .for_each(|record| record.at += random.i64(0..i64::from(grain) * SECOND));
@@ -261,26 +311,31 @@ impl<'a> TraceBuilder<'a> {
 }
 
 /// A proxy's log, and ALB's, may hold the whole URL in place of the path.
-fn host_and_path<'a>(line: &Line<'a>) -> (&'a str, &'a str) {
-    let (host, target) = match line.target.split_once("://") {
-        Some((_, rest)) if !line.target.starts_with('/') => {
-            rest.split_at(rest.find('/').unwrap_or(rest.len()))
-        }
-        _ => (line.host, line.target),
-    };
-    let path = target
-        .split('?')
-        .next()
-        .filter(|path| path.starts_with('/'));
-    (host, path.unwrap_or("/"))
+fn host_and_path<'a>(line: &Line<'a>) -> (&'a str, Option<&'a str>) {
+    let query = memchr::memchr(b'?', line.target.as_bytes());
+    let target = &line.target[..query.unwrap_or(line.target.len())];
+    if target.starts_with('/') {
+        return (line.host, Some(target));
+    }
+    match target.split_once("://") {
+        Some((_, rest)) => rest
+            .find('/')
+            .map_or((rest, Some("/")), |at| (&rest[..at], Some(&rest[at..]))),
+        None => (line.host, None),
+    }
 }
 
 /// Arrival first. The rest breaks ties, so that the order of the lines does not matter.
-fn sort_key(record: &Record) -> (i64, u32, Option<u16>, u32) {
-    (
-        record.at,
-        record.service_micros,
-        record.route,
-        record.client,
-    )
+fn arrival_order(one: &Record, other: &Record) -> Ordering {
+    let rest = |record: &Record| {
+        (
+            record.service_micros,
+            record.route,
+            record.client,
+            record.endpoint,
+        )
+    };
+    one.at
+        .cmp(&other.at)
+        .then_with(|| rest(one).cmp(&rest(other)))
 }

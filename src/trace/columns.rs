@@ -1,103 +1,16 @@
 //! Which columns of a table, or keys of a JSON object, say what; and in which units.
 
+use super::fields::{is_absent, sum_of_tries};
 use super::lines::excerpt;
+use super::names::{self, ENDS, SERVICES, STARTS, TIMES, find, find_given, listed, plain_name};
+use super::producers::{self, Producer};
 use super::stamp::DateKind;
-use super::{Line, Options, Stamp};
+use super::{Line, Options, Stamp, scales};
 use crate::numbers::Decimal;
 use crate::units;
 
-/// Names as [`plain_name`] gives them, the most telling first.
-const STARTS: &str = "start starttime startutc starttimestamp started startedat \
-    requestcreationtime arrival arrivaltime arrived requeststart received receivedat begin";
-const TIMES: &str = "timestamp msec ts datetime timeiso8601 timelocal eventtime time date \
-    createdat epoch unixtime t";
-const ENDS: &str = "end endtime endtimestamp finished finishedat completedat";
-const SERVICES: &str = "service servicetime originduration upstreamresponsetime upstreamtime \
-    targetprocessingtime duration requesttime responsetime requestduration latency requestlatency \
-    elapsed elapsedtime timetaken took executiontime processingtime rt";
-const CLIENTS: &str = "client clientip remoteip remoteaddr clienthost clientaddr xforwardedfor ip";
-const METHODS: &str = "method requestmethod httpmethod";
-const HOSTS: &str = "host requesthost authority httphost";
-const TARGETS: &str = "path uri requesturi requestpath url request";
-
-/// Durations that nginx and AWS always write in seconds.
-const IN_SECONDS: [&str; 3] = [
-    "requesttime",
-    "upstreamresponsetime",
-    "targetprocessingtime",
-];
-/// Durations with no unit pass for seconds if they have fractions, and most are under this.
-const PLAUSIBLE_SECONDS: f64 = 10.0;
-/// The years 2000 to 2064, as a spreadsheet counts days.
-const SPREADSHEET_DAYS: std::ops::Range<f64> = 36_526.0..60_000.0;
 /// How many cells are tried to tell whether a column holds dates.
 const TRIED_CELLS: usize = 5;
-const MAX_LISTED_NAMES: usize = 40;
-
-const UNITS: [(&str, &str); 4] = [
-    ("s", "s sec secs second seconds"),
-    ("ms", "ms msec msecs millis millisecond milliseconds"),
-    ("us", "us µs μs usec micros microsecond microseconds"),
-    ("ns", "ns nsec nanos nanosecond nanoseconds"),
-];
-
-/// A name in lower case without its punctuation, and the unit that it ends with: `Duration (ms)`
-/// and `durationMs` alike.
-fn plain_name(name: &str) -> (String, Option<f64>) {
-    let mut spaced = String::new();
-    for (before, letter) in std::iter::once(' ').chain(name.chars()).zip(name.chars()) {
-        spaced.extend(
-            (before.is_lowercase() && letter.is_uppercase())
-                .then_some(' ')
-                .into_iter()
-                .chain(letter.to_lowercase()),
-        );
-    }
-    let mut words: Vec<&str> = spaced
-        .split(|c: char| !c.is_alphanumeric())
-        .filter(|word| !word.is_empty())
-        .collect();
-    let unit = UNITS.iter().find(|(_, spellings)| {
-        words.len() > 1
-            && spellings
-                .split(' ')
-                .any(|spelling| words.last() == Some(&spelling))
-    });
-    words.pop_if(|_| unit.is_some());
-    words.pop_if(|word| unit.is_some() && *word == "in");
-    (
-        words.concat(),
-        unit.and_then(|(unit, _)| units::time_unit(unit)),
-    )
-}
-
-/// A nested key, such as `request.method`, also goes by its last part.
-fn find(names: &[String], wanted: &str) -> Option<usize> {
-    let by = |part: fn(&str) -> &str| {
-        let plain: Vec<String> = names.iter().map(|name| plain_name(part(name)).0).collect();
-        wanted
-            .split_whitespace()
-            .find_map(|wanted| plain.iter().position(|name| name == wanted))
-    };
-    by(|name| name).or_else(|| by(|name| name.rsplit('.').next().unwrap_or(name)))
-}
-
-/// The column that a flag names, exactly, by its position, or loosely.
-fn find_given(names: &[String], column: &str) -> Option<usize> {
-    let exact = names
-        .iter()
-        .position(|name| name.trim().eq_ignore_ascii_case(column));
-    let by_position = || {
-        column
-            .parse::<usize>()
-            .ok()
-            .filter(|position| (1..=names.len()).contains(position))
-            .map(|position| position - 1)
-    };
-    exact
-        .or_else(by_position)
-        .or_else(|| find(names, &plain_name(column).0))
-}
 
 /// A column of numbers, with the seconds that 1 stands for.
 #[derive(Clone, Copy)]
@@ -108,7 +21,32 @@ struct NumberColumn {
 }
 
 impl NumberColumn {
+    /// `unit_of` is given the column's plain numbers, and whether any is written with a fraction.
+    fn detect(
+        names: &[String],
+        rows: &[Vec<String>],
+        index: usize,
+        commas_likely: bool,
+        unit_of: impl Fn(&[f64], bool) -> Result<f64, String>,
+    ) -> Result<Self, String> {
+        let single = || cells(rows, index).filter(|cell| !is_list(cell));
+        let decimal = Decimal::detect(single(), commas_likely)
+            .map_err(|why| format!("column {:?}: {why}", names[index]))?;
+        let plain: Vec<f64> = single()
+            .filter_map(|cell| decimal.plain(cell).parse().ok())
+            .collect();
+        let fractions = cells(rows, index).any(|cell| decimal.plain(cell).contains('.'));
+        Ok(Self {
+            index,
+            unit: unit_of(&plain, fractions)?,
+            decimal,
+        })
+    }
+
     fn seconds(self, cell: &str) -> Option<f64> {
+        if is_list(cell) {
+            return Some(sum_of_tries(cell)? * self.unit);
+        }
         let cell = self.decimal.plain(cell);
         let as_clock = || {
             Stamp::parse(&cell)
@@ -125,29 +63,81 @@ impl NumberColumn {
     }
 }
 
+/// nginx's times for a request that was retried.
+fn is_list(cell: &str) -> bool {
+    cell.contains(", ") || cell.contains(" : ")
+}
+
+/// The columns that are read as text.
+struct Texts {
+    client: Option<usize>,
+    forwarded: Option<usize>,
+    method: Option<usize>,
+    host: Option<usize>,
+    target: Option<usize>,
+    status: Option<usize>,
+    upgrade: Option<usize>,
+    cache_result: Option<usize>,
+}
+
+impl Texts {
+    fn find(names: &[String], rows: &[Vec<String>], producer: &Producer) -> Self {
+        // A column called `request` or `url` may hold something else, such as an ID.
+        let holds_paths = |&index: &usize| {
+            let mut cells = cells(rows, index)
+                .filter(|cell| !is_absent(cell))
+                .peekable();
+            cells.peek().is_none() || cells.any(|cell| cell.contains('/'))
+        };
+        Self {
+            client: find(names, names::CLIENTS),
+            forwarded: find(names, names::FORWARDED),
+            method: find(names, names::METHODS),
+            host: find(names, names::HOSTS),
+            target: find_such(names, names::TARGETS, holds_paths),
+            // Our own service times already end where the slot was given back.
+            status: find(names, names::STATUSES).filter(|_| !producer.is(&producers::SPILLWAY)),
+            upgrade: find(names, "respheadersupgrade"),
+            cache_result: find(names, names::CACHE_RESULTS),
+        }
+    }
+
+    fn all(&self) -> [Option<usize>; 8] {
+        [
+            self.client,
+            self.forwarded,
+            self.method,
+            self.host,
+            self.target,
+            self.status,
+            self.upgrade,
+            self.cache_result,
+        ]
+    }
+}
+
 pub struct Columns {
     pub names: Vec<String>,
+    pub producer: Producer,
     time: NumberColumn,
     /// Whether the times are plain numbers, and not dates.
     counted: bool,
     /// The date, where `time` holds only the time of day.
     date: Option<usize>,
-    pub stamps_end: bool,
+    stamps_end: bool,
     /// A second stamp, which gives the duration if no column does.
     end: Option<usize>,
     service: Option<NumberColumn>,
     total: Option<NumberColumn>,
-    /// The client, the method, the host and the target.
-    texts: [Option<usize>; 4],
-    guessed_seconds: bool,
+    to_headers: Option<NumberColumn>,
+    texts: Texts,
 }
 
-/// What is known before the columns are looked at.
-#[derive(Default)]
-pub struct Hints {
-    pub commas_likely: bool,
-    /// Of a duration whose name gives none.
-    pub unit: Option<f64>,
+/// The first of the `wanted` names whose column is `suitable`.
+fn find_such(names: &[String], wanted: &str, suitable: impl Fn(&usize) -> bool) -> Option<usize> {
+    wanted
+        .split_whitespace()
+        .find_map(|wanted| find(names, wanted).filter(&suitable))
 }
 
 impl Columns {
@@ -167,151 +157,125 @@ impl Columns {
             .or_else(dated)
     }
 
+    /// `rows` are a sample. `commas_likely` if its numbers may have decimal commas.
     pub fn new(
         names: Vec<String>,
         rows: &[Vec<String>],
         options: &Options,
-        hints: &Hints,
+        producer: Producer,
+        commas_likely: bool,
     ) -> Result<Self, String> {
-        let index = Self::time_index(&names, rows, options).ok_or_else(|| {
-            format!(
-                "no column is the time; give --time-column, one of: {}",
-                listed(&names)
-            )
-        })?;
-        let decimal = |index: usize| {
-            Decimal::detect(cells(rows, index), hints.commas_likely)
-                .map_err(|why| format!("column {:?}: {why}", names[index]))
+        let index = find(&names, producer.times)
+            .filter(|_| options.time_column.is_none())
+            .or_else(|| Self::time_index(&names, rows, options))
+            .ok_or_else(|| {
+                format!(
+                    "no column is the time; give --time-column, one of: {}",
+                    listed(&names)
+                )
+            })?;
+        let dates = cells(rows, index).filter_map(Stamp::parse).count();
+        let counted = dates * 2 < cells(rows, index).count();
+        let time = if counted {
+            let known = options.time_unit.or(plain_name(&names[index]).1);
+            NumberColumn::detect(&names, rows, index, commas_likely, |plain, fractions| {
+                known.map_or_else(|| scales::of_times(&names[index], plain, fractions), Ok)
+            })?
+        } else {
+            NumberColumn {
+                index,
+                unit: 1.0,
+                decimal: Decimal::Point,
+            }
         };
-        let counted = cells(rows, index)
-            .filter(|cell| Stamp::parse(cell).is_some())
-            .count()
-            * 2
-            < cells(rows, index).count();
-        let mut time = NumberColumn {
-            index,
-            unit: 1.0,
-            decimal: Decimal::Point,
-        };
-        if counted {
-            time.decimal = decimal(index)?;
-            let numbers: Vec<f64> = cells(rows, index)
-                .filter_map(|cell| time.seconds(cell))
-                .collect();
-            time.unit = options
-                .time_unit
-                .or(plain_name(&names[index]).1)
-                .map_or_else(|| time_unit(&names[index], &numbers), Ok)?;
-        }
 
-        let chosen = |column: &String| {
-            find_given(&names, column).ok_or_else(|| {
+        let holds_durations = |&found: &usize| {
+            found != index
+                && cells(rows, found).any(|cell| {
+                    cell.starts_with(|c: char| c.is_ascii_digit() || c == '.')
+                        && Stamp::parse(cell).is_none_or(|stamp| stamp.date == DateKind::Missing)
+                })
+        };
+        let service_index = match &options.duration_column {
+            Some(column) => Some(find_given(&names, column).ok_or_else(|| {
                 format!(
                     "there is no column {column:?} for --duration-column; there are: {}",
                     listed(&names)
                 )
+            })?),
+            None => find_such(&names, SERVICES, holds_durations),
+        };
+        let durations = |index: usize| {
+            let given = options
+                .duration_unit
+                .filter(|_| service_index == Some(index));
+            NumberColumn::detect(&names, rows, index, commas_likely, |plain, fractions| {
+                given.map_or_else(
+                    || scales::of_durations(&names[index], plain, fractions, producer.unit),
+                    Ok,
+                )
             })
         };
-        let numeric = |&found: &usize| {
-            found != index
-                && cells(rows, found)
-                    .any(|cell| cell.starts_with(|c: char| c.is_ascii_digit() || c == '.'))
+        let service = match service_index.map(durations).transpose() {
+            Err(_) if options.durations_unused => None,
+            service => service?,
         };
-        let by_name = |wanted: &str| {
-            wanted
-                .split_whitespace()
-                .find_map(|wanted| find(&names, wanted).filter(numeric))
-        };
-        let service = options
-            .duration_column
-            .as_ref()
-            .map(chosen)
-            .transpose()?
-            .or_else(|| by_name(SERVICES));
-        let mut guessed_seconds = false;
-        let mut measure = |index: usize| {
-            let (name, named_unit) = plain_name(&names[index]);
-            let usual_unit = IN_SECONDS.contains(&&*name).then_some(1.0);
-            let mut column = NumberColumn {
-                index,
-                unit: 1.0,
-                decimal: decimal(index)?,
-            };
-            let plain: Vec<f64> = cells(rows, index)
-                .filter_map(|cell| column.decimal.plain(cell).parse().ok())
-                .collect();
-            match options
-                .duration_unit
-                .or(named_unit)
-                .or(hints.unit)
-                .or(usual_unit)
-            {
-                Some(unit) => column.unit = unit,
-                None if plain.iter().all(|&number| number == 0.0) => {}
-                None if look_like_seconds(&plain) => guessed_seconds = true,
-                None => {
-                    return Err(format!(
-                        "column {:?} has no unit, and {} could be seconds or milliseconds; give \
-                         --duration-unit",
-                        names[index], plain[0]
-                    ));
-                }
-            }
-            Ok(column)
-        };
-        let service = service.map(&mut measure).transpose().or_else(|why| {
-            if options.durations_unused {
-                Ok(None)
-            } else {
-                Err(why)
-            }
-        })?;
-        let total = by_name("requesttime").and_then(|index| measure(index).ok());
+        let optional = |wanted: &str| durations(find_such(&names, wanted, holds_durations)?).ok();
         let only_clock = cells(rows, index)
             .next()
             .and_then(Stamp::parse)
             .is_some_and(|stamp| stamp.date == DateKind::Missing);
         let end = find(&names, ENDS);
         Ok(Self {
+            producer,
             time,
             counted,
             date: find(&names, "date day").filter(|&date| only_clock && date != index),
-            stamps_end: end == Some(index),
+            stamps_end: end == Some(index)
+                || (producer.stamps_end && find(&names, STARTS) != Some(index)),
             end: end.filter(|&end| end != index),
             service,
-            total,
-            texts: [CLIENTS, METHODS, HOSTS, TARGETS].map(|wanted| find(&names, wanted)),
-            guessed_seconds,
+            total: optional(producer.totals),
+            to_headers: optional(names::TO_HEADERS),
+            texts: Texts::find(&names, rows, &producer),
             names,
         })
     }
 
-    pub fn time_is_a_start(&self) -> bool {
-        find(&self.names, STARTS) == Some(self.time.index)
-    }
-
-    pub fn notes(&self) -> Vec<String> {
-        let name = |column: NumberColumn| excerpt(&self.names[column.index]);
-        let mut notes = vec![format!("Times are from {:?}.", name(self.time))];
-        notes.extend(
-            self.service
-                .map(|service| format!("Durations are from {:?}.", name(service))),
-        );
-        notes.extend(self.guessed_seconds.then(|| {
-            "Durations have no unit, and are taken as seconds; --duration-unit changes that."
-                .to_owned()
-        }));
-        notes
+    /// Which column is taken for what.
+    pub fn fields(&self) -> String {
+        let name = |index: usize| format!("{:?}", excerpt(&self.names[index]));
+        let with_unit = |column: NumberColumn| {
+            format!("{}, in {}", name(column.index), scales::name(column.unit))
+        };
+        let time = match self.date {
+            _ if self.counted => with_unit(self.time),
+            Some(date) => format!("{} and {}", name(date), name(self.time.index)),
+            None => name(self.time.index),
+        };
+        let until_end = self.end.map(|end| format!("the time until {}", name(end)));
+        let taken = [
+            ("time", Some(time)),
+            ("client", self.texts.client.map(name)),
+            ("forwarded addresses", self.texts.forwarded.map(name)),
+            ("method", self.texts.method.map(name)),
+            ("host", self.texts.host.map(name)),
+            ("path", self.texts.target.map(name)),
+            ("service time", self.service.map(with_unit).or(until_end)),
+        ];
+        let taken = taken
+            .into_iter()
+            .filter_map(|(what, from)| Some(format!("{what} from {}", from?)));
+        taken.collect::<Vec<_>>().join("; ")
     }
 
     /// The columns that [`Columns::read`] asks for.
     pub fn used(&self) -> impl Iterator<Item = usize> {
-        let measured =
-            [Some(self.time), self.service, self.total].map(|column| Some(column?.index));
-        measured
+        [Some(self.time), self.service, self.total, self.to_headers]
+            .map(|column| Some(column?.index))
             .into_iter()
             .chain([self.date, self.end])
-            .chain(self.texts)
+            .chain(self.texts.all())
             .flatten()
     }
 
@@ -336,22 +300,49 @@ impl Columns {
             Some(stamp(self.end?)?.nanos.saturating_sub(start.nanos) as f64 / 1e9)
                 .filter(|&seconds| seconds >= 0.0)
         };
-        let [client, method, host, target] = self.texts.map(|index| index.map_or("", &cell));
-        // nginx's `request` is the whole request line.
-        let (method, target) = target
-            .split_once(' ')
-            .map_or((method, target), |(method, rest)| {
-                (method, rest.split(' ').next().unwrap_or(rest))
-            });
-        Some(Line {
-            stamp: start,
-            stamps_end: self.stamps_end,
-            total: measured(self.total),
-            service: measured(self.service).or_else(between),
+        let [
             client,
+            forwarded,
             method,
             host,
             target,
+            status,
+            upgrade,
+            cache_result,
+        ] = self.texts.all().map(|index| index.map_or("", &cell));
+        // A table that has been through a data frame has 101.0.
+        let status = status.strip_suffix(".0").unwrap_or(status);
+        // nginx's `request` is the whole request line.
+        let request = if !target.starts_with('/') && target.contains(' ') {
+            Line::from_request_line(target)
+        } else {
+            Line {
+                method,
+                target,
+                ..Line::default()
+            }
+        };
+        // Envoy at the edge adds its peer to the header, and a sidecar's peer is only the gateway.
+        let header_is_better = self.producer.is(&producers::ENVOY) && !is_absent(forwarded);
+        // Some releases of Caddy and Traefik lose the status of a connection that was upgraded.
+        let upgraded =
+            status == "0" && (!upgrade.is_empty() || self.producer.is(&producers::TRAEFIK));
+        let total = measured(self.total);
+        Some(Line {
+            stamp: start,
+            stamps_end: self.stamps_end,
+            total,
+            service: measured(self.service).or_else(between).or(total),
+            to_headers: measured(self.to_headers),
+            status,
+            upgraded,
+            cached: ["hit", "remote_hit", "true"]
+                .iter()
+                .any(|hit| cache_result.eq_ignore_ascii_case(hit)),
+            client: if header_is_better { "" } else { client },
+            forwarded,
+            host,
+            ..request
         })
     }
 }
@@ -368,42 +359,4 @@ fn holds_dates(rows: &[Vec<String>], index: usize) -> bool {
     let tried = cells(rows, index).take(TRIED_CELLS);
     let dates = tried.filter_map(Stamp::parse).count();
     dates * 2 > rows.len().min(TRIED_CELLS)
-}
-
-fn look_like_seconds(durations: &[f64]) -> bool {
-    let short = durations
-        .iter()
-        .filter(|&&duration| duration < PLAUSIBLE_SECONDS)
-        .count();
-    durations.iter().any(|duration| duration.fract() != 0.0) && short * 2 > durations.len()
-}
-
-/// The columns' names, for a message.
-fn listed(names: &[String]) -> String {
-    let shown = names.iter().take(MAX_LISTED_NAMES);
-    shown
-        .map(|name| excerpt(name))
-        .collect::<Vec<_>>()
-        .join(", ")
-}
-
-/// Counts since 1970 show their unit by their size, and small ones are seconds from some start.
-fn time_unit(name: &str, numbers: &[f64]) -> Result<f64, String> {
-    match numbers.get(numbers.len() / 2).copied().unwrap_or(0.0) {
-        1e17.. => Ok(1e-9),
-        1e14.. => Ok(1e-6),
-        1e11.. => Ok(1e-3),
-        middle
-            if numbers
-                .iter()
-                .all(|number| SPREADSHEET_DAYS.contains(number))
-                && middle > 0.0 =>
-        {
-            Err(format!(
-                "in column {name:?}, {middle} could be seconds or a spreadsheet's count of days; \
-                 give --time-unit s or --time-unit d"
-            ))
-        }
-        _ => Ok(1.0),
-    }
 }

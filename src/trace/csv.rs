@@ -4,8 +4,9 @@
 use csv_core::{ReadRecordResult, ReaderBuilder};
 
 use super::builder::TraceBuilder;
-use super::columns::{Columns, Hints};
+use super::columns::Columns;
 use super::lines::{MAX_LINE_BYTES, is_blank};
+use super::producers::{self, Producer};
 use super::{Options, Stamp};
 
 const MAX_COLUMNS: usize = 4096;
@@ -227,12 +228,11 @@ impl Table {
         if above == 0 && names.len() == 1 {
             names[0] = "time".into();
         }
-        let hints = Hints {
-            commas_likely: separator == b';'
-                && rows.iter().flatten().any(|cell| cell.contains(',')),
-            unit: None,
-        };
-        let columns = Columns::new(names, &rows[above..], options, &hints)?;
+        let commas_likely =
+            separator == b';' && rows.iter().flatten().any(|cell| cell.contains(','));
+        let rows = &rows[above..];
+        let producer = Producer::recognise(&names, rows).unwrap_or(producers::unknown("CSV"));
+        let columns = Columns::new(names, rows, options, producer, commas_likely)?;
         Ok(Self {
             columns,
             splitter: Splitter::new(separator),

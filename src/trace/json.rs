@@ -1,87 +1,85 @@
-//! One JSON object a line: our own access log, Caddy's, Traefik's, Envoy's, or any with a time in
-//! it.
+//! JSON objects, one a line or in an array: our own access log, a proxy's, a cloud's, or any with a
+//! time in it.
 
 use std::borrow::Cow;
+use std::io;
 
 use serde_json::{Map, Value};
 
-use super::columns::{Columns, Hints};
-use super::{Line, Options};
+use super::Options;
+use super::builder::TraceBuilder;
+use super::columns::Columns;
+use super::json_array::{self, Splitter};
+use super::lines::{LineReader, MAX_LINE_BYTES};
+use super::names::find;
+use super::producers::{self, Producer};
 
 const MAX_KEYS: usize = 500;
 /// How many lines are looked at to find the keys.
 const MAX_SAMPLED_OBJECTS: usize = 500;
+/// Caddy's errors and debug lines repeat a request, under other loggers than this.
+const CADDY_ACCESS_LOGGER: &str = "http.log.access";
+
+type Object = Map<String, Value>;
 
 pub struct Format {
     pub columns: Columns,
-    producer: Producer,
+    filter: Filter,
+    in_array: bool,
 }
 
-/// The program that wrote a log, and its conventions.
-struct Producer {
-    name: &'static str,
-    /// Only a line with this key is a request.
-    required: Option<&'static str>,
-    /// The seconds that a duration of 1 stands for.
-    unit: Option<f64>,
-    stamps_end: bool,
+/// Tells a log's requests from its other lines.
+struct Filter {
+    required: Option<String>,
+    is_caddy: bool,
 }
 
-impl Producer {
-    fn recognise(keys: &[String]) -> Self {
-        let has = |wanted: &str| keys.iter().any(|key| key == wanted);
-        let plain = Self {
-            name: "JSON lines",
-            required: None,
-            unit: None,
-            stamps_end: false,
+impl Filter {
+    fn is_request(&self, object: &Object) -> bool {
+        let is_access_line = || {
+            let logger = cell(object, "logger");
+            logger.is_empty() || logger.starts_with(CADDY_ACCESS_LOGGER)
         };
-        if has("start") && has("outcome") && has("service_seconds") {
-            Self {
-                name: "Spillway",
-                ..plain
-            }
-        } else if has("ts") && has("request.uri") {
-            Self {
-                name: "Caddy",
-                required: Some("duration"),
-                unit: Some(1.0),
-                stamps_end: true,
-            }
-        } else if has("StartUTC") || (has("RequestMethod") && has("Duration")) {
-            Self {
-                name: "Traefik",
-                required: Some("Duration"),
-                unit: Some(1e-9),
-                ..plain
-            }
-        } else if has("start_time")
-            && has("duration")
-            && (has("response_flags") || has("response_code"))
-        {
-            Self {
-                name: "Envoy",
-                unit: Some(1e-3),
-                ..plain
-            }
-        } else {
-            // These are nginx's names, and it writes a line when its request ends.
-            let stamps_end =
-                has("request_time") || has("response_time") || has("upstream_response_time");
-            Self {
-                stamps_end,
-                ..plain
-            }
-        }
-    }
-
-    fn is_request(&self, object: &Map<String, Value>) -> bool {
-        self.required.is_none_or(|key| object.contains_key(key))
+        // Front Door logs a request again when its edge passes it to an origin shield.
+        let is_repeat = cell(object, "properties.isReceivedFromClient") == "false";
+        self.required
+            .as_ref()
+            .is_none_or(|key| !cell(object, key).is_empty())
+            && (!self.is_caddy || is_access_line())
+            && !is_repeat
     }
 }
 
-fn object(text: &str) -> Option<Map<String, Value>> {
-    serde_json::from_str(text.trim().trim_end_matches(',')).ok()
+/// Without what a container runtime, `docker compose logs` or `kubectl logs --prefix` puts first.
+fn without_prefix(text: &str) -> &str {
+    let (prefix, object) = text.split_at(text.find('{').unwrap_or(0));
+    let is_prefix = !prefix.contains('"')
+        && ["stdout F ", "stderr F ", "  | ", "] "]
+            .iter()
+            .any(|end| prefix.ends_with(end));
+    if is_prefix { object } else { text }.trim()
+}
+
+/// Whether a line is meant to be an object.
+pub fn is_object(text: &str) -> bool {
+    without_prefix(text).starts_with('{') || console_line(text).is_some()
+}
+
+fn object(text: &str) -> Option<Object> {
+    serde_json::from_str(without_prefix(text).trim_end_matches(','))
+        .ok()
+        .or_else(|| console_line(text))
+}
+
+/// Caddy's console format: the time, level, logger and message between tabs, then an object.
+fn console_line(text: &str) -> Option<Object> {
+    let mut parts = text.splitn(5, '\t');
+    let time = parts.next()?;
+    let logger = parts.nth(1).filter(|logger| logger.starts_with("http."))?;
+    let mut object: Object = serde_json::from_str(parts.nth(1)?).ok()?;
+    object.insert("ts".into(), time.into());
+    object.insert("logger".into(), logger.into());
+    Some(object)
 }
 
 /// Adds the keys that hold a plain value, with a dot before each nested one.
@@ -105,17 +103,49 @@ fn cell<'a>(object: &'a Map<String, Value>, key: &str) -> Cow<'a, str> {
     match object.get(key) {
         Some(Value::String(text)) => text.into(),
         Some(Value::Number(number)) => number.to_string().into(),
+        Some(Value::Bool(flag)) => flag.to_string().into(),
+        // Caddy writes each header as a list.
+        Some(Value::Array(values)) => values
+            .last()
+            .and_then(Value::as_str)
+            .unwrap_or_default()
+            .into(),
         _ => nested().unwrap_or_default(),
+    }
+}
+
+fn rows(objects: &[Object], keys: &[String]) -> Vec<Vec<String>> {
+    let row = |object| {
+        keys.iter()
+            .map(|key| cell(object, key).into_owned())
+            .collect()
+    };
+    objects.iter().map(row).collect()
+}
+
+/// A producer that is not known may still use nginx's names, and nginx stamps a request's end.
+fn unknown_producer(keys: &[String]) -> Producer {
+    let nginx_names = ["request_time", "response_time", "upstream_response_time"];
+    Producer {
+        stamps_end: keys.iter().any(|key| nginx_names.contains(&&key[..])),
+        ..producers::unknown("JSON lines")
     }
 }
 
 impl Format {
     pub fn detect(sample: &[&str], options: &Options) -> Result<Self, String> {
-        let objects: Vec<_> = sample
-            .iter()
-            .filter_map(|line| object(line))
-            .take(MAX_SAMPLED_OBJECTS)
-            .collect();
+        let in_array = json_array::opens(sample);
+        let mut objects = Vec::new();
+        let mut splitter = Splitter::default();
+        for text in sample {
+            if objects.len() >= MAX_SAMPLED_OBJECTS {
+                break;
+            } else if in_array {
+                splitter.feed(0, text, |_, text| objects.extend(object(text)));
+            } else {
+                objects.extend(object(text));
+            }
+        }
         if objects.is_empty() {
             return Err(
                 "no line is a whole JSON object; write one object on each line, as `jq -c` does"
@@ -126,47 +156,73 @@ impl Format {
         objects
             .iter()
             .for_each(|object| add_keys(object, "", &mut keys));
-        let producer = Producer::recognise(&keys);
-        let requests = objects.iter().filter(|object| producer.is_request(object));
-        let rows: Vec<Vec<String>> = requests
-            .map(|object| {
-                keys.iter()
-                    .map(|key| cell(object, key).into_owned())
-                    .collect()
-            })
+        let producer = Producer::recognise(&keys, &rows(&objects, &keys))
+            .unwrap_or_else(|| unknown_producer(&keys));
+        let filter = Filter {
+            required: find(&keys, producer.required).map(|index| keys[index].clone()),
+            is_caddy: producer.is(&producers::CADDY),
+        };
+        // Other kinds of line may have keys that would be taken for a request's.
+        objects.retain(|object| filter.is_request(object));
+        if objects.is_empty() {
+            return Err(format!(
+                "it is a log of {}, but no line at its start is from the access log",
+                producer.name
+            ));
+        }
+        let mut keys: Vec<String> = producer
+            .rare_keys
+            .iter()
+            .map(|&key| key.to_owned())
             .collect();
-        let mut columns = Columns::new(
-            keys,
-            &rows,
-            options,
-            &Hints {
-                commas_likely: false,
-                unit: producer.unit,
-            },
-        )?;
-        columns.stamps_end |= producer.stamps_end && !columns.time_is_a_start();
-        Ok(Self { columns, producer })
+        objects
+            .iter()
+            .for_each(|object| add_keys(object, "", &mut keys));
+        let rows = rows(&objects, &keys);
+        let columns = Columns::new(keys, &rows, options, producer, false)?;
+        Ok(Self {
+            columns,
+            filter,
+            in_array,
+        })
     }
 
-    pub fn name(&self) -> &'static str {
-        self.producer.name
+    pub fn read(&self, lines: LineReader, builder: &mut TraceBuilder) -> io::Result<()> {
+        let mut add = |number, text: &str| self.add(number, text, builder);
+        if !self.in_array {
+            return lines.each(add);
+        }
+        let mut splitter = Splitter::default();
+        let mut cut = false;
+        lines.each(|number, text| {
+            cut |= text.len() >= MAX_LINE_BYTES;
+            splitter.feed(number, text, &mut add);
+        })?;
+        splitter.finish(add);
+        if cut {
+            return Err(io::Error::other(
+                "its array is on a line of over 256 KiB; write one object on each line, as \
+                 `jq -c '.[]'` does",
+            ));
+        }
+        Ok(())
     }
 
-    /// Gives `take` the request, or `None` if the line is not one.
-    pub fn parse(&self, text: &str, take: impl FnOnce(Option<Line>)) {
-        let Some(object) = object(text).filter(|object| self.producer.is_request(object)) else {
-            return take(None);
+    fn add(&self, number: u64, text: &str, builder: &mut TraceBuilder) {
+        let Some(object) = object(text).filter(|object| self.filter.is_request(object)) else {
+            return builder.add(number, text, None);
         };
         let cells: Vec<_> = self
             .columns
             .used()
             .map(|index| (index, cell(&object, &self.columns.names[index])))
             .collect();
-        take(self.columns.read(|wanted| {
+        let line = self.columns.read(|wanted| {
             cells
                 .iter()
                 .find(|(index, _)| *index == wanted)
                 .map_or("", |(_, cell)| cell)
-        }));
+        });
+        builder.add(number, text, line);
     }
 }

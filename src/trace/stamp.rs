@@ -227,7 +227,8 @@ impl Stamp {
         }
         // A spreadsheet writes midnight as a bare date.
         let Some(colon) = text.find(':') else {
-            return Self::at(text, [0; 3], None, 0).map(|stamp| Self { grain: 60, ..stamp });
+            let midnight = Self::at(text, [0; 3], None, 0).filter(|_| !text.is_empty());
+            return midnight.map(|stamp| Self { grain: 60, ..stamp });
         };
         let start = text[..colon]
             .trim_end_matches(|c: char| c.is_ascii_digit())
@@ -295,7 +296,7 @@ impl Stamp {
 
     /// A time of day on a date that is still text, and may be empty.
     fn at(date: &str, clock: [i64; 3], nanos: Option<i64>, offset: i64) -> Option<Self> {
-        let (days, dated) = if date.is_empty() && clock != [0; 3] {
+        let (days, dated) = if date.is_empty() {
             (0, DateKind::Missing)
         } else {
             Self::date(date.trim_end().trim_end_matches(['T', '_']))?

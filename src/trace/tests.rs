@@ -317,6 +317,17 @@ proptest! {
     }
 
     #[test]
+    fn no_log_format_makes_the_reader_panic(
+        format in r#"(\$msec|\$request|\$status|\$host|\$uri|%t|%D|%\{|\}t|%\^|[ %$"'{}|é\\]){0,12}"#,
+        line in r#"(1700000000\.5|200|GET|[ /",:|é\\-]){1,20}"#,
+    ) {
+        let options = Options { format: format.parse().ok(), ..Options::default() };
+        if let Ok(trace) = read_with(&options, line.as_bytes()) {
+            prop_assert_eq!(trace.records.len(), 1);
+        }
+    }
+
+    #[test]
     fn no_table_makes_the_reader_panic(text in "(time|end|duration|[0-9]{1,20}|[-+.,;:/\"{}\\[\\] \n\teTZé]){0,60}") {
         if let Ok(trace) = read(&text) {
             prop_assert_eq!(trace.records[0].at, 0);

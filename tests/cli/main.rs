@@ -6,5 +6,7 @@ mod support;
 mod compatibility;
 mod daemon;
 mod docs;
+mod log_fields;
+mod log_formats;
 mod predict;
 mod replay;

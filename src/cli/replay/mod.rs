@@ -95,6 +95,7 @@ pub fn main(arguments: Arguments) -> Done {
         .iter()
         .max_by_key(|(_, one)| one.report.outcomes.total())
     else {
+        logs.explain();
         return Err(
             "no request matches a route; --upstream NAME sends them all to one"
                 .to_owned()
