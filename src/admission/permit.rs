@@ -146,6 +146,13 @@ impl Permit {
         self.0.ending = ending;
     }
 
+    /// The upstream still works on the request, but nobody waits for its answer.
+    pub fn client_left(&self) {
+        self.0
+            .gate
+            .with(|state| state.gate.client_left(clock::now()));
+    }
+
     /// The request now waits only for its client, and need not count against an automatic limit.
     pub fn mark_idle(&self) {
         self.0

@@ -50,6 +50,7 @@ impl Daemon {
                 connections = self.connections(),
                 "the drain's deadline has come; ending what is left"
             );
+            self.board.shared.is_ending.store(true, Relaxed);
             self.workers.enter(Phase::Ending);
             let _ = timeout_at(Instant::now() + reserve / 2, self.all_closed()).await;
         }

@@ -35,6 +35,12 @@ impl<T> Gate<T> {
         }
     }
 
+    /// The client of a request in flight has left. The upstream works on, so the slot is still held.
+    pub fn client_left(&mut self, now: Nanos) {
+        self.advance(now);
+        self.limit.client_left();
+    }
+
     /// Whether a request would count as idle from its start.
     #[inline]
     pub fn is_idle(&self, request: &Request) -> bool {

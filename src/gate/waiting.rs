@@ -24,6 +24,7 @@ impl<T> Gate<T> {
         let now = self.advance(now);
         let waiter = self.withdraw(now, self.queues.find(ticket)?);
         self.overload.gave_up();
+        self.limit.client_left();
         self.totals.left += u64::from(!waiter.request.streaming);
         self.settle(now);
         Some(waiter.owner)

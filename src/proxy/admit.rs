@@ -5,6 +5,8 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
 
+use hyper::body::Body as _;
+
 use super::context::RequestContext;
 use super::end::End;
 use super::upload;
@@ -25,6 +27,7 @@ pub async fn admit(
     body: RequestBody,
 ) -> Result<Body, End> {
     let is_small = upload::is_small(&body);
+    let has_length = body.size_hint().exact().is_some();
     let mut unread = Some(body).filter(|_| context.request.has_body);
     // The first read is what makes hyper send `100 Continue`, so that one waits for admission.
     let reads_at_once = !context.flags.expects_continue;
@@ -42,6 +45,11 @@ pub async fn admit(
     };
     let Err(end) = admitted.await else {
         let reader = reader.or_else(|| unread.map(|body| upload::start(context, connection, body)));
+        // These have not been read yet, and a body that is small can then be sent with its length.
+        if !has_length && is_one_message(context) && !(reads_at_once && context.is_enforced()) {
+            let give_up_at = clock::now() + GATHER_TIME;
+            gather(context, give_up_at, || true).await;
+        }
         return Ok(reader.map_or_else(Body::empty, Body::Piped));
     };
 
@@ -87,8 +95,13 @@ async fn wait(
     mut reservation: Reservation,
     is_small: bool,
 ) -> Result<Permit, End> {
-    if context.is_enforced() && !context.request.streaming && !context.flags.grpc {
-        gather(context, &mut reservation, is_small).await;
+    if context.is_enforced() && is_one_message(context) {
+        let try_partial_at = if is_small {
+            Nanos::MAX
+        } else {
+            context.arrived + GATHER_TIME
+        };
+        gather(context, try_partial_at, || reservation.may_start_partial()).await;
     }
     context.upload_failure().map_or(Ok(()), Err)?;
     reservation.join().map_err(End::Refused)?;
@@ -114,17 +127,23 @@ async fn wait(
     .await
 }
 
+/// Whether the body can be waited for. A stream's may not come until the upstream has answered.
+fn is_one_message(context: &RequestContext) -> bool {
+    !context.request.streaming && !context.flags.grpc
+}
+
 /// Waits for the body, or for a good start on it, so that a slow sender holds no slot meanwhile.
-async fn gather(context: &RequestContext, reservation: &mut Reservation, is_small: bool) {
+/// From `try_partial_at` on, it asks now and then whether it `may_go_ahead` without.
+async fn gather(
+    context: &RequestContext,
+    mut try_partial_at: Nanos,
+    mut may_go_ahead: impl FnMut() -> bool,
+) {
     let Some(upload) = &context.upload else {
         return;
     };
+    let is_small = try_partial_at == Nanos::MAX;
     let mut alarm = Alarm::default();
-    let mut try_partial_at = if is_small {
-        Nanos::MAX
-    } else {
-        context.arrived + GATHER_TIME
-    };
     poll_fn(|cx| {
         upload.register(cx);
         let state = upload.state();
@@ -132,7 +151,7 @@ async fn gather(context: &RequestContext, reservation: &mut Reservation, is_smal
             return Poll::Ready(());
         }
         while alarm.poll_until(cx, try_partial_at).is_ready() {
-            if reservation.may_start_partial() {
+            if may_go_ahead() {
                 return Poll::Ready(());
             }
             try_partial_at = clock::now() + GATHER_TIME;

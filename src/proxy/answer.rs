@@ -10,13 +10,11 @@ use hyper::body::Body as _;
 use super::context::RequestContext;
 use super::download::Download;
 use super::end::{Answer, End};
-use super::local_response;
 use super::route::Rejection;
+use super::{blame, local_response};
 use crate::server::{Connection, RequestBody, Tunnel};
 use crate::upstream::{Failure, Lease};
 use crate::wire::{Body, headers};
-
-const GRPC_UNAVAILABLE: u16 = 14;
 
 /// `upgrading` is the client's connection, if the request asked to take it over.
 pub fn relay(
@@ -34,7 +32,7 @@ pub fn relay(
         lease.address.report(end.health());
         return local(context, end);
     }
-    let answer = Answer::of(head.status, &head.headers, context.flags.grpc);
+    let answer = blame::answer(&context, &lease.address, &head);
     if context.request.streaming {
         context.release(&End::Answered {
             answer: Answer::Success,
@@ -89,10 +87,10 @@ fn upgrade(
 pub fn local(mut context: RequestContext, end: End) -> Response<Body> {
     let statuses = &context.upstream().config.status;
     let (status, text) = end.status(statuses);
-    let mut response = match end {
-        End::Refused(_) if context.flags.grpc => local_response::trailers_only(statuses.grpc, text),
-        _ if context.flags.grpc => local_response::trailers_only(GRPC_UNAVAILABLE, text),
-        _ => local_response::plain(status, text),
+    let mut response = if context.flags.grpc {
+        local_response::trailers_only(end.grpc_status(statuses), text)
+    } else {
+        local_response::plain(status, text)
     };
     if let End::Refused(refusal) = end {
         local_response::set_retry_after(&mut response, refusal.retry_after, context.flags.grpc);

@@ -2,6 +2,7 @@
 //! and writes its line in the access log.
 
 use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use http::StatusCode;
 
@@ -148,6 +149,13 @@ impl RequestContext {
 impl Drop for RequestContext {
     fn drop(&mut self) {
         self.release(&End::ClientLeft);
+        if self.outcome == Outcome::Abandoned && self.view.shared.is_ending.load(Relaxed) {
+            self.outcome = Outcome::Failed;
+            if let Some(log) = &mut self.log {
+                log.status
+                    .get_or_insert(StatusCode::SERVICE_UNAVAILABLE.as_u16());
+            }
+        }
         self.route().counts.real.add(self.outcome);
         if let (Some(log), Some(sink)) = (&self.log, &self.view.plan.access_log) {
             let line = Line {

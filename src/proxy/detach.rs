@@ -79,6 +79,7 @@ impl Future for Detachable {
                 Poll::Ready(response)
             }
             Poll::Pending if self.connection.phase() == Phase::Ending => {
+                self.work = None;
                 let text = "The proxy is shutting down.\n";
                 let mut response = local_response::plain(StatusCode::SERVICE_UNAVAILABLE, text);
                 local_response::set_outcome(&mut response, Outcome::Failed);

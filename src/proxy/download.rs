@@ -5,8 +5,10 @@ use std::future::poll_fn;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
+use http::HeaderMap;
 use hyper::body::Frame;
 
+use super::blame;
 use super::context::RequestContext;
 use super::end::{Answer, End};
 use crate::clock::{self, Alarm};
@@ -135,14 +137,12 @@ impl Pump {
                 None => self.next_frame().await?,
             };
             let Some(frame) = frame else { return Ok(()) };
-            match frame.map_err(End::UpstreamFailed)?.into_data() {
+            match frame.map_err(|failure| self.blame(failure))?.into_data() {
                 Ok(bytes) => {
                     self.rate.bytes += bytes.len() as u64;
                     self.writer.push(bytes, 0);
                 }
-                Err(other) => self
-                    .writer
-                    .set_trailers(other.into_trailers().unwrap_or_default()),
+                Err(other) => self.pass_trailers(other.into_trailers().unwrap_or_default()),
             }
             // A client may leave the moment it has the last byte, which is not abandonment.
             if self.download.lease.is_end_stream() {
@@ -163,6 +163,21 @@ impl Pump {
         } else {
             READ_AHEAD
         }
+    }
+
+    fn blame(&self, failure: Failure) -> End {
+        let Download { context, lease, .. } = &self.download;
+        blame::failure(context, Some(&lease.address), failure, self.rate.waited)
+    }
+
+    /// A gRPC call's status comes last.
+    fn pass_trailers(&mut self, trailers: HeaderMap) {
+        let context = &self.download.context;
+        let by_grpc = Answer::of_grpc(&trailers, context.request.deadline.is_some());
+        self.download.answer = by_grpc
+            .filter(|_| context.flags.grpc)
+            .unwrap_or(self.download.answer);
+        self.writer.set_trailers(trailers);
     }
 
     async fn next_frame(&mut self) -> Result<NextFrame, End> {
@@ -186,7 +201,7 @@ impl Pump {
             Poll::Ready(Err(if give_up_at < deadline {
                 End::ClientLeft
             } else {
-                End::UpstreamFailed(Failure::TimedOut)
+                self.blame(Failure::TimedOut)
             }))
         })
         .await

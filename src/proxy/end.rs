@@ -19,6 +19,11 @@ pub enum End {
     Upgraded,
     /// There is no response, or only part of one.
     UpstreamFailed(Failure),
+    /// The same, where the upstream is not to blame: the client asked for a protocol that it does
+    /// not speak, or the fault is the proxy's own.
+    NotForwarded(Failure),
+    /// The client's own deadline passed, and the upstream broke off because of it.
+    DeadlineExceeded,
     /// The client broke its body off, or sent it too slowly.
     UploadFailed(BodyError),
     /// The client left, or read too slowly.
@@ -35,26 +40,48 @@ pub enum Answer {
     Unavailable,
     /// Any other 5xx.
     Error,
+    /// A failure that the client brought about, by its deadline or by asking for what is not served.
+    ClientsDoing,
+}
+
+/// gRPC's status codes.
+pub mod grpc {
+    pub const CANCELLED: u16 = 1;
+    pub const UNKNOWN: u16 = 2;
+    pub const DEADLINE_EXCEEDED: u16 = 4;
+    pub const RESOURCE_EXHAUSTED: u16 = 8;
+    pub const INTERNAL: u16 = 13;
+    pub const UNAVAILABLE: u16 = 14;
 }
 
 impl Answer {
-    /// A gRPC call that fails at once has its status in its headers.
-    pub fn of(status: StatusCode, headers: &HeaderMap, is_grpc: bool) -> Self {
-        const UNKNOWN: &[u8] = b"2";
-        const DEADLINE_EXCEEDED: &[u8] = b"4";
-        const RESOURCE_EXHAUSTED: &[u8] = b"8";
-        const INTERNAL: &[u8] = b"13";
-        const UNAVAILABLE: &[u8] = b"14";
-        let grpc_status = is_grpc.then(|| headers.get("grpc-status")).flatten();
-        match (status, grpc_status.map(|status| status.as_bytes())) {
-            (StatusCode::SERVICE_UNAVAILABLE, _) | (_, Some(RESOURCE_EXHAUSTED | UNAVAILABLE)) => {
-                Self::Unavailable
+    /// `has_deadline` is whether the client gave one of its own.
+    pub fn of_status(status: StatusCode, has_deadline: bool) -> Self {
+        match status {
+            StatusCode::SERVICE_UNAVAILABLE => Self::Unavailable,
+            StatusCode::TOO_MANY_REQUESTS => Self::RateLimited,
+            StatusCode::NOT_IMPLEMENTED | StatusCode::HTTP_VERSION_NOT_SUPPORTED => {
+                Self::ClientsDoing
             }
-            (StatusCode::TOO_MANY_REQUESTS, _) => Self::RateLimited,
-            (_, Some(UNKNOWN | DEADLINE_EXCEEDED | INTERNAL)) => Self::Error,
+            StatusCode::GATEWAY_TIMEOUT if has_deadline => Self::ClientsDoing,
             _ if status.is_server_error() => Self::Error,
             _ => Self::Success,
         }
+    }
+
+    /// By the `grpc-status` in a call's headers or trailers, if it is there.
+    pub fn of_grpc(fields: &HeaderMap, has_deadline: bool) -> Option<Self> {
+        Some(
+            match fields.get("grpc-status")?.to_str().ok()?.parse().ok()? {
+                grpc::CANCELLED => Self::ClientsDoing,
+                grpc::DEADLINE_EXCEEDED if has_deadline => Self::ClientsDoing,
+                // This is also how a service refuses a message that is too large.
+                grpc::RESOURCE_EXHAUSTED => Self::RateLimited,
+                grpc::UNAVAILABLE => Self::Unavailable,
+                grpc::UNKNOWN | grpc::DEADLINE_EXCEEDED | grpc::INTERNAL => Self::Error,
+                _ => Self::Success,
+            },
+        )
     }
 }
 
@@ -66,11 +93,12 @@ impl End {
                 client_waits: true, ..
             }
             | Self::Upgraded => Outcome::Served,
-            Self::UpstreamFailed(_) => Outcome::Failed,
+            Self::UpstreamFailed(_) | Self::NotForwarded(_) => Outcome::Failed,
             Self::Answered {
                 client_waits: false,
                 ..
             }
+            | Self::DeadlineExceeded
             | Self::UploadFailed(_)
             | Self::ClientLeft => Outcome::Abandoned,
         }
@@ -83,11 +111,12 @@ impl End {
                 answer: Answer::Success | Answer::RateLimited,
                 ..
             } => Health::Good,
-            Self::Answered { .. } => Health::Bad(None),
+            Self::Answered {
+                answer: Answer::Unavailable | Answer::Error,
+                ..
+            } => Health::Bad(None),
             Self::UpstreamFailed(failure) => Health::Bad(Some(failure)),
-            Self::Refused(_) | Self::Upgraded | Self::UploadFailed(_) | Self::ClientLeft => {
-                Health::Unknown
-            }
+            _ => Health::Unknown,
         }
     }
 
@@ -111,15 +140,39 @@ impl End {
                 ..
             }
             | Self::UpstreamFailed(_) => Ending::Faulty,
-            Self::Refused(_) | Self::Upgraded | Self::UploadFailed(_) | Self::ClientLeft => {
-                Ending::Cancelled
-            }
+            _ => Ending::Cancelled,
+        }
+    }
+
+    /// As [`End::status`], for a gRPC call.
+    pub fn grpc_status(&self, statuses: &Statuses) -> u16 {
+        match self {
+            Self::Refused(_) => statuses.grpc,
+            Self::DeadlineExceeded | Self::UploadFailed(BodyError::Slow) => grpc::DEADLINE_EXCEEDED,
+            Self::UploadFailed(_) | Self::ClientLeft => grpc::CANCELLED,
+            _ => grpc::UNAVAILABLE,
         }
     }
 
     /// The status and the text for a client that gets no response from the upstream.
     pub fn status(&self, statuses: &Statuses) -> (StatusCode, &'static str) {
         match self {
+            Self::DeadlineExceeded => (
+                StatusCode::GATEWAY_TIMEOUT,
+                "The request's own deadline has passed.\n",
+            ),
+            Self::NotForwarded(Failure::OutOfResources) => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                "The proxy cannot open another connection.\n",
+            ),
+            Self::NotForwarded(Failure::Unsendable(_)) => (
+                StatusCode::BAD_REQUEST,
+                "The request cannot be sent over HTTP/2.\n",
+            ),
+            Self::NotForwarded(_) => (
+                StatusCode::BAD_GATEWAY,
+                "The service does not speak gRPC.\n",
+            ),
             Self::Refused(Refusal { outcome, .. }) => {
                 let status = statuses
                     .of(*outcome)

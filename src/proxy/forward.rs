@@ -1,11 +1,15 @@
 //! The third step: sends an admitted request upstream, and waits for the head of its response.
 
-use http::Response;
+use std::future::poll_fn;
+use std::pin::pin;
+
+use http::header::{CONTENT_LENGTH, TRAILER};
 use http::request::Parts;
+use http::{Method, Response};
 
 use super::context::RequestContext;
-use super::deadline;
 use super::end::End;
+use super::{blame, deadline};
 use crate::upstream::{Lease, Need, Outgoing, SendError};
 use crate::wire::{Body, Peer, headers};
 
@@ -22,12 +26,30 @@ pub fn prepare(context: &RequestContext, peer: &Peer, mut head: Parts, body: Bod
         let left = deadline.saturating_sub(slot.started);
         deadline::pass_on(&mut head.headers, flags, &context.upstream().config, left);
     }
+    set_length(context, &mut head);
     let need = match flags {
         _ if flags.upgrade => Need::Upgrade,
         _ if flags.grpc => Need::Grpc,
         _ => Need::Anything,
     };
     Outgoing { head, body, need }
+}
+
+/// WSGI and other servers read no body unless it has a length, so one that has come whole is given its
+/// length. Only a chunked body can carry trailers.
+fn set_length(context: &RequestContext, head: &mut Parts) {
+    let length = match &context.upload {
+        Some(upload) if upload.state().end == Some(Ok(())) && !context.flags.grpc => {
+            upload.state().queued
+        }
+        None if matches!(head.method, Method::POST | Method::PUT | Method::PATCH) => 0,
+        _ => return,
+    };
+    if !head.headers.contains_key(TRAILER) {
+        head.headers
+            .entry(CONTENT_LENGTH)
+            .or_insert_with(|| length.into());
+    }
 }
 
 pub async fn forward(context: &RequestContext, request: Outgoing) -> Result<Response<Lease>, End> {
@@ -42,14 +64,21 @@ pub async fn forward(context: &RequestContext, request: Outgoing) -> Result<Resp
             .map_or(0, |upload| upload.state().last_read);
         started.max(last_read) + upstream.config.response_timeout.0
     };
-    let sent = context
-        .pool()
-        .send(&upstream.connections, request, deadline)
-        .await;
+    let mut sending = pin!(
+        context
+            .pool()
+            .send(&upstream.connections, request, deadline)
+    );
+    let mut permit = context.permit.as_ref();
+    let sent = poll_fn(|cx| {
+        permit
+            .take_if(|_| context.client.has_left())
+            .inspect(|permit| permit.client_left());
+        sending.as_mut().poll(cx)
+    })
+    .await;
     sent.map_err(|SendError { failure, address }| {
-        let end = context
-            .upload_failure()
-            .unwrap_or(End::UpstreamFailed(failure));
+        let end = blame::failure(context, address.as_ref(), failure, 0);
         if let Some(address) = address {
             address.report(end.health());
         }

@@ -3,6 +3,7 @@
 mod access_log;
 mod admit;
 mod answer;
+mod blame;
 mod context;
 mod deadline;
 mod detach;

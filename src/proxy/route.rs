@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use http::header::UPGRADE;
 use http::request::Parts;
 use hyper::body::Body as _;
 
@@ -11,6 +12,7 @@ use super::deadline;
 use super::router::Unrouted;
 use super::shared::View;
 use crate::clock;
+use crate::config::Protocol;
 use crate::gate::{Request, endpoint_hash};
 use crate::server::{Connection, RequestBody, ServerLimit};
 use crate::wire::headers::{self, RequestFlags};
@@ -30,7 +32,7 @@ pub fn route(
     head: &Parts,
     body: &RequestBody,
 ) -> Result<RequestContext, Rejection> {
-    let (index, flags) = find(&view, head).inspect_err(|rejection| {
+    let (index, mut flags) = find(&view, head).inspect_err(|rejection| {
         view.shared.server.hit(match rejection {
             Rejection::Malformed(_) => ServerLimit::BadRequest,
             Rejection::NoRoute => ServerLimit::NoRoute,
@@ -39,6 +41,7 @@ pub fn route(
     let now = clock::now();
     let route = &view.plan.routes[index];
     let upstream = &view.plan.upstreams[route.upstream].config;
+    flags.upgrade = flags.upgrade && passes_upgrade(head, upstream.protocol);
     let trusted = &view.plan.config.server.trusted_proxies;
     let peer = &connection.peer;
     let client = match &upstream.quota {
@@ -65,6 +68,24 @@ pub fn route(
         .as_ref()
         .map(|_| Arrived::new(head, peer.origin(&head.headers, trusted)));
     Ok(RequestContext::new(view, index, now, request, flags, log))
+}
+
+/// An offer to upgrade is only an offer, and the request can be served without it. One to TLS or to
+/// HTTP/2 is dropped, since its tunnel would carry requests past the gate. An HTTP/2 upstream can
+/// take none, so only a WebSocket, which is useless without it, is worth an HTTP/1.1 connection.
+fn passes_upgrade(head: &Parts, protocol: Protocol) -> bool {
+    let lines = head.headers.get_all(UPGRADE).iter();
+    let mut offers = lines
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+        .map(|offer| offer.trim_ascii().to_ascii_lowercase());
+    if protocol == Protocol::Http2 {
+        return offers.all(|offer| offer == b"websocket");
+    }
+    !offers.any(|offer| {
+        [&b"tls"[..], b"http", b"h2"]
+            .iter()
+            .any(|name| offer.starts_with(name))
+    })
 }
 
 fn find(view: &View, head: &Parts) -> Result<(usize, RequestFlags), Rejection> {

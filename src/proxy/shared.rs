@@ -3,7 +3,7 @@
 use std::hash::RandomState;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::*};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
 
 use arc_swap::ArcSwap;
 
@@ -16,6 +16,8 @@ pub struct Shared {
     plan: ArcSwap<Plan>,
     /// Changes with the plan. It is cheaper to look at than the plan itself.
     version: AtomicU64,
+    /// The drain's deadline has come, so a request that ends unanswered is not its client's doing.
+    pub is_ending: AtomicBool,
     /// Keyed afresh at each start, so that no client can choose a quota key that collides with
     /// another's.
     pub(super) client_hasher: RandomState,
@@ -28,6 +30,7 @@ impl Shared {
             server: Arc::new(ServerState::new(plan.server.clone())),
             plan: ArcSwap::from_pointee(plan),
             version: AtomicU64::new(0),
+            is_ending: AtomicBool::new(false),
             client_hasher: RandomState::new(),
         }
     }

@@ -1,6 +1,7 @@
 //! An upstream's addresses and their health, each worker's kept connections, and the two senders:
 //! one for HTTP/1.1 and one for HTTP/2.
 
+mod address_pool;
 mod addresses;
 mod connect;
 mod error;
@@ -9,6 +10,7 @@ pub mod http1;
 mod http2;
 mod lease;
 mod pool;
+mod request_body;
 mod send;
 mod settings;
 

@@ -5,9 +5,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::address_pool::AddressPool;
 use super::addresses::{Address, Addresses};
 use super::connect::Connection;
-use super::lease::{AddressPool, Outstanding};
+use super::error::Failure;
+use super::lease::Outstanding;
 use super::settings::{Need, Settings};
 use crate::clock;
 use crate::gate::Nanos;
@@ -81,36 +83,37 @@ impl Pool {
         best.cloned().map(Outstanding::new)
     }
 
-    /// A kept connection, unless it must be `fresh`, or else a new one. `None` if no address can be
-    /// reached.
+    /// A kept connection, unless it must be `fresh`, or else a new one.
     pub(super) async fn checkout(
         &self,
         settings: &Settings,
         need: Need,
         fresh: bool,
-    ) -> Option<Checkout> {
+    ) -> Result<Checkout, Failure> {
         let mut tried = Vec::new();
-        while tried.len() < MAX_CONNECT_ATTEMPTS {
-            let address = self.choose(&tried)?;
-            if !fresh && let Some(connection) = address.0.kept(settings.protocol, need) {
-                return Some(Checkout {
+        while tried.len() < MAX_CONNECT_ATTEMPTS
+            && let Some(address) = self.choose(&tried)
+        {
+            if !fresh && let Some(connection) = address.pool.kept(settings.protocol, need) {
+                return Ok(Checkout {
                     connection,
                     address,
                     is_reused: true,
                 });
             }
-            match Box::pin(address.0.open(settings, need)).await {
-                Some(connection) => {
-                    return Some(Checkout {
+            match Box::pin(address.pool.open(settings, need, fresh)).await {
+                Ok(connection) => {
+                    return Ok(Checkout {
                         connection,
                         address,
                         is_reused: false,
                     });
                 }
-                None => tried.push(address.0.clone()),
+                Err(Failure::Unreachable) => tried.push(address.pool.clone()),
+                Err(failure) => return Err(failure),
             }
         }
-        None
+        Err(Failure::Unreachable)
     }
 
     /// Closes connections that have been idle for `idle_timeout`, or that the upstream has closed.

@@ -3,15 +3,21 @@
 use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderValue, Response};
-use hyper::body::Body as _;
 
 use super::connect::Connection;
 use super::error::Failure;
 use super::lease::{Lease, Outstanding, Source};
 use super::pool::{Checkout, Pool};
+use super::request_body::RequestBody;
 use super::settings::{Need, Settings};
+use crate::config::Protocol;
 use crate::gate::Nanos;
 use crate::wire::Body;
+
+/// The most times that a request is sent. Kept connections that turn out to have closed do not count.
+const MAX_TRIES: u32 = 5;
+/// After this many, it gets a new connection, on which no other request can come before it.
+const SHARED_TRIES: u32 = 2;
 
 pub struct Outgoing {
     /// In the form that HTTP/1.1 takes.
@@ -29,9 +35,9 @@ pub struct SendError {
 impl Pool {
     /// Waits for the response's head until `deadline`, which may move on as the body is sent.
     ///
-    /// An upstream may close a kept connection just as it is reused. A request that was never
-    /// written is then sent on another. One that may have been is sent again once, and only if that
-    /// is harmless: idempotent, with no body.
+    /// A request that was certainly not processed is sent again, if its body is still at hand. An
+    /// upstream may also close a kept connection just as it is reused, which leaves that uncertain.
+    /// The request is then sent again once, and only if that is harmless: idempotent, with no body.
     pub async fn send(
         &self,
         settings: &Settings,
@@ -42,63 +48,73 @@ impl Pool {
         }: Outgoing,
         deadline: impl Fn() -> Nanos,
     ) -> Result<Response<Lease>, SendError> {
-        let is_harmless = head.method.is_idempotent() && body.is_end_stream();
-        let mut body = Some(body);
+        let mut body = RequestBody::new(body);
+        let mut may_repeat = head.method.is_idempotent() && body.is_end_stream();
         let mut fresh = false;
+        let mut tries = 0;
         loop {
-            let Some(Checkout {
-                mut connection,
-                address,
+            let checkout = self.checkout(settings, need, fresh).await;
+            let Checkout {
+                connection,
+                mut address,
                 is_reused,
-            }) = self.checkout(settings, need, fresh).await
-            else {
-                return Err(SendError {
-                    failure: Failure::Unreachable,
-                    address: None,
-                });
-            };
-            let endpoint = &address.0.address.endpoint;
+            } = checkout.map_err(|failure| SendError {
+                failure,
+                address: None,
+            })?;
+            address.is_mismatched = need == Need::Grpc
+                && settings.protocol == Protocol::Auto
+                && matches!(connection, Connection::Http1(_));
             if (!settings.preserve_host || head.headers.get(HOST).is_none_or(HeaderValue::is_empty))
-                && let Ok(host) = endpoint.authority().try_into()
+                && let Ok(host) = address.pool.address.endpoint.authority().try_into()
             {
                 head.headers.insert(HOST, host);
             }
-            let failure = match connection {
-                Connection::Http1(mut http1) => match http1.send(&head, &mut body, &deadline).await
-                {
-                    Ok(response) => {
-                        return Ok(response.map(|()| Lease {
-                            source: Source::Http1(http1),
-                            address,
-                        }));
-                    }
-                    Err(failure) => failure,
-                },
-                Connection::Http2(ref mut http2) => {
-                    match Box::pin(http2.send(&head, &mut body, endpoint, &deadline)).await {
-                        Ok(response) => {
-                            return Ok(response.map(|body| Lease {
-                                source: Source::Http2(http2.clone(), body),
-                                address,
-                            }));
-                        }
-                        Err(failure) => {
-                            address.0.retire(&connection);
-                            failure
-                        }
-                    }
-                }
+            let failure = match send_on(connection, &address, &head, &mut body, &deadline).await {
+                Ok(response) => return Ok(response.map(|source| Lease { source, address })),
+                Err(failure) => failure,
             };
-            match failure {
-                Failure::Unsent if is_reused => {}
-                Failure::Broken(_) if is_reused && is_harmless => fresh = true,
-                failure => {
-                    return Err(SendError {
-                        failure,
-                        address: Some(address),
-                    });
-                }
+            tries += u32::from(!(is_reused && matches!(failure, Failure::Unsent)));
+            let is_safe = match failure {
+                Failure::Unsent | Failure::Unprocessed => true,
+                Failure::Broken(_) => is_reused && std::mem::take(&mut may_repeat),
+                _ => false,
+            };
+            if !is_safe || tries == MAX_TRIES || !body.rewind() {
+                return Err(SendError {
+                    failure,
+                    address: Some(address),
+                });
             }
+            fresh = tries >= SHARED_TRIES || matches!(failure, Failure::Broken(_));
+        }
+    }
+}
+
+async fn send_on(
+    connection: Connection,
+    address: &Outstanding,
+    head: &Parts,
+    body: &mut RequestBody,
+    deadline: impl Fn() -> Nanos,
+) -> Result<Response<Source>, Failure> {
+    match connection {
+        Connection::Http1(mut connection) => {
+            if !connection.is_open().await {
+                return Err(Failure::Unsent);
+            }
+            let body = body.take_body().ok_or(Failure::Unprocessed)?;
+            let response = connection.send(head, body, deadline).await?;
+            Ok(response.map(|()| Source::Http1(connection)))
+        }
+        Connection::Http2(connection) => {
+            let endpoint = &address.pool.address.endpoint;
+            let sent = Box::pin(connection.send(head, body, endpoint, deadline)).await;
+            // One stream's failure says nothing of the others, but silence may be a dead connection.
+            if connection.is_closed() || matches!(sent, Err(Failure::TimedOut)) {
+                address.pool.retire(&connection);
+            }
+            Ok(sent?.map(|body| Source::Http2(connection, body)))
         }
     }
 }

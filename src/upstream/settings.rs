@@ -32,16 +32,6 @@ impl Settings {
 pub enum Need {
     Anything,
     Grpc,
-    /// A new HTTP/1.1 connection, which it will keep.
+    /// HTTP/1.1, since it offers to switch protocols.
     Upgrade,
-}
-
-impl Need {
-    /// Whether to speak HTTP/2 where there is no TLS to negotiate it by.
-    pub(super) fn is_cleartext_http2(self, protocol: Protocol) -> bool {
-        matches!(
-            (protocol, self),
-            (Protocol::Auto, Need::Grpc) | (Protocol::Http2, Need::Anything | Need::Grpc)
-        )
-    }
 }

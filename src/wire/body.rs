@@ -27,14 +27,6 @@ impl Body {
             Self::Piped(reader) => Some(reader.watch()),
         }
     }
-
-    /// A copy to send again, if it is at hand.
-    pub fn try_clone(&self) -> Option<Self> {
-        match self {
-            Self::Whole(bytes) => Some(Self::Whole(bytes.clone())),
-            Self::Piped(_) => None,
-        }
-    }
 }
 
 impl hyper::body::Body for Body {

@@ -12,4 +12,4 @@ pub mod tls;
 pub use body::Body;
 pub use peer::Peer;
 pub use socket::{MAX_BATCHED_WRITE, SharedSocket, Socket};
-pub use stream::{IO_BUFFER, LocalExecutor, Stream, read_again};
+pub use stream::{IO_BUFFER, Stream, read_again};

@@ -89,13 +89,3 @@ pub fn read_again(unread: &mut Bytes, buffer: &mut ReadBuf<'_>) {
         *unread = Bytes::new();
     }
 }
-
-/// Runs hyper's HTTP/2 tasks on the thread that they belong to.
-#[derive(Clone, Copy)]
-pub struct LocalExecutor;
-
-impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
-    fn execute(&self, task: F) {
-        tokio::task::spawn_local(task);
-    }
-}

@@ -12,4 +12,5 @@ mod fleet;
 mod gunicorn;
 mod page;
 mod prometheus;
+mod recycling;
 mod servers;

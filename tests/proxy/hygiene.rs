@@ -120,7 +120,8 @@ async fn an_ambiguous_request_is_refused_or_made_plain() {
     )
     .await;
     assert_eq!(both.text().as_str(), "5");
-    assert_eq!(mock.last("content-length"), None);
+    assert_eq!(mock.last("content-length").as_deref(), Some("5"));
+    assert_eq!(mock.last("transfer-encoding"), None);
     let hidden = "GET /smuggled HTTP/1.1\r\nhost: a\r\n\r\n";
     let named = ask(
         proxy.address,

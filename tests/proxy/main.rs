@@ -5,10 +5,12 @@ mod messages;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod blame;
 mod forwarding;
 mod gate;
 mod hygiene;
 mod idle;
+mod kept;
 mod leaving;
 mod lifecycle;
 mod limits;
@@ -18,6 +20,7 @@ mod policies;
 mod protocols;
 mod readers;
 mod reuse;
+mod second_tries;
 mod signals;
 mod unusual;
 mod uploads;

@@ -115,6 +115,16 @@ impl Automatic {
         searching || probe_ends
     }
 
+    /// Returns whether the limit may have moved.
+    pub fn client_left(&mut self) -> bool {
+        self.cold.iter_mut().for_each(ColdStart::client_left);
+        let is_hopeless = self.cold.take_if(|cold| cold.is_hopeless()).is_some();
+        if is_hopeless {
+            self.reach = Reach::new(FIRST_LIMIT);
+        }
+        is_hopeless
+    }
+
     pub fn make_room(&mut self, limit: u32) {
         if !self.reach.has_slowed() && self.failures < FAILING {
             self.reach.raise_to(limit.into());

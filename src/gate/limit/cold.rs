@@ -17,11 +17,15 @@ const ENDED_SHARE: f64 = 0.02;
 /// Enough to pass any real limit, and few enough not to overflow.
 const MAX_DOUBLINGS: u64 = 20;
 
+/// It stops too when this many more clients have given up than requests have ended.
+const GIVEN_UP: u32 = 3;
+
 #[derive(Default)]
 pub struct ColdStart {
     first_start: Option<Nanos>,
     first_full: Option<Nanos>,
     ended: u32,
+    given_up: u32,
 }
 
 impl ColdStart {
@@ -32,6 +36,16 @@ impl ColdStart {
     /// The service has answered a request, or failed it.
     pub fn ended(&mut self) {
         self.ended = self.ended.saturating_add(1);
+    }
+
+    /// A client has given up on a request that is in flight or waiting.
+    pub fn client_left(&mut self) {
+        self.given_up = self.given_up.saturating_add(1);
+    }
+
+    /// Whether clients give up sooner than the service answers, so that more requests cannot help.
+    pub fn is_hopeless(&self) -> bool {
+        self.given_up >= GIVEN_UP + self.ended
     }
 
     /// The limit to have now that every slot is taken, or `None` if answers have begun to come.

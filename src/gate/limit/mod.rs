@@ -269,6 +269,13 @@ impl ConcurrencyLimit {
     }
 
     /// Works out the limit in force and its reason, after anything that may have moved them.
+    /// A client has given up on a request that is in flight or waiting.
+    pub fn client_left(&mut self) {
+        if self.automatic.as_mut().is_some_and(Automatic::client_left) {
+            self.apply();
+        }
+    }
+
     /// Whether the service has become much quicker since this was last asked.
     #[inline]
     pub fn take_recovery(&mut self) -> bool {

@@ -49,20 +49,13 @@ impl Connection {
     }
 
     /// Waits for the response's head until `deadline`, which may move on as the body is sent.
-    /// `body` is taken, unless none of the request was written.
     pub async fn send(
         &mut self,
         head: &Parts,
-        body: &mut Option<Body>,
+        body: Body,
         deadline: impl Fn() -> Nanos,
     ) -> Result<Response<()>, Failure> {
-        if !poll_fn(|cx| self.poll_is_open(cx)).await {
-            return Err(Failure::Unsent);
-        }
-        self.writer = Some(RequestWriter::new(
-            head,
-            body.take().unwrap_or_else(Body::empty),
-        ));
+        self.writer = Some(RequestWriter::new(head, body));
         let is_head_request = head.method == Method::HEAD;
         poll_fn(|cx| match self.poll_head(cx, is_head_request) {
             Poll::Pending => self
@@ -76,6 +69,10 @@ impl Connection {
 
     /// Between exchanges there is nothing to read, unless the upstream has closed the connection or
     /// spoken out of turn. This makes no system call unless the socket has been reported readable.
+    pub async fn is_open(&mut self) -> bool {
+        poll_fn(|cx| self.poll_is_open(cx)).await
+    }
+
     fn poll_is_open(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         match self.poll_read(cx, FIRST_READ) {
             Poll::Ready(_) => Poll::Ready(false),

@@ -161,7 +161,7 @@ async fn received_by_hyper(
     });
     let mut connection = Connection::new(Stream::Unix(ours));
     connection
-        .send(&head, &mut Some(Body::Piped(reader)), || u64::MAX)
+        .send(&head, Body::Piped(reader), || u64::MAX)
         .await
         .unwrap();
     assert!(poll_fn(|cx| connection.poll_frame(cx)).await.is_none());

@@ -180,6 +180,8 @@ impl Run<'_> {
                 if let Some(ticket) = self.attempts[id].ticket.take() {
                     self.outcome.gates[gate].leave(self.origin + now, ticket);
                     self.take_verdicts(now, gate);
+                } else if self.attempts[id].slot.is_some() {
+                    self.outcome.gates[gate].client_left(self.origin + now);
                 }
                 self.fail(now, id);
             }
