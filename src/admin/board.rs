@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::admission::Snapshot;
-use crate::forecast::Forecast;
+use crate::forecast::{Forecast, TrackRecord};
 use crate::gate::seconds;
-use crate::measure::Traffic;
+use crate::measure::{Capacity, Clients, Traffic};
 use crate::proxy::{Shared, Upstream};
 
 /// Two minutes, at four samples a second.
@@ -30,8 +30,33 @@ pub struct Board {
 #[derive(Default)]
 pub struct Notes {
     pub forecast: Forecast,
+    pub track_record: TrackRecord,
+    pub headroom: Headroom,
+    /// As they last showed themselves, which may be long ago.
+    clients: Clients,
     pub fleet: Option<Fleet>,
     pub(super) history: VecDeque<Sample>,
+}
+
+/// How near the upstream is to its capacity.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Headroom {
+    /// The last that was known. `None` before enough requests have been answered.
+    pub capacity: Option<Capacity>,
+    /// Arrivals over capacity.
+    pub load_ratio: Option<f64>,
+    /// The share of arrivals that are retries.
+    pub retry_ratio: f64,
+}
+
+impl Headroom {
+    pub fn update(&mut self, traffic: &Traffic) {
+        self.capacity = traffic.fit.capacity().or(self.capacity);
+        self.load_ratio = self
+            .capacity
+            .map(|known| traffic.latest_rate() / known.per_second);
+        self.retry_ratio = traffic.retry_share;
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -102,12 +127,16 @@ impl Board {
     }
 
     pub fn traffic(&self, upstream: &Upstream) -> Traffic {
-        let fleet = self
-            .notes(&upstream.name, |notes| notes.fleet)
-            .map(|fleet| fleet.instances);
-        Traffic {
-            fleet,
-            ..upstream.gate.traffic()
-        }
+        let traffic = upstream.gate.traffic();
+        self.notes(&upstream.name, |notes| {
+            if traffic.clients_seen {
+                notes.clients = traffic.clients;
+            }
+            Traffic {
+                fleet: notes.fleet.map(|fleet| fleet.instances),
+                clients: notes.clients,
+                ..traffic
+            }
+        })
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Board;
+use super::board::Headroom;
 use super::exposition::Exposition;
 use crate::admission::Snapshot;
 use crate::config::Mode;
@@ -298,10 +299,40 @@ fn figures(
     }
 }
 
+fn capacity(out: &mut Exposition, labels: &[(&str, &str)], headroom: &Headroom) {
+    let capacity = headroom.capacity;
+    let series = [
+        (
+            "capacity_per_second",
+            "The most answers a second that the upstream can give this instance.",
+            capacity.map_or(f64::NAN, |known| known.per_second),
+        ),
+        (
+            "capacity_is_lower_bound",
+            "1 while the upstream has not been busy enough to show its capacity, which may be higher.",
+            capacity.is_none_or(|known| known.lower_bound).into(),
+        ),
+        (
+            "load_ratio",
+            "Requests offered over capacity. It is an upper bound while capacity is a lower one.",
+            headroom.load_ratio.unwrap_or(f64::NAN),
+        ),
+        (
+            "retry_ratio",
+            "The share of the window's requests that were retries.",
+            headroom.retry_ratio,
+        ),
+    ];
+    for (name, help, value) in series {
+        out.gauge(name, help, labels, value);
+    }
+}
+
 fn predictions(out: &mut Exposition, board: &Board, upstream: &Upstream) {
-    let (forecast, fleet) = board.notes(&upstream.name, |notes| {
-        (notes.forecast.clone(), notes.fleet)
+    let (forecast, headroom, fleet) = board.notes(&upstream.name, |notes| {
+        (notes.forecast.clone(), notes.headroom, notes.fleet)
     });
+    capacity(out, &[("upstream", upstream.name.as_str())], &headroom);
     for (model, prediction) in forecast.models() {
         let labels = [("model", model), ("upstream", &upstream.name)];
         figures(

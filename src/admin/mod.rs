@@ -3,6 +3,7 @@
 mod board;
 mod exposition;
 mod metrics;
+mod scenario;
 mod status;
 mod what_if;
 

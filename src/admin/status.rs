@@ -62,6 +62,7 @@ fn upstream(board: &Board, plan: &Plan, index: usize) -> Value {
             "outcomes": Outcome::ALL.into_iter().map(total).collect::<serde_json::Map<_, _>>(),
             "observed": snapshot.observed,
             "predicted": notes.forecast,
+            "headroom": notes.headroom,
             "fleet": notes.fleet,
             "history": notes.history,
         })

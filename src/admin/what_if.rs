@@ -8,8 +8,10 @@ use serde::Serialize;
 use tokio::sync::Semaphore;
 
 use super::Board;
+use super::scenario::{self, Scenario};
 use crate::config::Override;
-use crate::forecast::{Forecast, Prediction};
+use crate::forecast::{Prediction, WhatIf};
+use crate::measure::Capacity;
 use crate::proxy::{Plan, Upstream};
 
 /// Calls that may be running or waiting to. More are refused.
@@ -154,7 +156,8 @@ fn change((name, value): &(String, String)) -> Result<Override, String> {
         let known = || {
             KEYS.iter()
                 .map(|(short, _)| *short)
-                .chain(["load", "upstream"])
+                .chain(scenario::PARAMETERS)
+                .chain(["upstream"])
         };
         let hint = crate::text::suggestion(name, known())
             .unwrap_or_else(|| format!("use {}", known().collect::<Vec<_>>().join(", ")));
@@ -168,7 +171,7 @@ fn change((name, value): &(String, String)) -> Result<Override, String> {
 }
 
 #[derive(Serialize)]
-struct WhatIf<'a> {
+struct Reply<'a> {
     upstream: &'a str,
     load: f64,
     /// Whose figures stand at the top level.
@@ -176,45 +179,44 @@ struct WhatIf<'a> {
     #[serde(flatten)]
     best: &'a Prediction,
     #[serde(flatten)]
-    forecast: &'a Forecast,
+    what_if: &'a WhatIf,
+    /// First tries only.
     offered_per_second: f64,
+    capacity: Option<Capacity>,
+    /// The mean number of tries of a request that is always refused.
+    tries: f64,
     toml: String,
 }
 
 pub fn answer(board: &Board, upstream: &Upstream, mut parameters: Parameters) -> Answer {
-    let load = take(&mut parameters, "load")
-        .map_or(Some(1.0), |load| load.parse().ok())
-        .filter(|load| (0.01..=100.0).contains(load));
-    let load: f64 = load.ok_or_else(|| {
-        bad("load multiplies the arrival rate; give a number from 0.01 to 100".into())
-    })?;
+    let Scenario {
+        load,
+        clients,
+        trouble,
+    } = Scenario::parse(|name| take(&mut parameters, name)).map_err(bad)?;
     let changes = parameters
         .iter()
         .map(change)
         .collect::<Result<Vec<_>, _>>()
         .map_err(bad)?;
     let config = upstream.config.with(&changes).map_err(bad)?;
-    let traffic = board.traffic(upstream).scaled(load);
-    let mut forecast = Forecast::new(&config.gate(), &traffic);
-    if config.concurrency == crate::config::Concurrency::Auto
-        && traffic.capacity_unknown
-        && load > 1.0
-    {
-        forecast.distrust(
-            "the upstream has never been saturated, so its capacity is unknown; give a concurrency",
-        );
-    }
-    let (model, best) = forecast.best();
-    let offered_per_second = traffic.offered() as f64 / traffic.seconds().max(1e-9);
-    let toml = config.gate_toml(&upstream.name);
-    to_json(&WhatIf {
+    let mut traffic = board.traffic(upstream);
+    traffic.clients = traffic.clients.with(clients);
+    let mut what_if = WhatIf::new(&config.gate(), &traffic, load, trouble);
+    board.notes(&upstream.name, |notes| {
+        notes.track_record.apply(&mut what_if.forecast)
+    });
+    let (model, best) = what_if.forecast.best();
+    to_json(&Reply {
         upstream: &upstream.name,
         load,
         model,
         best,
-        forecast: &forecast,
-        offered_per_second,
-        toml,
+        what_if: &what_if,
+        offered_per_second: load * traffic.offered() as f64 / traffic.seconds().max(1e-9),
+        capacity: traffic.fit.capacity(),
+        tries: traffic.clients.tries(),
+        toml: config.gate_toml(&upstream.name),
     })
 }
 
@@ -226,10 +228,11 @@ pub fn traffic(board: &Board, upstream: &Upstream, _: Parameters) -> Answer {
         settings: crate::config::Upstream,
         traffic: crate::measure::Traffic,
     }
+    let measured = board.traffic(upstream);
     to_json(&Recording {
         upstream: &upstream.name,
         settings: upstream.config.with_defaults(),
-        traffic: board.traffic(upstream),
+        traffic: measured.unloaded(measured.fit.likeliest(None)),
     })
 }
 

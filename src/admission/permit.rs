@@ -1,5 +1,6 @@
 //! One request's hold on its gate. However the request ends, dropping this gives back what it held.
 
+use std::cell::Cell;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,6 +23,10 @@ pub struct Permit(Hold);
 struct Hold {
     gate: Arc<SharedGate>,
     request: Request,
+    /// When the gate first saw it.
+    arrived: Nanos,
+    /// Its failure is on record.
+    has_failed: Cell<bool>,
     stage: Stage,
     /// The same request in the shadow gate.
     shadowed: Option<Shadowed>,
@@ -53,6 +58,8 @@ impl SharedGate {
         let mut hold = Hold {
             gate: self.clone(),
             request,
+            arrived,
+            has_failed: Cell::new(false),
             stage: Stage::Outside,
             shadowed: None,
             is_partial: false,
@@ -68,7 +75,9 @@ impl SharedGate {
                 hold.shadowed = shadow.offer(now, &request, counts.clone());
                 hold.request.deadline = None;
             }
-            state.gate.screen(now, &hold.request)?;
+            hold.arrived = now;
+            let screened = state.gate.screen(now, &hold.request);
+            screened.inspect_err(|_| hold.record_failure(now, state, false))?;
             if request.has_body {
                 Ok(())
             } else {
@@ -125,7 +134,8 @@ impl Reservation {
             let verdict =
                 ready!(Pin::new(verdict).poll(cx)).expect("the gate outlives its waiters");
             hold.stage = Stage::Outside;
-            hold.stage = Stage::Running(verdict?);
+            let record = |state: &mut State| hold.record_failure(clock::now(), state, false);
+            hold.stage = Stage::Running(verdict.inspect_err(|_| hold.gate.with(record))?);
         }
         Poll::Ready(Ok(Permit(self.0.take().expect("it has become a permit"))))
     }
@@ -148,9 +158,11 @@ impl Permit {
 
     /// The upstream still works on the request, but nobody waits for its answer.
     pub fn client_left(&self) {
-        self.0
-            .gate
-            .with(|state| state.gate.client_left(clock::now()));
+        let now = clock::now();
+        self.0.gate.with(|state| {
+            state.gate.client_left(now);
+            self.0.record_failure(now, state, true);
+        });
     }
 
     /// The request now waits only for its client, and need not count against an automatic limit.
@@ -162,6 +174,14 @@ impl Permit {
 }
 
 impl Hold {
+    fn record_failure(&self, now: Nanos, state: &mut State, abandoned: bool) {
+        if !self.has_failed.replace(true) {
+            state
+                .recorder
+                .failed(now, self.arrived, &self.request, abandoned);
+        }
+    }
+
     fn join(&mut self, now: Nanos, state: &mut State) -> Result<(), Refusal> {
         let mut verdict = None;
         let entry = state.gate.enter(now, &self.request, || {
@@ -170,7 +190,10 @@ impl Hold {
             sender
         });
         match entry {
-            Entry::Decided(verdict) => self.stage = Stage::Running(verdict?),
+            Entry::Decided(verdict) => {
+                let slot = verdict.inspect_err(|_| self.record_failure(now, state, false))?;
+                self.stage = Stage::Running(slot);
+            }
             Entry::Waiting(ticket) => {
                 self.stage = Stage::Queued(ticket, verdict.expect("a waiter has an owner"));
                 self.gate.start_timer(state);
@@ -193,6 +216,9 @@ impl Drop for Hold {
         let now = clock::now();
         self.gate.with(|state| {
             let slot = leave(stage, now, state);
+            if self.ending != Ending::Answered {
+                self.record_failure(now, state, self.outcome == Outcome::Abandoned);
+            }
             if let (Some(shadow), Some(shadowed)) = (&mut state.shadow, shadowed) {
                 let took = slot
                     .as_ref()

@@ -43,6 +43,7 @@ impl SharedGate {
         real.offered_in_window = windows.real.offered(&real.totals);
         if let Some(shadow) = &mut shadow {
             shadow.observed = windows.shadow.observed(&shadow.totals);
+            shadow.curve = real.curve.clone();
             // With no limit in force, no share of it is in use.
             real.observed.utilization_ratio = None;
             real.gauges.limit = shadow.gauges.limit;
@@ -55,13 +56,18 @@ impl SharedGate {
         self.with(|state| (state.recorder.service_buckets, state.recorder.wait_buckets))
     }
 
-    /// The window's arrivals and service times.
+    /// The window's arrivals and service times, and what they show of the service.
     pub fn traffic(&self) -> Traffic {
         let window = self.windows.lock().real.clone();
-        let capacity_unknown = self.with(|state| state.gate.gauges().capacity_unknown);
+        let (capacity_unknown, curve) = self.with(|state| {
+            (
+                state.gate.gauges().capacity_unknown,
+                state.gate.curve().clone(),
+            )
+        });
         Traffic {
             capacity_unknown,
-            ..window.traffic()
+            ..window.traffic().fitted(&curve)
         }
     }
 }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use super::predict::parse_shape;
 use crate::config::{Config, Route};
 use crate::gate::{Class, Nanos, Request, nanos};
+use crate::measure::Span;
 use crate::model::Shape;
 use crate::proxy::Router;
 use crate::sim::Job;
@@ -100,6 +101,14 @@ struct RouteTarget {
     /// `None` is exempt.
     class: Option<Class>,
     streaming: bool,
+}
+
+/// One request of a log.
+pub struct Logged {
+    pub job: Job,
+    pub exempt: bool,
+    /// When it really began and how long it took, if the log says so and it held a slot.
+    pub span: Option<Span>,
 }
 
 /// Logs that have been read and routed.
@@ -273,8 +282,8 @@ fn missing_fields(trace: &Trace, routes: &[&Route], has_quota: bool) -> Vec<Stri
 }
 
 impl Logs {
-    /// The requests for one upstream, in order, each with whether it is exempt.
-    pub fn jobs<'a>(&'a self, upstream: &str) -> impl Iterator<Item = (Job, bool)> + 'a {
+    /// The requests for one upstream, in order.
+    pub fn requests<'a>(&'a self, upstream: &str) -> impl Iterator<Item = Logged> + use<'a> {
         let ours = |route: &RouteTarget| {
             (route.upstream == upstream).then_some((route.class, route.streaming))
         };
@@ -302,14 +311,17 @@ impl Logs {
             };
             // A log does not say when a stream's headers came, which is when its slot is given
             // back.
-            Some((
-                Job {
+            let is_measured = self.service.is_none() && class.is_some() && !streaming;
+            let took = record.service().filter(|_| is_measured);
+            Some(Logged {
+                span: took.map(|took| (record.at as Nanos, took)),
+                job: Job {
                     at: self.sped_up(record.at),
                     work: if streaming { 0 } else { work },
                     request,
                 },
-                class.is_none(),
-            ))
+                exempt: class.is_none(),
+            })
         })
     }
 

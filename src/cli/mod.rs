@@ -8,6 +8,7 @@ pub mod plot;
 mod predict;
 mod replay;
 mod run;
+mod service;
 mod table;
 mod tune;
 

@@ -9,12 +9,20 @@ use tokio::task::JoinSet;
 use super::explain::Explainer;
 use super::fleet;
 use crate::admin::Board;
+use crate::admission::Snapshot;
 use crate::forecast::Forecast;
 use crate::gate::Supply;
+use crate::proxy::Upstream;
 use crate::upstream::Resolver;
 
 const TICK: Duration = Duration::from_millis(250);
 const FORECAST_EVERY: Duration = Duration::from_secs(1);
+/// Predictions rest for this many times as long as they took. Above this many requests a second
+/// they rest for longer, and so take under 2% of one core.
+const CALM_REST: u32 = 5;
+const BUSY_RATE: f64 = 2000.0;
+const BUSY_REST: u32 = 60;
+const LONGEST_REST: Duration = Duration::from_secs(30);
 
 pub async fn keep_windows(board: Arc<Board>) {
     let mut explainer = Explainer::default();
@@ -35,22 +43,54 @@ pub async fn keep_windows(board: Arc<Board>) {
     }
 }
 
-/// On a thread of its own, which rests for at least three times as long as it works.
+/// Refreshes one upstream's predictions, and returns its requests a second.
+fn forecast(board: &Board, upstream: &Upstream) -> f64 {
+    let settings = upstream.config.gate();
+    let traffic = board.traffic(upstream);
+    let mut forecast = Forecast::new(&settings, &traffic);
+    let (real, shadow) = upstream.gate.snapshots();
+    let Snapshot {
+        totals, observed, ..
+    } = shadow.unwrap_or(real);
+    board.notes(&upstream.name, |notes| {
+        let window = upstream.config.window.0;
+        notes
+            .track_record
+            .judge(totals.at, &settings, window, &forecast, &observed);
+        notes.track_record.apply(&mut forecast);
+        notes.forecast = forecast;
+        notes.headroom.update(&traffic);
+    });
+    traffic.latest_rate()
+}
+
+/// On a thread of its own, which rests for many times as long as it works.
 pub fn start_forecasting(board: &Arc<Board>) -> std::io::Result<()> {
     let board = board.clone();
     let forecasting = move || {
         loop {
             let began = Instant::now();
+            let mut rate = 0.0;
             for upstream in &board.shared.plan().upstreams {
-                let predict = AssertUnwindSafe(|| {
-                    Forecast::new(&upstream.config.gate(), &board.traffic(upstream))
-                });
-                let forecast = catch_unwind(predict).unwrap_or_default();
-                board.notes(&upstream.name, |notes| notes.forecast = forecast);
+                rate += catch_unwind(AssertUnwindSafe(|| forecast(&board, upstream)))
+                    .unwrap_or_else(|_| {
+                        board.notes(&upstream.name, |notes| notes.forecast = Forecast::default());
+                        0.0
+                    });
             }
             let took = began.elapsed();
             tracing::debug!(seconds = took.as_secs_f64(), "predictions refreshed");
-            std::thread::sleep(FORECAST_EVERY.saturating_sub(took).max(3 * took));
+            let rest = took
+                * if rate > BUSY_RATE {
+                    BUSY_REST
+                } else {
+                    CALM_REST
+                };
+            std::thread::sleep(
+                FORECAST_EVERY
+                    .saturating_sub(took)
+                    .max(rest.min(LONGEST_REST)),
+            );
         }
     };
     std::thread::Builder::new()

@@ -16,7 +16,7 @@ pub(super) const SLIGHT: f64 = 0.005;
 const PERCENTILE_DIVISOR: u64 = 100;
 
 /// `simulated` changes no figure. It only shows which assumptions must hold for this traffic, and
-/// whether its queue settles.
+/// whether the formulas' approximations do.
 pub fn predict(settings: &Settings, traffic: &Traffic, simulated: Option<&Report>) -> Prediction {
     solve(settings, traffic, simulated)
         .unwrap_or_else(|Unsolvable(why)| Prediction::impossible(&why))
@@ -74,7 +74,7 @@ pub(super) fn estimates<'a>(
             rate: stretch.rate() * surviving,
             bursts,
             service,
-            service_time: mean * scale,
+            service_time: mean * scale * traffic.service.slowdown(stretch.offered_work(), slots),
             slots,
         };
         Ok((stretch, load.estimate(settings)?))

@@ -9,6 +9,11 @@ use crate::sim::Report;
 const TOLERATED_SHARE: f64 = 0.2;
 /// A steady-state wait of this many times the simulated one, plus a service time, is never reached.
 const UNSETTLED_WAIT_RATIO: f64 = 3.0;
+/// The formulas must be this near to the simulation: in blocking, and by a factor in cycle time once
+/// it has seen this many onsets.
+const MAX_BLOCKING_GAP: f64 = 0.025;
+const MAX_CYCLE_GAP: f64 = 1.2;
+const MIN_ONSETS: u64 = 20;
 /// Fewer uploads than this give no usable mean or variance.
 const MIN_UPLOADS: u64 = 30;
 /// Uploads may overlap for this share of their time, and still pass for one source.
@@ -46,6 +51,25 @@ impl Assumptions<'_> {
             .or_else(|| self.doubt_of_controls())
             .or_else(|| self.doubt_of_steady_state())
             .or_else(|| self.doubt_of_uploads())
+            .or_else(|| self.doubt_of_approximations())
+    }
+
+    /// The composition of controls, a service that bends and retries are exact only in simulation.
+    fn doubt_of_approximations(&self) -> Option<&'static str> {
+        let simulated = self.simulated?;
+        let (own, other) = (self.figures, &simulated.figures);
+        let blocking = own.blocking_ratio.zip(other.blocking_ratio);
+        let cycle = own.cycle_seconds.zip(other.cycle_seconds);
+        let cycle = cycle.filter(|_| simulated.onsets >= MIN_ONSETS);
+        if self.traffic.clients.retry() && other.blocking_ratio > Some(SLIGHT) {
+            Some("no formula covers clients that retry")
+        } else if blocking.is_some_and(|(own, other)| (own - other).abs() > MAX_BLOCKING_GAP)
+            || cycle.is_some_and(|(own, other)| (own / other).max(other / own) > MAX_CYCLE_GAP)
+        {
+            Some("the formulas only approximate these controls, and the simulation disagrees")
+        } else {
+            None
+        }
     }
 
     fn doubt_of_arrivals(&self) -> Option<&'static str> {

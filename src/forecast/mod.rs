@@ -1,18 +1,23 @@
-//! Measurements in, predictions and recommendations out. Nothing here sees what became of a
-//! request.
+//! Measurements in, predictions and recommendations out. What became of requests may decide
+//! whether a prediction is valid, and never its figures.
 
 mod analytic;
 mod assumptions;
 mod formulas;
+pub mod recovery;
 mod simulated;
 #[cfg(test)]
 mod tests;
+mod track_record;
 pub mod tune;
+mod what_if;
 
 use serde::Serialize;
 
 use crate::gate::{Concurrency, Settings};
 use crate::measure::{Figures, Stretch, Traffic};
+pub use track_record::TrackRecord;
+pub use what_if::WhatIf;
 
 /// With fewer arrivals or answers than these, chance decides too much for a prediction to be valid.
 const MIN_ARRIVALS: u64 = 100;
@@ -21,6 +26,8 @@ const MIN_ANSWERS: u64 = 30;
 const MIN_ANSWERS_PER_FAULT: u64 = 9;
 /// A limit that still follows demand is taken to stay this many standard deviations above it.
 const DEMAND_DEVIATIONS: f64 = 5.0;
+/// An automatic limit that has settled lies within this factor of the best one.
+const SETTLED_WITHIN: f64 = 1.5;
 
 /// What one model expects.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -64,6 +71,12 @@ pub struct Forecast {
 impl Forecast {
     /// What `settings` would do to `traffic`. Its cost has a bound that no rate or setting moves.
     pub fn new(settings: &Settings, traffic: &Traffic) -> Self {
+        let service = traffic.fit.likeliest(settings.concurrency.fixed());
+        Self::of_unloaded(settings, &traffic.unloaded(service))
+    }
+
+    /// For traffic whose service has been chosen.
+    fn of_unloaded(settings: &Settings, traffic: &Traffic) -> Self {
         if traffic.offered() == 0 || traffic.answers == 0 {
             let none = Prediction::impossible("no request has been answered in the window");
             return Self {
@@ -71,10 +84,7 @@ impl Forecast {
                 simulation: none,
             };
         }
-        let mut settings = settings.clone();
-        if let (Some(bank), Some(fleet)) = (&mut settings.token_bank, traffic.fleet) {
-            bank.rate /= f64::from(fleet.max(1));
-        }
+        let settings = own_share(settings, traffic);
         let report = simulated::run(&settings, traffic, simulated::LIVE_ARRIVALS);
         let unseen = settings.early_discard.is_some() && traffic.uploads.offered > 0;
         let simulation = match &report {
@@ -90,7 +100,13 @@ impl Forecast {
             simulation,
         };
         if let Some(why) = shared_doubt(traffic) {
+            (forecast.analytic.doubt, forecast.simulation.doubt) = (None, None);
             forecast.distrust(why);
+        }
+        if traffic.closed_loop {
+            forecast.distrust(
+                "the clients are a closed loop: each waits for its answer before it sends again",
+            );
         }
         forecast
     }
@@ -119,7 +135,16 @@ impl Forecast {
     }
 }
 
-/// A reason to trust neither model.
+/// With this instance's share of a token rate that a fleet shares.
+fn own_share(settings: &Settings, traffic: &Traffic) -> Settings {
+    let mut settings = settings.clone();
+    if let (Some(bank), Some(fleet)) = (&mut settings.token_bank, traffic.fleet) {
+        bank.rate /= f64::from(fleet.max(1));
+    }
+    settings
+}
+
+/// A reason to trust neither model. It comes before any of their own.
 fn shared_doubt(traffic: &Traffic) -> Option<&'static str> {
     if traffic.offered() < MIN_ARRIVALS || traffic.answers < MIN_ANSWERS {
         Some("too few requests in the window")
@@ -135,7 +160,8 @@ fn shared_doubt(traffic: &Traffic) -> Option<&'static str> {
 /// The slots to predict with, and the factor by which to scale service times so that their capacity
 /// is the limit's.
 ///
-/// An automatic limit is taken as the setting that it was, on average, over the stretch.
+/// An automatic limit is taken as the setting that it was, on average, over the stretch, unless the
+/// service's knee would move it.
 fn slots(settings: &Settings, traffic: &Traffic, stretch: &Stretch) -> (u32, f64) {
     match settings.concurrency {
         Concurrency::Fixed(limit) => (limit, 1.0),
@@ -148,8 +174,17 @@ fn slots(settings: &Settings, traffic: &Traffic, stretch: &Stretch) -> (u32, f64
             } else {
                 stretch.limit
             };
-            let limit = limit.clamp(min.into(), max.into());
-            (limit.round() as u32, limit.round() / limit)
+            let Some(best) = traffic.service.best_limit() else {
+                let limit = limit.clamp(min.into(), max.into());
+                return (limit.round() as u32, limit.round() / limit);
+            };
+            let has_settled = (limit / best).max(best / limit) < SETTLED_WITHIN;
+            let limit = if has_settled && !traffic.capacity_unknown {
+                limit
+            } else {
+                best
+            };
+            ((limit.round() as u32).clamp(min, max), 1.0)
         }
     }
 }

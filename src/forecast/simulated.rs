@@ -3,7 +3,7 @@
 
 use crate::gate::{Concurrency, Nanos, Settings, seconds};
 use crate::measure::{Stretch, Traffic};
-use crate::sim::{Job, Pool, Report, SEED, Simulation, Tally};
+use crate::sim::{Job, Modelled, Report, SEED, Simulation, Tally};
 
 /// A short record is played again, with fresh draws, until about this many have arrived.
 pub const LIVE_ARRIVALS: usize = 40_000;
@@ -42,16 +42,23 @@ pub fn run(settings: &Settings, traffic: &Traffic, arrivals: usize) -> Option<Re
         traffic,
         spare_services: richest,
         random: fastrand::Rng::with_seed(recorded as u64),
-        simulation: Simulation::new(0, settings.clone(), Pool::new(None), Tally::default(), SEED),
+        simulation: Simulation::new(
+            0,
+            settings.clone(),
+            Modelled::new(traffic.service),
+            Tally::default(),
+            SEED,
+        ),
         start: 0,
         first_onset: None,
         cycles: 0,
         cycling_time: 0,
     };
+    player.simulation.set_clients(traffic.clients);
     for pass in 0..passes {
         player.play_pass(pass == 0);
     }
-    Some(player.finish())
+    Some(player.finish(passes))
 }
 
 /// Plays the stretches end to end into one simulation.
@@ -61,7 +68,7 @@ struct Player<'a> {
     /// For stretches that have too few of their own.
     spare_services: &'a Services,
     random: fastrand::Rng,
-    simulation: Simulation<Pool, Tally>,
+    simulation: Simulation<Modelled, Tally>,
     /// When the next stretch begins.
     start: Nanos,
     /// The count and the time of the first onset in this pass.
@@ -91,11 +98,15 @@ impl Player<'_> {
             concurrency: Concurrency::Fixed(slots),
             ..self.settings.clone()
         };
-        self.simulation.reconfigure(self.start, settings);
-        let load = stretch.rate() * (stretch.mean_service() * scale) / f64::from(slots);
+        let is_exact = self.traffic.is_log && is_first_pass;
+        if !is_exact || self.settings.concurrency.fixed().is_none() {
+            self.simulation.reconfigure(self.start, settings);
+        }
+        let load = stretch.offered_work() * scale / self.traffic.service.throughput(slots.into());
         // The record may begin long after the queue did, and be too short for one to build up
         // again.
-        if load > 1.0 && (self.start == 0 || seconds(stretch.taped) < stretch.seconds / 2.0) {
+        let is_cut = self.start == 0 || seconds(stretch.taped) < stretch.seconds / 2.0;
+        if load > 1.0 && is_cut && !is_exact {
             self.simulation.assume_overload(self.start);
         }
         let services = if stretch.services.len() >= MIN_SERVICES {
@@ -116,6 +127,7 @@ impl Player<'_> {
                 .filter(|(at, _)| is_first_pass && *at == arrival.at);
             let (_, service) = match self.settings.concurrency {
                 Concurrency::Fixed(_) => own.unwrap_or(&services[drawn]),
+                _ if self.traffic.service.knee.is_some() => own.unwrap_or(&services[drawn]),
                 // Service times rise and fall with an automatic limit, so they are mixed over the
                 // stretch as it is.
                 Concurrency::Auto { .. } => &services[self.random.usize(..services.len())],
@@ -140,12 +152,12 @@ impl Player<'_> {
         }
     }
 
-    fn finish(mut self) -> Report {
+    fn finish(mut self, passes: usize) -> Report {
         self.simulation.drain();
         let mut report = self.simulation.report(0);
         // The calm between one pass's last onset and the next one's first is no cycle of the real
         // traffic, unless onsets are so rare that no pass has two.
-        if self.cycles * 2 > report.onsets {
+        if passes > 1 && self.cycles * 2 > report.onsets {
             report.figures.cycle_seconds = Some(seconds(self.cycling_time) / self.cycles as f64);
         }
         report

@@ -203,6 +203,7 @@ fn tuned_settings_meet_their_goals_on_fresh_traffic() {
     let advice = advise(
         280.0,
         tune::Goals {
+            max_recovery: None,
             max_wait_p99: Some(0.1),
             min_cycle: Some(0.5),
             max_blocking: Some(0.01),
@@ -239,6 +240,7 @@ fn light_traffic_is_left_the_room_that_its_goal_allows() {
     let advice = advise(
         20.0,
         tune::Goals {
+            max_recovery: None,
             max_wait_p99: Some(0.1),
             min_cycle: None,
             max_blocking: None,
@@ -266,6 +268,7 @@ fn goals_that_conflict_are_named_with_how_near_each_can_get() {
     let advice = advise(
         380.0,
         tune::Goals {
+            max_recovery: None,
             max_wait_p99: Some(0.02),
             min_cycle: None,
             max_blocking: Some(0.005),
@@ -288,6 +291,7 @@ fn an_overloaded_upstream_is_told_its_least_blocking_and_the_concurrency_it_need
     let overloaded = advise(
         800.0,
         tune::Goals {
+            max_recovery: None,
             max_wait_p99: Some(0.1),
             min_cycle: None,
             max_blocking: Some(0.01),

@@ -1,5 +1,7 @@
 //! Names the kind of work that a request asks for: its method and path, with identifiers left out.
 
+use std::net::IpAddr;
+
 /// A segment of this length or more is an identifier if it has a digit, as a UUID or a hash does.
 /// `v2` is a name.
 const MIN_MIXED_ID_LENGTH: usize = 8;
@@ -15,6 +17,15 @@ pub fn is_identifier(segment: &[u8]) -> bool {
     let digits = segment.iter().filter(|byte| byte.is_ascii_digit()).count();
     (digits > 0 && (digits == segment.len() || segment.len() >= MIN_MIXED_ID_LENGTH))
         || segment.len() > MAX_NAME_LENGTH
+}
+
+/// The same only for one client's requests of one endpoint, with the same path and query.
+pub fn identity_hash(endpoint: u32, client: IpAddr, target: &str) -> u32 {
+    let hash = match client {
+        IpAddr::V4(address) => fnv1a(endpoint, &address.octets()),
+        IpAddr::V6(address) => fnv1a(endpoint, &address.octets()),
+    };
+    fnv1a(hash, target.as_bytes())
 }
 
 /// The same for `GET /users/42` and `GET /users/7`. `path` has no query.

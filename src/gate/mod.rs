@@ -28,7 +28,7 @@ use std::collections::VecDeque;
 
 pub use bank::Supply;
 pub use curve::{Curve, Fit, Learner, Shape};
-pub use endpoint::endpoint_hash;
+pub use endpoint::{endpoint_hash, identity_hash};
 pub use estimates::service_allowance;
 pub use limit::LimitReason;
 pub use overload::{BURST_SECONDS, Overload};

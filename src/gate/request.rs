@@ -24,6 +24,10 @@ pub struct Request {
     pub client: u64,
     /// A hash of the method and the path, with identifiers left out.
     pub endpoint: u32,
+    /// A hash of the client, the method and the whole target, by which a retry is recognised.
+    pub identity: u32,
+    /// How many tries came before this one, as far as is known.
+    pub retries: u8,
     pub has_body: bool,
     /// When the client said that it will give up. Patience applies as well.
     pub deadline: Option<Nanos>,

@@ -75,6 +75,16 @@ pub enum Concurrency {
     Auto { min: u32, max: u32 },
 }
 
+impl Concurrency {
+    /// The limit, if it is a fixed one.
+    pub fn fixed(self) -> Option<u32> {
+        match self {
+            Concurrency::Fixed(limit) => Some(limit),
+            Concurrency::Auto { .. } => None,
+        }
+    }
+}
+
 /// Who leaves the waiting room first, within a class.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Order {

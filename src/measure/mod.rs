@@ -2,9 +2,15 @@
 //! request path.
 
 mod burstiness;
+mod calm;
+mod clients;
+mod closed_loop;
 mod figures;
+mod fit;
 mod histogram;
 mod recorder;
+mod service;
+mod spans;
 mod stretches;
 #[cfg(test)]
 pub mod tests;
@@ -13,9 +19,13 @@ mod uploads;
 mod window;
 
 pub use burstiness::Burstiness;
+pub use clients::{ClientOverrides, Clients, MAX_TRIES};
 pub use figures::Figures;
+pub use fit::{Capacity, ServiceFit, unloaded};
 pub use histogram::{Buckets, Histogram};
 pub use recorder::{Arrival, Recorder};
+pub use service::ServiceModel;
+pub use spans::{Overlaps, Span};
 pub use traffic::{Stretch, Traffic};
 pub use uploads::Uploads;
 pub use window::Window;

@@ -3,6 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::clients::Failure;
 use super::{Buckets, Histogram, Uploads};
 use crate::gate::{Class, Nanos, Request};
 
@@ -19,6 +20,11 @@ pub struct Arrival {
     /// The client's own deadline in milliseconds, if it gave one under a minute or so; else 0.
     pub budget: u16,
     pub class: u8,
+    /// These two are as in [`Request`], and are used up before the traffic is shown to anyone.
+    #[serde(skip)]
+    pub identity: u32,
+    #[serde(skip)]
+    pub retries: u8,
 }
 
 impl Arrival {
@@ -31,6 +37,8 @@ impl Arrival {
             client: request.client as u32,
             budget: request.deadline.and_then(millis).unwrap_or(0),
             class: request.class as u8,
+            identity: request.identity,
+            retries: request.retries,
         }
     }
 
@@ -54,11 +62,16 @@ pub(super) struct SampleBuffer {
     pub arrivals: Vec<Arrival>,
     /// When each began, and how long it took.
     pub services: Vec<(Nanos, Nanos)>,
+    pub failures: Vec<Failure>,
 }
 
 impl SampleBuffer {
     pub fn is_full(&self) -> bool {
         self.arrivals.len() == MAX_BUFFERED_SAMPLES
+    }
+
+    pub fn lacks_services(&self) -> bool {
+        self.services.len() == MAX_BUFFERED_SAMPLES
     }
 }
 
@@ -81,6 +94,19 @@ impl Recorder {
         self.uploads.offered += u64::from(request.has_body);
         if !self.samples.is_full() {
             self.samples.arrivals.push(Arrival::of(now, request));
+        }
+    }
+
+    /// A request that came at `arrived` was refused or failed, or its client left. This is kept only
+    /// to recognise retries by.
+    pub fn failed(&mut self, now: Nanos, arrived: Nanos, request: &Request, abandoned: bool) {
+        if !request.streaming && self.samples.failures.len() < MAX_BUFFERED_SAMPLES {
+            self.samples.failures.push(Failure {
+                at: now,
+                arrived,
+                identity: request.identity,
+                abandoned,
+            });
         }
     }
 

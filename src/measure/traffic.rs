@@ -1,10 +1,10 @@
-//! Everything that a prediction may know: the offered arrivals and the service times, and no
-//! outcome.
+//! Everything that a prediction may know: the first tries that were offered, the service times, and
+//! how the service and the clients behave. It holds no outcome.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Arrival, Histogram, Uploads, stretches};
-use crate::gate::{Nanos, SECOND, seconds};
+use super::{Arrival, Clients, Histogram, ServiceFit, ServiceModel, Span, Uploads, fit, stretches};
+use crate::gate::{Curve, Nanos, SECOND, seconds};
 use crate::model::Shape;
 
 /// A log is looked at in this many equal steps for changes of rate, as a live window is.
@@ -14,6 +14,8 @@ const STEPS: u64 = 120;
 const MAX_RECORDED: Nanos = 2 * 86_400 * SECOND;
 const MAX_SERVICE_TIME: Nanos = 1000 * MAX_RECORDED;
 const MAX_OFFERED: u64 = 1 << 48;
+/// A stretch with fewer service times than this borrows the whole window's.
+pub(super) const MIN_SERVICES: u64 = 200;
 
 /// The traffic of one window or log, as a run of steady stretches.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -30,6 +32,32 @@ pub struct Traffic {
     pub capacity_unknown: bool,
     /// How many instances share the token rate, if it is shared.
     pub fleet: Option<u32>,
+    /// What serves the times in `stretches`.
+    #[serde(default)]
+    pub service: ServiceModel,
+    #[serde(default)]
+    pub clients: Clients,
+    /// Enough requests failed to show what `clients` do then.
+    #[serde(skip)]
+    pub clients_seen: bool,
+    /// The share of all arrivals that were retries. They are left out of `stretches`.
+    #[serde(default)]
+    pub retry_share: f64,
+    /// The clients each wait for an answer before they send again.
+    #[serde(default)]
+    pub closed_loop: bool,
+    /// It is a whole log, which begins with an empty gate and pairs each arrival with its own time.
+    #[serde(skip)]
+    pub is_log: bool,
+    /// The service times of `stretches` in their order, on one clock. Where requests came too fast
+    /// to record them all, it is the last unbroken run.
+    #[serde(skip)]
+    pub spans: Vec<Span>,
+    /// Those of the last calm before the window, in order.
+    #[serde(skip)]
+    pub calm_spans: Vec<Span>,
+    #[serde(skip)]
+    pub fit: ServiceFit,
 }
 
 /// A time over which the arrival rate was about steady.
@@ -133,17 +161,62 @@ impl Traffic {
         Self {
             stretches: stretches::split(&points).into_iter().map(stretch).collect(),
             answers: requests.len() as u64,
+            is_log: true,
             ..Self::default()
         }
     }
 
     /// As the daemon records it, which does not know which service time belongs to which arrival.
     pub fn unpaired(mut self) -> Self {
+        self.is_log = false;
         self.stretches
             .iter_mut()
             .flat_map(|stretch| &mut stretch.services)
             .for_each(|(began, _)| *began += 1);
         self
+    }
+
+    /// Finds out which models of the service explain these requests and the gate's `curve`.
+    pub fn fitted(mut self, curve: &Curve) -> Self {
+        let mut spans = self.spans.clone();
+        spans.sort_unstable();
+        self.fit = ServiceFit::new(curve, &spans, &std::mem::take(&mut self.calm_spans));
+        self
+    }
+
+    /// With `model` as its service, and each service time cut to what it would have been alone.
+    pub fn unloaded(&self, model: ServiceModel) -> Self {
+        let mut unloaded = self.clone();
+        let Some(works) = fit::unloaded(&std::mem::take(&mut unloaded.spans), &model) else {
+            return unloaded;
+        };
+        unloaded.service = model;
+        let mut works = works.into_iter().cycle();
+        let mut sums = (0.0, 0.0);
+        let mut factors = Vec::new();
+        for stretch in &mut unloaded.stretches {
+            let (mut took, mut work) = (0.0, 0.0);
+            for ((_, service), alone) in stretch.services.iter_mut().zip(&mut works) {
+                took += std::mem::replace(service, alone) as f64;
+                work += alone as f64;
+            }
+            sums = (sums.0 + work, sums.1 + took);
+            factors.push(
+                (stretch.services.len() as u64 >= MIN_SERVICES).then_some(work / took.max(1.0)),
+            );
+        }
+        for (stretch, factor) in unloaded.stretches.iter_mut().zip(factors) {
+            if let Some((_, mean)) = &mut stretch.service {
+                *mean *= factor.unwrap_or(sums.0 / sums.1.max(1.0));
+            }
+        }
+        unloaded
+    }
+
+    /// Arrivals a second in the latest stretch, retries included.
+    pub fn latest_rate(&self) -> f64 {
+        let first_tries = self.stretches.last().map_or(0.0, Stretch::rate);
+        first_tries / (1.0 - self.retry_share).max(f64::MIN_POSITIVE)
     }
 
     pub fn offered(&self) -> u64 {

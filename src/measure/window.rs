@@ -4,20 +4,23 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::calm::Calm;
 use super::recorder::SampleBuffer;
-use super::{Arrival, Figures, Histogram, Recorder, Stretch, Traffic, Uploads, stretches};
+use super::traffic::MIN_SERVICES;
+use super::{Arrival, Figures, Histogram, Recorder, Span, Stretch, Traffic, Uploads};
+use super::{clients, closed_loop, stretches};
 use crate::gate::{Gate, Nanos, Totals, seconds};
 
 /// How many copies span the window.
 const STEPS: u64 = 120;
 /// The most arrivals kept. At a high rate they cover only the end of the window.
 const MAX_WINDOW_SAMPLES: usize = 60_000;
-/// A stretch with fewer service times than this borrows the whole window's.
-const MIN_SERVICES: u64 = 200;
 
 /// The running sums at one moment.
 struct Snapshot {
     totals: Totals,
+    /// Requests waiting or in flight.
+    present: u32,
     service: Histogram<3>,
     uploads: Uploads,
 }
@@ -28,17 +31,28 @@ struct Segment {
     from: Nanos,
     to: Nanos,
     samples: Arc<SampleBuffer>,
+    any_refused: bool,
 }
 
 /// What `samples` count for against [`MAX_WINDOW_SAMPLES`]. Where arrivals are too fast to record
 /// them all, a record half as long does, and saves time where it is scarcest.
 fn weight(samples: &SampleBuffer) -> usize {
-    let length = samples.arrivals.len().max(samples.services.len());
+    let length = samples
+        .arrivals
+        .len()
+        .max(samples.services.len())
+        .max(samples.failures.len());
     if samples.is_full() {
         2 * length
     } else {
         length
     }
+}
+
+/// Those of `arrivals`, which are in order, that came from `start` to `end`.
+fn between(arrivals: &[Arrival], start: Nanos, end: Nanos) -> &[Arrival] {
+    let before = |time| arrivals.partition_point(|arrival| arrival.at < time);
+    &arrivals[before(start)..before(end)]
 }
 
 /// Cheap to clone, so that the clone can be analysed away from any lock.
@@ -48,6 +62,7 @@ pub struct Window {
     segments: VecDeque<Segment>,
     /// The sum of the segments' weights.
     weight: usize,
+    calm: Calm,
 }
 
 impl Window {
@@ -55,16 +70,15 @@ impl Window {
     /// `length`.
     pub fn tick<T>(&mut self, length: Nanos, gate: &Gate<T>, recorder: &mut Recorder) {
         let totals = *gate.totals();
-        let from = self
-            .snapshots
-            .back()
-            .map_or(totals.at, |last| last.totals.at);
+        let before = self.snapshots.back().map_or(totals, |last| last.totals);
         recorder.uploads.pass_time(totals.at, gate.buffered_bytes());
-        self.add_snapshot(length, totals, recorder);
-        self.add_segment(from, totals.at, std::mem::take(&mut recorder.samples));
+        let gauges = gate.gauges();
+        let present = gauges.in_flight + gauges.waiting + gauges.buffered_jobs;
+        self.add_snapshot(length, totals, present, recorder);
+        self.add_segment(&before, &totals, std::mem::take(&mut recorder.samples));
     }
 
-    fn add_snapshot(&mut self, length: Nanos, totals: Totals, recorder: &Recorder) {
+    fn add_snapshot(&mut self, length: Nanos, totals: Totals, present: u32, recorder: &Recorder) {
         // The newest copy is provisional until it is a whole step after the one before.
         if let [.., before, last] = &self.snapshots.make_contiguous()[..]
             && last.totals.at - before.totals.at < length / STEPS * 9 / 10
@@ -73,6 +87,7 @@ impl Window {
         }
         self.snapshots.push_back(Arc::new(Snapshot {
             totals,
+            present,
             service: recorder.service.clone(),
             uploads: recorder.uploads,
         }));
@@ -85,18 +100,19 @@ impl Window {
         }
     }
 
-    fn add_segment(&mut self, from: Nanos, now: Nanos, samples: SampleBuffer) {
+    fn add_segment(&mut self, before: &Totals, now: &Totals, samples: SampleBuffer) {
         let to = match samples.arrivals.last() {
             Some(last) if samples.is_full() => last.at,
-            _ => now,
+            _ => now.at,
         };
         match self.segments.back_mut() {
             Some(last) if weight(&samples) == 0 && !last.samples.is_full() => last.to = to,
             _ => {
                 self.weight += weight(&samples);
                 self.segments.push_back(Segment {
-                    from,
+                    from: before.at,
                     to,
+                    any_refused: now.refused > before.refused,
                     samples: Arc::new(samples),
                 });
             }
@@ -107,6 +123,7 @@ impl Window {
             .pop_front_if(|oldest| oldest.to <= start || self.weight > MAX_WINDOW_SAMPLES)
         {
             self.weight -= weight(&old.samples);
+            self.calm.add(old.samples, old.any_refused);
         }
     }
 
@@ -134,7 +151,7 @@ impl Window {
         )
     }
 
-    /// The offered traffic and the service times. It says nothing of what was refused.
+    /// The offered traffic, the service times and the clients' habits.
     pub fn traffic(&self) -> Traffic {
         let (Some(oldest), Some(newest)) = (self.snapshots.front(), self.snapshots.back()) else {
             return Traffic::default();
@@ -145,11 +162,32 @@ impl Window {
             .iter()
             .map(|snapshot| (snapshot.totals.at, snapshot.totals.offered))
             .collect();
-        let stretch = |(first, last): (usize, usize)| {
-            self.stretch(&self.snapshots[first], &self.snapshots[last], &service)
+        let samples = || self.segments.iter().map(|segment| &segment.samples);
+        let mut arrivals: Vec<Arrival> = samples().flat_map(|one| &one.arrivals).copied().collect();
+        let failures: Vec<_> = samples().flat_map(|one| &one.failures).copied().collect();
+        let clients = clients::recognise(&mut arrivals, &failures);
+        let retries = arrivals.iter().filter(|one| one.retries > 0).count();
+        let bounds = stretches::split(&points);
+        let stretch = |&(first, last): &(usize, usize)| {
+            self.stretch(
+                &self.snapshots[first],
+                &self.snapshots[last],
+                &service,
+                &arrivals,
+            )
         };
+        let busiest = bounds
+            .iter()
+            .max_by_key(|&&(first, last)| points[last].1 - points[first].1);
         Traffic {
-            stretches: stretches::split(&points).into_iter().map(stretch).collect(),
+            stretches: bounds.iter().map(stretch).collect(),
+            clients: clients.unwrap_or_default(),
+            clients_seen: clients.is_some(),
+            retry_share: retries as f64 / arrivals.len().max(1) as f64,
+            closed_loop: busiest
+                .is_some_and(|&(first, last)| self.is_closed_loop(first, last, &arrivals)),
+            spans: self.spans(),
+            calm_spans: self.calm.spans(),
             answers: service.count(),
             faults: newest.totals.faulty - oldest.totals.faulty,
             uploads: self.uploads(oldest, newest),
@@ -157,8 +195,32 @@ impl Window {
         }
     }
 
-    /// The traffic between two snapshots. `all_services` is the whole window's.
-    fn stretch(&self, old: &Snapshot, new: &Snapshot, all_services: &Histogram<3>) -> Stretch {
+    /// Judged on the time between two snapshots, by their indices.
+    fn is_closed_loop(&self, first: usize, last: usize, arrivals: &[Arrival]) -> bool {
+        let (old, new) = (&self.snapshots[first].totals, &self.snapshots[last].totals);
+        let inner = self.snapshots.iter().take(last).skip(first + 1);
+        let present: Vec<u32> = inner.map(|snapshot| snapshot.present).collect();
+        let refused =
+            (new.refused - old.refused) as f64 / (new.offered - old.offered).max(1) as f64;
+        closed_loop::is_closed(&present, between(arrivals, old.at, new.at), refused)
+    }
+
+    fn spans(&self) -> Vec<Span> {
+        let samples = || self.segments.iter().map(|segment| &segment.samples);
+        match samples().rfind(|samples| samples.lacks_services()) {
+            Some(last_run) => last_run.services.clone(),
+            None => samples().flat_map(|one| &one.services).copied().collect(),
+        }
+    }
+
+    /// The traffic between two snapshots. `all_services` and `arrivals` are the whole window's.
+    fn stretch(
+        &self,
+        old: &Snapshot,
+        new: &Snapshot,
+        all_services: &Histogram<3>,
+        arrivals: &[Arrival],
+    ) -> Stretch {
         let own = new.service.since(&old.service);
         let services = if own.count() >= MIN_SERVICES {
             &own
@@ -173,7 +235,12 @@ impl Window {
             service: services.shape(),
             ..Stretch::default()
         };
-        self.copy_samples(old.totals.at, new.totals.at, &mut stretch);
+        self.copy_samples(old.totals.at, new.totals.at, arrivals, &mut stretch);
+        let all = stretch.arrivals.len();
+        stretch.arrivals.retain(|arrival| arrival.retries == 0);
+        if stretch.arrivals.len() < all {
+            stretch.offered = stretch.offered * stretch.arrivals.len() as u64 / all as u64;
+        }
         stretch
     }
 
@@ -191,15 +258,23 @@ impl Window {
     }
 
     /// Joins the samples between `start` and `end`, leaving out the time that a full buffer missed.
-    fn copy_samples(&self, start: Nanos, end: Nanos, stretch: &mut Stretch) {
-        for segment in &self.segments {
+    fn copy_samples(
+        &self,
+        start: Nanos,
+        end: Nanos,
+        mut arrivals: &[Arrival],
+        stretch: &mut Stretch,
+    ) {
+        for (index, segment) in self.segments.iter().enumerate() {
+            let own;
+            (own, arrivals) = arrivals.split_at(segment.samples.arrivals.len());
             if segment.to <= start || segment.from >= end {
                 continue;
             }
             let from = start.max(segment.from);
             let to = end.min(segment.to);
             let shift = |at: Nanos| stretch.taped + at.clamp(from, to) - from;
-            for arrival in &segment.samples.arrivals {
+            for arrival in own {
                 if (from..=to).contains(&arrival.at) {
                     stretch.arrivals.push(Arrival {
                         at: shift(arrival.at),
@@ -207,8 +282,12 @@ impl Window {
                     });
                 }
             }
-            for &(at, service) in &segment.samples.services {
-                stretch.services.push((shift(at), service));
+            // A segment that reaches into two stretches gives its service times to the first.
+            if segment.from >= start || (index == 0 && start == self.snapshots[0].totals.at) {
+                let services = segment.samples.services.iter();
+                stretch
+                    .services
+                    .extend(services.map(|&(at, service)| (shift(at), service)));
             }
             stretch.taped += to - from;
         }

@@ -13,7 +13,7 @@ use super::router::Unrouted;
 use super::shared::View;
 use crate::clock;
 use crate::config::Protocol;
-use crate::gate::{Request, endpoint_hash};
+use crate::gate::{Request, endpoint_hash, identity_hash};
 use crate::server::{Connection, RequestBody, ServerLimit};
 use crate::wire::headers::{self, RequestFlags};
 
@@ -53,10 +53,15 @@ pub fn route(
         ),
         None => 0,
     };
+    let origin = peer.origin(&head.headers, trusted);
+    let endpoint = endpoint_hash(head.method.as_str(), head.uri.path());
+    let target = head.uri.path_and_query().map_or("", |all| all.as_str());
     let request = Request {
         class: route.class.unwrap_or_default(),
         client,
-        endpoint: endpoint_hash(head.method.as_str(), head.uri.path()),
+        endpoint,
+        identity: identity_hash(endpoint, origin, target),
+        retries: flags.retries,
         has_body: !body.is_end_stream(),
         deadline: deadline::budget(&head.headers, flags, upstream)
             .map(|budget| now.saturating_add(budget)),
@@ -66,7 +71,7 @@ pub fn route(
         .plan
         .access_log
         .as_ref()
-        .map(|_| Arrived::new(head, peer.origin(&head.headers, trusted)));
+        .map(|_| Arrived::new(head, origin));
     Ok(RequestContext::new(view, index, now, request, flags, log))
 }
 

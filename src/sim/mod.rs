@@ -1,16 +1,20 @@
 //! Drives the daemon's own gate in virtual time.
 
+mod modelled;
 mod pool;
 mod report;
 mod shadow;
 #[cfg(test)]
 pub mod tests;
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 
 use slab::Slab;
 
 use crate::gate::{Ending, Entry, Gate, Nanos, Outcome, Request, Settings, Slot, Ticket, Verdict};
+use crate::measure::Clients;
+pub use modelled::Modelled;
 pub use pool::Pool;
 pub use report::{Report, Tally};
 pub use shadow::{Shadow, Shadowed};
@@ -44,14 +48,34 @@ pub trait Observer {
     fn ended(&mut self, now: Nanos, job: &Job, outcome: Outcome, slot: Option<&Slot>);
 }
 
+struct Running {
+    job: Job,
+    slot: Slot,
+    client_left: bool,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Reaction {
+    /// The client of the running job with this id leaves, if the id still stands for that job.
+    Leave(usize),
+    /// The job with this index in `backing_off` is sent again.
+    Retry(usize),
+}
+
 /// A gate, the service behind it and its clients. Offer it jobs, then drain it.
 pub struct Simulation<S, O> {
     pub service: S,
     pub observer: O,
     /// Clients leave after this long. The upstream still finishes what it has begun for them.
     pub leave_after: Option<Nanos>,
+    /// Only their retries are taken from here.
+    clients: Clients,
+    random: fastrand::Rng,
     gate: Gate<Job>,
-    running: Slab<(Job, Slot)>,
+    running: Slab<Running>,
+    /// What clients will do, and when. Each is the work of a try that is under way or has just failed.
+    reactions: BinaryHeap<Reverse<(Nanos, Reaction)>>,
+    backing_off: Slab<Job>,
     /// When each waiter's client leaves, in order of time.
     leaving: VecDeque<(Nanos, Ticket)>,
     first_onset: Option<Nanos>,
@@ -65,11 +89,20 @@ impl<S: Service, O: Observer> Simulation<S, O> {
             service,
             observer,
             leave_after: None,
+            clients: Clients::default(),
+            random: fastrand::Rng::with_seed(!seed),
             gate,
             running: Slab::new(),
+            reactions: BinaryHeap::new(),
+            backing_off: Slab::new(),
             leaving: VecDeque::new(),
             first_onset: None,
         }
+    }
+
+    pub fn set_clients(&mut self, clients: Clients) {
+        self.leave_after = clients.leave_after;
+        self.clients = clients;
     }
 
     pub fn gate(&self) -> &Gate<Job> {
@@ -90,6 +123,10 @@ impl<S: Service, O: Observer> Simulation<S, O> {
     /// Jobs must come in order of time. What is due at the same instant happens first.
     pub fn offer(&mut self, job: Job) {
         self.run_until(job.at);
+        self.arrive(job);
+    }
+
+    fn arrive(&mut self, job: Job) {
         let entry = self.gate.arrive(job.at, &job.request, || job);
         self.take_verdicts(job.at);
         match entry {
@@ -110,7 +147,12 @@ impl<S: Service, O: Observer> Simulation<S, O> {
         loop {
             let finish = self.service.next_finish().unwrap_or(Nanos::MAX);
             let leave = self.leaving.front().map_or(Nanos::MAX, |&(at, _)| at);
+            let reaction = self
+                .reactions
+                .peek()
+                .map_or(Nanos::MAX, |Reverse((at, _))| *at);
             let now = finish
+                .min(reaction)
                 .min(leave)
                 .min(self.gate.next_deadline().unwrap_or(Nanos::MAX));
             if now > end {
@@ -121,7 +163,10 @@ impl<S: Service, O: Observer> Simulation<S, O> {
             } else if let Some((_, ticket)) = self.leaving.pop_front_if(|_| now == leave) {
                 if let Some(job) = self.gate.leave(now, ticket) {
                     self.observer.ended(now, &job, Outcome::Abandoned, None);
+                    self.try_again(now, job);
                 }
+            } else if now == reaction {
+                self.react(now);
             } else {
                 self.gate.advance(now);
             }
@@ -131,7 +176,14 @@ impl<S: Service, O: Observer> Simulation<S, O> {
 
     fn finish(&mut self, now: Nanos) {
         let (id, succeeded) = self.service.finish();
-        let (job, slot) = self.running.remove(id);
+        let Running {
+            job,
+            slot,
+            client_left,
+        } = self.running.remove(id);
+        if !succeeded && !client_left {
+            self.try_again(now, job);
+        }
         let (outcome, ending) = match self.leave_after {
             _ if !succeeded => (Outcome::Failed, Ending::Faulty),
             Some(after) if now - job.at > after => (Outcome::Abandoned, Ending::Unwanted),
@@ -144,6 +196,52 @@ impl<S: Service, O: Observer> Simulation<S, O> {
         }
     }
 
+    fn react(&mut self, now: Nanos) {
+        let Some(Reverse((_, reaction))) = self.reactions.pop() else {
+            return;
+        };
+        match reaction {
+            Reaction::Retry(index) => {
+                let job = self.backing_off.remove(index);
+                self.arrive(job);
+            }
+            Reaction::Leave(id) => {
+                let is_due = |running: &&mut Running| {
+                    !running.client_left
+                        && self
+                            .leave_after
+                            .is_some_and(|after| now - running.job.at >= after)
+                };
+                if let Some(running) = self.running.get_mut(id).filter(is_due) {
+                    running.client_left = true;
+                    let job = running.job;
+                    self.gate.client_left(now);
+                    self.try_again(now, job);
+                }
+            }
+        }
+    }
+
+    /// After a try that failed at `now`, its client may send it again, after half to one and a half
+    /// times its backoff.
+    fn try_again(&mut self, now: Nanos, mut job: Job) {
+        let failed = usize::from(job.request.retries);
+        let persistence = self.clients.persistence.get(failed);
+        if persistence.is_none_or(|&share| share == 0.0 || self.random.f64() >= share) {
+            return;
+        }
+        let pause = (self.clients.backoff[failed] as f64 * (0.5 + self.random.f64())) as Nanos;
+        let at = now.saturating_add(pause).min(Nanos::MAX / 2).max(now);
+        job.request.deadline = job
+            .request
+            .deadline
+            .map(|end| end.saturating_add(at - job.at));
+        job.request.retries += 1;
+        job.at = at;
+        let retry = Reaction::Retry(self.backing_off.insert(job));
+        self.reactions.push(Reverse((at, retry)));
+    }
+
     fn take_verdicts(&mut self, now: Nanos) {
         while let Some((job, verdict)) = self.gate.next_verdict() {
             self.apply(now, job, verdict);
@@ -152,10 +250,22 @@ impl<S: Service, O: Observer> Simulation<S, O> {
 
     fn apply(&mut self, now: Nanos, job: Job, verdict: Verdict) {
         match verdict {
-            Ok(slot) => self
-                .service
-                .start(now, self.running.insert((job, slot)), job.work),
-            Err(refusal) => self.observer.ended(now, &job, refusal.outcome, None),
+            Ok(slot) => {
+                let id = self.running.insert(Running {
+                    job,
+                    slot,
+                    client_left: false,
+                });
+                self.service.start(now, id, job.work);
+                if let Some(after) = self.leave_after {
+                    let leaves = job.at.saturating_add(after).max(now);
+                    self.reactions.push(Reverse((leaves, Reaction::Leave(id))));
+                }
+            }
+            Err(refusal) => {
+                self.observer.ended(now, &job, refusal.outcome, None);
+                self.try_again(now, job);
+            }
         }
     }
 }

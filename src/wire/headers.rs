@@ -24,6 +24,8 @@ pub struct RequestFlags {
     pub grpc_timeout: bool,
     pub expects_continue: bool,
     pub upgrade: bool,
+    /// How many tries came before this one, by an attempt header.
+    pub retries: u8,
     /// Only HTTP/1.1 has transfer codings.
     pub takes_codings: bool,
     takes_trailers: bool,
@@ -108,6 +110,12 @@ fn tokens(value: &HeaderValue) -> impl DoubleEndedIterator<Item = &[u8]> {
         .map(<[u8]>::trim_ascii)
 }
 
+/// 0 for anything else.
+fn small_number(text: &[u8]) -> u8 {
+    let number = std::str::from_utf8(text).ok();
+    number.and_then(|text| text.parse().ok()).unwrap_or(0)
+}
+
 /// Whether a comma-separated header holds this token.
 pub fn lists(value: &HeaderValue, token: &str) -> bool {
     tokens(value).any(|listed| listed.eq_ignore_ascii_case(token.as_bytes()))
@@ -131,6 +139,10 @@ pub fn inspect(head: &Parts) -> Result<RequestFlags, &'static str> {
                     || bytes.starts_with(b"application/grpc;")
             }
             "grpc-timeout" => flags.grpc_timeout = true,
+            "x-envoy-attempt-count" => flags.retries = small_number(bytes).saturating_sub(1),
+            "grpc-previous-rpc-attempts" | "x-stainless-retry-count" | "retry-attempt" => {
+                flags.retries = small_number(bytes)
+            }
             "expect" => flags.expects_continue = bytes.eq_ignore_ascii_case(b"100-continue"),
             "te" => flags.takes_trailers |= lists(value, "trailers"),
             "connection" => asks_upgrade |= lists(value, "upgrade"),

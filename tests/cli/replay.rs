@@ -173,3 +173,54 @@ fn what_tune_prints_is_a_configuration_that_does_what_it_says() {
     folder.write("short", &poisson_table(1.0, 5));
     folder.run("tune short").refused(&["too few"]);
 }
+
+/// As a proxy with no limit logs 6 workers of 10 ms: calm, then far too much, then calm again.
+fn overloaded_pool_table() -> String {
+    let mut random = fastrand::Rng::with_seed(5);
+    let (mut at, mut free_at) = (0.0, [0.0f64; 6]);
+    let mut table = "time,duration_ms\n".to_owned();
+    while at < 40.0 {
+        at += exponential(&mut random)
+            / if (10.0..20.0).contains(&at) {
+                900.0
+            } else {
+                300.0
+            };
+        free_at.sort_by(f64::total_cmp);
+        free_at[0] = free_at[0].max(at) + 0.010 * lognormal(&mut random, 0.5);
+        writeln!(table, "{at:.6},{:.3}", 1e3 * (free_at[0] - at)).unwrap();
+    }
+    table
+}
+
+#[test]
+fn tune_finds_the_service_behind_an_overloaded_log_and_prints_what_replay_gives() {
+    let folder = Folder::with(&[("log.csv", &overloaded_pool_table())]);
+    let world = "--tries 2 --leave-after 1s --json";
+    let advice = folder
+        .run(&format!(
+            "tune log.csv --max-wait-p99 100ms --max-recovery 1s {world}"
+        ))
+        .json();
+    assert_eq!(advice["settings"]["concurrency"], 6, "{advice}");
+    assert_eq!(advice["goals_met"], true, "{advice}");
+    let toml = advice["toml"].as_str().unwrap();
+    assert!(!toml.contains("token_bank"), "{toml}");
+
+    folder.write("tuned.toml", toml);
+    let url = "--set upstream.app.url=http://x";
+    let ran = folder.run(&format!("replay log.csv -c tuned.toml {url} {world}"));
+    assert!(ran.err.contains("is full at 6 requests"), "{}", ran.err);
+    let summary = ran.json();
+    let replayed = &summary["upstreams"]["app"];
+    for figure in [
+        "outcomes",
+        "blocking_ratio",
+        "cycle_seconds",
+        "utilization_ratio",
+        "wait_p99_seconds",
+    ] {
+        assert_eq!(advice["recommended"][figure], replayed[figure], "{figure}");
+    }
+    assert_eq!(summary["unrouted"], 0);
+}

@@ -1,5 +1,6 @@
-//! The default settings before services as they are met in the field, in seeded virtual time.
+//! The default settings, and predictions, before services as they are met in the field, in seeded virtual time.
 
 mod automatic;
 mod lab;
+mod predictions;
 mod scenarios;

@@ -30,12 +30,19 @@ async fn predictions_are_finite_or_absent() {
 async fn requests_make_no_series_and_a_removed_route_loses_its_own() {
     let mock = Mock::start();
     let proxy = Spillway::start(&app(&mock, "[route.Old]\nprefix = '/old'")).await;
+    // These are left out until there is traffic to make them from.
+    let estimates = [
+        "_observed_",
+        "_predicted_",
+        "_capacity_per_second",
+        "_load_ratio",
+    ];
     let series = async || {
         let scrape = proxy.scrape().await;
         let settled = scrape
             .samples()
             .map(|(series, _)| series.to_owned())
-            .filter(|series| !series.contains("_observed_") && !series.contains("_predicted_"));
+            .filter(|series| !estimates.iter().any(|name| series.contains(name)));
         settled.collect::<Vec<_>>()
     };
     let before = series().await;

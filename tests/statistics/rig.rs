@@ -115,8 +115,10 @@ pub struct Rig {
 impl Rig {
     pub fn new(keys: &str, workers: u32) -> Self {
         let config = upstream(keys);
+        let mut gate = Gate::new(0, config.gate(), fastrand::Rng::with_seed(0));
+        gate.always_learn();
         Self {
-            gate: Gate::new(0, config.gate(), fastrand::Rng::with_seed(0)),
+            gate,
             config,
             recorder: Recorder::default(),
             window: Window::default(),
@@ -179,7 +181,7 @@ impl Rig {
     pub fn traffic(&self) -> Traffic {
         Traffic {
             capacity_unknown: self.gate.gauges().capacity_unknown,
-            ..self.window.traffic()
+            ..self.window.traffic().fitted(self.gate.curve())
         }
     }
 

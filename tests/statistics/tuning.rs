@@ -46,6 +46,7 @@ fn tuning_from_a_live_window_knows_the_present_blocking_and_meets_its_goals() {
         max_wait_p99: Some(0.2),
         min_cycle: Some(0.5),
         max_blocking: None,
+        max_recovery: None,
         surge: 1.0,
     };
     for seed in SEEDS {

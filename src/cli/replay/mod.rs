@@ -8,19 +8,18 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::logs::{self, Logs};
+use super::service::{self, Service};
 use super::{Done, table};
 use crate::config::{Concurrency, Override, QuotaKey, Source, Upstream};
 use crate::forecast::Forecast;
-use crate::gate::{Outcome, nanos, seconds};
-use crate::measure::{Arrival, Figures, Traffic};
-use crate::sim::{Pool, Report, SEED, Simulation};
+use crate::gate::{Outcome, seconds};
+use crate::measure::{Arrival, Clients, Figures, Traffic};
+use crate::sim::{Modelled, Report, SEED, Simulation};
 use crate::units;
 use timeline::Timeline;
 
 /// The formulas are shown beside a replay of up to this many requests.
 const MAX_FORECAST_REQUESTS: usize = 200_000;
-/// As good as never, and still within 64 bits of nanoseconds.
-const MAX_LEAVE_AFTER_SECONDS: f64 = 1e9;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -36,18 +35,14 @@ pub struct Arguments {
     /// Replay only this upstream, and give it the requests that match no route as well
     #[arg(long, value_name = "NAME")]
     upstream: Option<String>,
-    /// The service's workers, beyond which it queues [default: as many as it is sent]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
-    workers: Option<u32>,
-    /// Clients leave after this long
-    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
-    leave_after: Option<f64>,
     /// Draw the rates and the backlog over time
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    world: service::Arguments,
     #[command(flatten)]
     logs: logs::Arguments,
 }
@@ -59,8 +54,13 @@ struct Replayed {
     /// What the live predictions would make of the same traffic.
     #[serde(flatten)]
     forecast: Option<Forecast>,
+    /// Those of the log. The report counts their retries too.
+    #[serde(skip)]
+    requests: u64,
     #[serde(skip)]
     timeline: Timeline,
+    #[serde(skip)]
+    notes: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -102,12 +102,8 @@ pub fn main(arguments: Arguments) -> Done {
                 .into(),
         );
     };
-    for (name, upstream) in config
-        .upstream
-        .iter()
-        .filter(|(name, _)| replayed.contains_key(&name[..]))
-    {
-        for caution in cautions(upstream, &arguments) {
+    for (name, one) in &replayed {
+        for caution in &one.notes {
             logs.trace.notes.push(format!("Upstream {name} {caution}."));
         }
     }
@@ -120,7 +116,8 @@ pub fn main(arguments: Arguments) -> Done {
     let summary = Summary {
         requests: trace.records.len(),
         skipped_lines: trace.skipped,
-        unrouted: trace.records.len() as u64 - report.outcomes.total(),
+        unrouted: trace.records.len() as u64
+            - replayed.values().map(|one| one.requests).sum::<u64>(),
         seconds: seconds(logs.span()),
         formats: &trace.formats,
         report,
@@ -136,11 +133,11 @@ pub fn main(arguments: Arguments) -> Done {
 }
 
 /// The settings that a log cannot replay faithfully.
-fn cautions(upstream: &Upstream, arguments: &Arguments) -> Vec<&'static str> {
-    let mut cautions = Vec::new();
-    if upstream.concurrency == Concurrency::Auto && arguments.workers.is_none() {
+fn cautions<'a>(upstream: &Upstream, service: &'a Service) -> Vec<&'a str> {
+    let mut cautions = Vec::from_iter(service.note.as_deref());
+    if upstream.concurrency == Concurrency::Auto && service.model.knee.is_none() {
         cautions
-            .push("has an automatic limit, and a log does not show its capacity; give --workers");
+            .push("has an automatic limit, and the log does not show its capacity; give --workers");
     }
     if upstream.early_discard.is_some() {
         cautions.push(
@@ -159,22 +156,24 @@ fn cautions(upstream: &Upstream, arguments: &Arguments) -> Vec<&'static str> {
 
 /// `None` if the upstream gets no request.
 fn replay(logs: &Logs, name: &str, upstream: &Upstream, arguments: &Arguments) -> Option<Replayed> {
-    let mut jobs = logs.jobs(name).peekable();
+    let service = arguments.world.service(logs, name);
+    let clients = arguments.world.clients(Clients::default());
+    let mut jobs = service.jobs(logs, name).peekable();
     let start = jobs.peek()?.0.at;
     let mut simulation = Simulation::new(
         start,
         upstream.gate(),
-        Pool::new(arguments.workers),
+        Modelled::new(service.model),
         Timeline::new(logs.span(), logs.trace.records.len()),
         SEED,
     );
-    simulation.leave_after = arguments
-        .leave_after
-        .map(|after| nanos(after.min(MAX_LEAVE_AFTER_SECONDS)));
+    simulation.set_clients(clients);
     let mut recorded = (logs.trace.records.len() <= MAX_FORECAST_REQUESTS
         && upstream.concurrency != Concurrency::Auto)
         .then(Vec::new);
+    let mut requests = 0;
     for (job, exempt) in jobs {
+        requests += 1;
         if exempt {
             simulation.observer.exempt(&job);
             continue;
@@ -190,15 +189,22 @@ fn replay(logs: &Logs, name: &str, upstream: &Upstream, arguments: &Arguments) -
     }
     simulation.drain();
     let forecast = recorded.map(|recorded| {
-        Forecast::new(
-            &upstream.gate(),
-            &Traffic::from_requests(&recorded, 1.0).unpaired(),
-        )
+        let traffic = Traffic {
+            service: service.model,
+            clients,
+            ..Traffic::from_requests(&recorded, 1.0).unpaired()
+        };
+        Forecast::new(&upstream.gate(), &traffic)
     });
     Some(Replayed {
         report: simulation.report(start),
         forecast,
+        requests,
         timeline: simulation.observer,
+        notes: cautions(upstream, &service)
+            .into_iter()
+            .map(str::to_owned)
+            .collect(),
     })
 }
 

@@ -4,13 +4,19 @@ mod sources;
 
 use std::path::PathBuf;
 
-use super::{Done, logs, table};
+use super::{Done, logs, service, table};
+use crate::forecast::recovery::Trouble;
 use crate::forecast::tune::{self, Advice, Goals, Kind};
+use crate::gate::{SECOND, nanos};
 use crate::sim::Report;
 use crate::units;
 
 /// With no goal given, 99% of requests may wait this many service times.
 const DEFAULT_WAIT_IN_SERVICE_TIMES: f64 = 10.0;
+/// The trouble that `--max-recovery` plans for.
+const DEFAULT_OUTAGE: u64 = 3 * SECOND;
+const SURGE_LENGTH: u64 = 10 * SECOND;
+const LONGEST_OUTAGE_SECONDS: f64 = 86_400.0;
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("traffic").args(["files", "from"]).required(true)))]
@@ -31,8 +37,8 @@ pub struct Arguments {
     /// Which upstream, if there are several
     #[arg(long, value_name = "NAME")]
     upstream: Option<String>,
-    /// How many requests the service can work on at once [default: the configuration's, or the most
-    /// seen]
+    /// How many requests the service can work on at once [default: what the durations show, or else
+    /// the configuration's, or the most seen]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     concurrency: Option<u32>,
     /// Print one JSON object
@@ -48,9 +54,17 @@ pub struct Arguments {
     /// No more of the recorded traffic is refused
     #[arg(long, value_name = "SHARE", value_parser = units::share, help_heading = "Goals")]
     max_blocking: Option<f64>,
+    /// Goodput is back within this long of the end of an outage, or of ten seconds of the surge
+    #[arg(long, value_name = "DURATION", value_parser = positive_duration, help_heading = "Goals")]
+    max_recovery: Option<f64>,
+    /// The outage that --max-recovery is for [default: 3s, unless --surge is given]
+    #[arg(long, value_name = "DURATION", value_parser = positive_duration, requires = "max_recovery", help_heading = "Goals")]
+    outage: Option<f64>,
     /// Plan as well for arrivals this many times as fast
     #[arg(long, value_name = "X", default_value_t = 1.0, value_parser = logs::factor, help_heading = "Goals")]
     surge: f64,
+    #[command(flatten)]
+    world: service::Arguments,
     #[command(flatten)]
     logs: logs::Arguments,
 }
@@ -79,7 +93,13 @@ pub fn main(arguments: Arguments) -> Done {
         surge,
         ..
     } = arguments;
+    let trouble = match arguments.outage {
+        Some(length) => Trouble::Outage(nanos(length.min(LONGEST_OUTAGE_SECONDS))),
+        None if surge > 1.0 => Trouble::Surge(surge, SURGE_LENGTH),
+        None => Trouble::Outage(DEFAULT_OUTAGE),
+    };
     let goals = Goals {
+        max_recovery: arguments.max_recovery.map(|limit| (limit, trouble)),
         max_wait_p99: arguments.max_wait_p99.or(usual_wait),
         min_cycle,
         max_blocking,
@@ -91,7 +111,10 @@ pub fn main(arguments: Arguments) -> Done {
         units::figure(input.traffic.offered() as f64 / input.traffic.seconds(), 3),
         units::readable_duration(service),
         input.concurrency,
-        units::figure(f64::from(input.concurrency) / service, 3),
+        units::figure(
+            input.traffic.service.throughput(input.concurrency.into()) / service,
+            3
+        ),
     );
     let advice = tune::recommend(&input.present, input.concurrency, input.traffic, &goals)?;
     let toml = advice.settings.gate_toml(&input.name);
@@ -163,10 +186,12 @@ fn verdict(advice: &Advice, concurrency: u32) -> Vec<String> {
         Kind::MaxWaitP99 => "--max-wait-p99",
         Kind::MinCycle => "--min-cycle",
         Kind::MaxBlocking => "--max-blocking",
+        Kind::MaxRecovery => "--max-recovery",
     };
     let amount = |kind, value: Option<f64>| match (kind, value) {
         (Kind::MaxBlocking, Some(share)) => units::percent(share),
         (_, Some(seconds)) => units::readable_duration(seconds),
+        (Kind::MaxRecovery, None) => "no recovery".into(),
         (_, None) => "no repeated onset".into(),
     };
     let goal = |goal: &tune::Goal| {

@@ -10,7 +10,7 @@ use super::Arguments;
 use crate::cli::{Failure, note};
 use crate::config::{Concurrency, Config, Endpoint, Host, Source, Upstream};
 use crate::gate::Nanos;
-use crate::measure::{Arrival, Stretch, Traffic};
+use crate::measure::{Arrival, Clients, ServiceModel, Stretch, Traffic};
 
 /// Of a longer log, the busiest run of this many requests is used.
 const MAX_REQUESTS: usize = 200_000;
@@ -18,6 +18,8 @@ const MAX_REQUESTS: usize = 200_000;
 const MAX_RESPONSE_BYTES: usize = 64 << 20;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_STRETCHES: usize = 100;
+/// A daemon's window decides the concurrency only if it reaches this share of capacity.
+const MIN_SIZING_LOAD: f64 = 0.5;
 
 /// One upstream's present settings and its traffic.
 pub struct Input {
@@ -27,12 +29,22 @@ pub struct Input {
     pub traffic: Traffic,
 }
 
-fn given_concurrency(arguments: &Arguments, present: &Upstream) -> Option<u32> {
+/// The flag's, or the one that suits the service, or the configuration's.
+fn chosen_concurrency(
+    arguments: &Arguments,
+    present: &Upstream,
+    service: &ServiceModel,
+) -> Option<u32> {
     let configured = match present.concurrency {
         Concurrency::Fixed(limit) => Some(limit),
         Concurrency::Auto => None,
     };
-    arguments.concurrency.or(configured)
+    // At the knee the service is full and keeps no queue of its own, so every wait is one that the
+    // goals can see.
+    let suited = service
+        .knee
+        .map(|knee| knee.min(crate::config::MAX_CONCURRENCY));
+    arguments.concurrency.or(suited).or(configured)
 }
 
 /// The most requests that were ever in service together.
@@ -85,8 +97,12 @@ pub fn logs(arguments: &Arguments) -> Result<Input, Failure> {
         .ok_or_else(|| "there are several upstreams; choose one with --upstream".to_owned())?;
     let logs = arguments.logs.read(&arguments.files, &config, Some(name))?;
     logs.explain();
-    let gated = logs
-        .jobs(name)
+    let service = arguments.world.service(&logs, name);
+    if let Some(found) = &service.note {
+        note(format_args!("Upstream {name} {found}."));
+    }
+    let gated = service
+        .jobs(&logs, name)
         .filter(|(job, exempt)| !exempt && !job.request.streaming);
     let all: Vec<(Arrival, Nanos)> = gated
         .map(|(job, _)| (Arrival::of(job.at, &job.request), job.work))
@@ -109,7 +125,8 @@ pub fn logs(arguments: &Arguments) -> Result<Input, Failure> {
                 ((arrival.at as f64 * arguments.logs.speed) as Nanos, *took)
             }))
         };
-    let concurrency = given_concurrency(arguments, &present).unwrap_or_else(as_logged);
+    let concurrency =
+        chosen_concurrency(arguments, &present, &service.model).unwrap_or_else(as_logged);
     if arguments.config.is_none() {
         note("With no --config, the present settings are taken as a queue of 1000 and no control.");
         present.concurrency = Concurrency::Fixed(concurrency);
@@ -118,7 +135,11 @@ pub fn logs(arguments: &Arguments) -> Result<Input, Failure> {
         name: name.clone(),
         present,
         concurrency,
-        traffic: Traffic::from_requests(requests, concurrency.into()),
+        traffic: Traffic {
+            service: service.model,
+            clients: arguments.world.clients(Clients::default()),
+            ..Traffic::from_requests(requests, concurrency.into())
+        },
     })
 }
 
@@ -168,12 +189,33 @@ pub fn daemon(url: &str, arguments: &Arguments) -> Result<Input, Failure> {
         )
     })?;
     let present = settings.with(&[])?;
-    if !traffic.stretches.iter().all(Stretch::is_sound) || traffic.stretches.len() > MAX_STRETCHES {
+    let is_sound = traffic.service.is_sound()
+        && traffic.clients.is_sound()
+        && traffic.stretches.iter().all(Stretch::is_sound);
+    if !is_sound || traffic.stretches.len() > MAX_STRETCHES {
         return Err(format!("{url}: its record of the traffic is damaged").into());
     }
     traffic.stretches.iter_mut().for_each(Stretch::fit_service);
+    traffic.clients = arguments.world.clients(traffic.clients);
+    traffic.service = arguments
+        .world
+        .workers
+        .map_or(traffic.service, ServiceModel::pool);
+    // Light traffic shows the service's size too faintly to overrule the configuration.
+    let busiest = traffic
+        .stretches
+        .iter()
+        .map(Stretch::offered_work)
+        .fold(0.0, f64::max);
+    let is_sized =
+        arguments.world.workers.is_some() || busiest >= MIN_SIZING_LOAD * traffic.service.peak();
+    let sized = if is_sized {
+        traffic.service
+    } else {
+        ServiceModel::default()
+    };
     let traffic = traffic.scaled(arguments.logs.speed);
-    let concurrency = given_concurrency(arguments, &present).unwrap_or_else(|| {
+    let concurrency = chosen_concurrency(arguments, &present, &sized).unwrap_or_else(|| {
         if traffic.capacity_unknown || present.mode == crate::config::Mode::Shadow {
             let mut services = traffic
                 .stretches

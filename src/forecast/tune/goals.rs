@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use super::Trial;
+use crate::forecast::recovery::Trouble;
 use crate::sim::Report;
 
 /// The search aims this much inside the limits on time, so that other traffic of the same kind
@@ -12,6 +13,8 @@ const MARGIN: f64 = 0.07;
 const WAIT_MISS_WEIGHT: f64 = 100.0;
 /// The cost of waiting within the goal: small beside any blocking, so that it only breaks ties.
 const WAIT_TIE_BREAK: f64 = 0.002;
+/// Goodput that never returns counts as a miss by this much, which is more than any real one.
+const NO_RECOVERY_MISS: f64 = 30.0;
 /// Keeps the ratio of two figures finite when either is 0.
 const EPSILON: f64 = 1e-9;
 
@@ -23,6 +26,8 @@ pub struct Goals {
     pub min_cycle: Option<f64>,
     /// This holds for the traffic as it is. In a surge, capacity decides the blocking.
     pub max_blocking: Option<f64>,
+    /// Goodput is back within this long of the end of this trouble.
+    pub max_recovery: Option<(f64, Trouble)>,
     /// The multiple of the traffic to plan for. 1 is no surge.
     pub surge: f64,
 }
@@ -34,6 +39,7 @@ pub enum Kind {
     MaxWaitP99,
     MinCycle,
     MaxBlocking,
+    MaxRecovery,
 }
 
 /// One goal, and how the recommended settings do by it.
@@ -42,7 +48,7 @@ pub struct Goal {
     #[serde(rename = "goal")]
     pub kind: Kind,
     pub target: f64,
-    /// `None` for a cycle when there were not two onsets.
+    /// `None` for a cycle when there were not two onsets, and for a recovery that does not come.
     pub reached: Option<f64>,
     pub met: bool,
 }
@@ -54,6 +60,8 @@ pub(super) struct Performance {
     pub cycle: Option<f64>,
     pub blocking: f64,
     pub surge_blocking: f64,
+    /// Infinite if goodput does not return.
+    pub recovery: f64,
 }
 
 impl Performance {
@@ -62,7 +70,7 @@ impl Performance {
             wait_p99,
             cycle: figures.cycle_seconds,
             blocking: figures.blocking_ratio.unwrap_or(0.0),
-            surge_blocking: 0.0,
+            ..Self::default()
         }
     }
 
@@ -72,19 +80,20 @@ impl Performance {
         Self {
             wait_p99: self.wait_p99.max(surge.wait_p99),
             cycle,
-            blocking: self.blocking,
             surge_blocking: surge.blocking,
+            ..self
         }
     }
 
     pub fn of(trial: &Trial) -> Self {
         let one =
             |report: &Report| Self::of_one(report.wait_p99_seconds.unwrap_or(0.0), &report.figures);
-        trial
-            .surge
-            .iter()
-            .map(one)
-            .fold(one(&trial.usual), Self::with_surge)
+        let recovery = trial.recovery.as_ref();
+        let usual = Self {
+            recovery: recovery.map_or(0.0, |one| one.recovery_seconds.unwrap_or(f64::INFINITY)),
+            ..one(&trial.usual)
+        };
+        trial.surge.iter().map(one).fold(usual, Self::with_surge)
     }
 }
 
@@ -94,6 +103,7 @@ impl Kind {
             Kind::MaxWaitP99 => Some(performance.wait_p99),
             Kind::MinCycle => performance.cycle,
             Kind::MaxBlocking => Some(performance.blocking),
+            Kind::MaxRecovery => Some(performance.recovery).filter(|time| time.is_finite()),
         }
     }
 
@@ -125,7 +135,11 @@ impl Kind {
     /// The logarithm of the factor by which the goal is missed; negative if it is met.
     fn miss(self, target: f64, performance: &Performance) -> f64 {
         let Some(reached) = self.in_performance(performance) else {
-            return f64::MIN;
+            return if self == Kind::MaxRecovery {
+                NO_RECOVERY_MISS
+            } else {
+                f64::MIN
+            };
         };
         let over = ((reached + EPSILON) / (target + EPSILON)).ln();
         if self == Kind::MinCycle { -over } else { over }
@@ -138,6 +152,7 @@ impl Goals {
             (Kind::MaxWaitP99, self.max_wait_p99),
             (Kind::MinCycle, self.min_cycle),
             (Kind::MaxBlocking, self.max_blocking),
+            (Kind::MaxRecovery, self.max_recovery.map(|(limit, _)| limit)),
         ];
         all.into_iter()
             .filter_map(|(kind, target)| Some((kind, target?)))
@@ -149,6 +164,7 @@ impl Goals {
             max_wait_p99: keep(self.max_wait_p99, Kind::MaxWaitP99),
             min_cycle: keep(self.min_cycle, Kind::MinCycle),
             max_blocking: keep(self.max_blocking, Kind::MaxBlocking),
+            max_recovery: self.max_recovery.filter(|_| kind != Kind::MaxRecovery),
             surge: self.surge,
         }
     }

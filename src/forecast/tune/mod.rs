@@ -6,6 +6,7 @@ mod search;
 
 use serde::Serialize;
 
+use super::recovery::{self, Recovery, Trouble};
 use super::simulated;
 use crate::config::{Concurrency, Upstream};
 use crate::gate::Settings;
@@ -20,6 +21,10 @@ const SPARE_DEVIATIONS: f64 = 2.0;
 /// A search with one goal left out starts from what has been tried, so it gets only part of the
 /// effort.
 const CONFLICT_EFFORT: u64 = search::EFFORT / 4;
+/// Multiples of a log's rate that another day might bring.
+const NEARBY_RATES: [f64; 2] = [0.9, 1.1];
+/// The most arrivals simulated for each candidate's recovery.
+const RECOVERY_BUDGET: f64 = 400_000.0;
 
 /// What some settings do to the traffic as it is, and to the surge if one is planned for.
 #[derive(Clone, Debug, Serialize)]
@@ -27,6 +32,8 @@ pub struct Trial {
     #[serde(flatten)]
     pub usual: Report,
     pub surge: Option<Report>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub recovery: Option<Recovery>,
 }
 
 /// A goal whose removal lets all the others be met.
@@ -56,6 +63,7 @@ pub struct Advice {
 struct Loads {
     usual: Traffic,
     surge: Option<Traffic>,
+    trouble: Option<Trouble>,
 }
 
 impl Loads {
@@ -63,10 +71,36 @@ impl Loads {
         std::iter::once(&self.usual).chain(&self.surge)
     }
 
+    /// What the search goes by.
     fn simulate(&self, settings: &Upstream) -> Option<Trial> {
+        self.trial(settings, simulate)
+    }
+
+    /// What is printed. For a log it is exactly what `replay` gives.
+    fn confirm(&self, settings: &Upstream) -> Option<Trial> {
+        if self.usual.is_log {
+            self.trial(settings, |settings, traffic| {
+                simulated::run(settings, traffic, 1)
+            })
+        } else {
+            self.simulate(settings)
+        }
+    }
+
+    fn recovery(&self, settings: &Settings) -> Result<Option<Recovery>, &'static str> {
+        let after = |trouble| recovery::after(trouble, settings, &self.usual, RECOVERY_BUDGET);
+        self.trouble.map(after).transpose()
+    }
+
+    fn trial(
+        &self,
+        settings: &Upstream,
+        simulate: fn(&Settings, &Traffic) -> Option<Report>,
+    ) -> Option<Trial> {
         let settings = settings.gate();
         let run = |traffic| simulate(&settings, traffic);
         Some(Trial {
+            recovery: self.recovery(&settings).ok()?,
             usual: run(&self.usual)?,
             surge: self.surge.as_ref().and_then(run),
         })
@@ -74,26 +108,35 @@ impl Loads {
 }
 
 /// A short record is played several times over, with other draws. Its goals must hold for it just
-/// as it is, too, so the worse of the two is reported.
+/// as it is, too, and its cycle at a slightly lower and higher rate. The worst of them counts.
 fn simulate(settings: &Settings, traffic: &Traffic) -> Option<Report> {
     let mut report = simulated::run(settings, traffic, simulated::LIVE_ARRIVALS)?;
-    if 2 * traffic.offered() <= simulated::LIVE_ARRIVALS as u64 {
-        let once = simulated::run(settings, traffic, 1)?;
-        let figures = &mut report.figures;
+    if 2 * traffic.offered() > simulated::LIVE_ARRIVALS as u64 {
+        return Some(report);
+    }
+    let once = simulated::run(settings, traffic, 1)?;
+    let figures = &mut report.figures;
+    keep_worse(
+        &mut figures.cycle_seconds,
+        once.figures.cycle_seconds,
+        f64::min,
+    );
+    keep_worse(
+        &mut figures.blocking_ratio,
+        once.figures.blocking_ratio,
+        f64::max,
+    );
+    keep_worse(
+        &mut report.wait_p99_seconds,
+        once.wait_p99_seconds,
+        f64::max,
+    );
+    for factor in NEARBY_RATES.into_iter().filter(|_| traffic.is_log) {
+        let nearby = simulated::run(settings, &traffic.scaled(factor), 1)?;
         keep_worse(
             &mut figures.cycle_seconds,
-            once.figures.cycle_seconds,
+            nearby.figures.cycle_seconds,
             f64::min,
-        );
-        keep_worse(
-            &mut figures.blocking_ratio,
-            once.figures.blocking_ratio,
-            f64::max,
-        );
-        keep_worse(
-            &mut report.wait_p99_seconds,
-            once.wait_p99_seconds,
-            f64::max,
         );
     }
     Some(report)
@@ -124,13 +167,18 @@ pub fn recommend(
         );
     }
 
-    let blocking_floor = traffic
-        .by_arrivals(|stretch| (1.0 - f64::from(concurrency) / stretch.offered_work()).max(0.0));
+    let served = traffic.service.throughput(concurrency.into());
+    let blocking_floor =
+        traffic.by_arrivals(|stretch| (1.0 - served / stretch.offered_work()).max(0.0));
     let busiest = search::busiest(&traffic, Stretch::offered_work);
     let loads = Loads {
         surge: (goals.surge != 1.0).then(|| traffic.scaled(goals.surge)),
         usual: traffic,
+        trouble: goals.max_recovery.map(|(_, trouble)| trouble),
     };
+    loads
+        .recovery(&present.gate())
+        .map_err(|why| format!("--max-recovery: {why}"))?;
     let base = Upstream {
         concurrency: Concurrency::Fixed(concurrency),
         ..present.clone()
@@ -143,7 +191,8 @@ pub fn recommend(
         busiest * goals.surge.max(1.0),
     );
 
-    let (settings, recommended) = search.best(goals, search::EFFORT).ok_or_else(too_little)?;
+    let (settings, _) = search.best(goals, search::EFFORT).ok_or_else(too_little)?;
+    let recommended = loads.confirm(&settings).ok_or_else(too_little)?;
     let verdicts = goals.judge(&recommended);
     let conflict = |goal: &Goal| {
         let others = goals.without(goal.kind);
@@ -156,7 +205,7 @@ pub fn recommend(
         })
     };
     let conflicting = verdicts.len() > 1 && verdicts.iter().any(|goal| !goal.met);
-    let present = loads.simulate(present).ok_or_else(too_little)?;
+    let present = loads.confirm(present).ok_or_else(too_little)?;
     Ok(Advice {
         present_suffices: goals.judge(&present).iter().all(|goal| goal.met),
         present,

@@ -16,9 +16,9 @@ pub const EFFORT: u64 = 16_000_000;
 const MAX_QUEUE: f64 = 20_000.0;
 /// The formulas rank a grid of at most this queue, whose shape is then scaled up.
 const MAX_SOLVED_QUEUE: u32 = 300;
-/// Token rates to try, in percent of capacity. A rate near capacity slows the backlog's rise and so
-/// lengthens the cycle, but leaves no room for the service to get faster.
-const TOKEN_RATES: [u32; 6] = [300, 200, 150, 125, 110, 103];
+/// Token rates to try, in percent of capacity, after no token bank at all. A rate near capacity slows
+/// the backlog's rise and so lengthens the cycle, but refuses bursts that the slots could have served.
+const TOKEN_RATES: [Option<u32>; 6] = [None, Some(200), Some(150), Some(125), Some(110), Some(103)];
 /// A stretch with less than one in this many arrivals is a flicker, and is not planned for.
 const FLICKER_DIVISOR: u64 = 50;
 /// The weakest throttle tried brings the highest load down to this percentage of capacity, and is
@@ -35,9 +35,10 @@ const GRID_STRENGTHS: [f64; 4] = [0.0, 0.15, 0.4, 1.0];
 /// The onset and the abatement that win a tie, as shares of the natural queue.
 const USUAL_ONSET: f64 = 0.7;
 const USUAL_ABATEMENT: f64 = 0.25;
-/// Costs that only break ties: of each step down in the token rate, and of distance from the usual
-/// sizes.
-const TOKEN_STEP_COST: f64 = 0.001;
+/// A token bank, and each step down in its rate, must earn this much, so that only a goal brings one in.
+const TOKEN_BANK_COST: f64 = 0.03;
+const TOKEN_STEP_COST: f64 = 0.002;
+/// The cost of distance from the usual sizes, which only breaks ties.
 const ODDNESS_COST: f64 = 1e-5;
 /// The descent starts from this many of the grid's best, and may simulate at least this many
 /// candidates, however long the record.
@@ -115,10 +116,11 @@ impl<'a> Search<'a> {
         peak_work: f64,
     ) -> Self {
         let service_time = loads.usual.service_seconds();
-        let min_throttle = (100.0 - DRAINING_PERCENT * f64::from(concurrency) / peak_work)
+        let served = loads.usual.service.throughput(concurrency.into());
+        let min_throttle = (100.0 - DRAINING_PERCENT * served / peak_work)
             .clamp(MIN_THROTTLE_PERCENT, 100.0)
             .ceil() as u32;
-        let capacity = f64::from(concurrency) / service_time;
+        let capacity = served / service_time;
         let natural = (goals
             .max_wait_p99
             .unwrap_or(DEFAULT_WAIT_SERVICES * service_time)
@@ -191,11 +193,13 @@ impl<'a> Search<'a> {
         let throttle = Some(config::Throttle(Throttle::Fixed(
             f64::from(candidate.throttle_percent) / 100.0,
         )));
-        let rate = self.capacity * f64::from(TOKEN_RATES[candidate.tokens]) / 100.0;
         // The bank passes any burst that the slots and the queue could hold. A buffer would only
         // add to the wait.
         let bank = candidate.queue + (self.capacity * self.service_time).round() as u32;
-        let own = TokenBank::plain(crate::units::figure(rate, 3).parse().unwrap_or(rate), bank);
+        let own = TOKEN_RATES[candidate.tokens].map(|percent| {
+            let rate = self.capacity * f64::from(percent) / 100.0;
+            TokenBank::plain(crate::units::figure(rate, 3).parse().unwrap_or(rate), bank)
+        });
         Upstream {
             queue: Some(candidate.queue),
             hysteresis: Some(Hysteresis {
@@ -210,7 +214,7 @@ impl<'a> Search<'a> {
                 .token_bank
                 .clone()
                 .filter(|bank| bank.shared.is_some())
-                .or(Some(own)),
+                .or(own),
             ramp: None,
             ..self.base.clone()
         }
@@ -288,6 +292,7 @@ impl<'a> Search<'a> {
         let natural = self.natural;
         let cost = |candidate: &Candidate, performance: &Performance| {
             goals.cost(performance, service_time)
+                + TOKEN_BANK_COST * f64::from(candidate.tokens > 0)
                 + TOKEN_STEP_COST * candidate.tokens as f64
                 + ODDNESS_COST * candidate.oddness(natural)
         };
@@ -299,7 +304,11 @@ impl<'a> Search<'a> {
                     .offered()
                     .max(super::simulated::LIVE_ARRIVALS as u64)
             })
-            .sum::<u64>();
+            .sum::<u64>()
+            + self
+                .loads
+                .trouble
+                .map_or(0, |_| super::RECOVERY_BUDGET as u64 / 4);
         let max_tried = self.tried.len() + (effort / arrivals_per_trial).max(MIN_TRIALS) as usize;
         self.ranked
             .sort_by(|a, b| cost(&a.0, &a.1).total_cmp(&cost(&b.0, &b.1)));

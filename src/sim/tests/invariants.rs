@@ -100,6 +100,8 @@ fn any_jobs() -> impl Strategy<Value = Vec<Job>> {
         for (name, (gap, work, class, client, budget, flags)) in (0..).zip(jobs) {
             at += gap;
             let request = Request {
+                identity: 0,
+                retries: 0,
                 class: Class::ALL[class],
                 client,
                 endpoint: client as u32 % 3,

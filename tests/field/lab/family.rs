@@ -13,7 +13,7 @@ pub struct Member {
     pub description: String,
 }
 
-fn log_uniform(from: f64, to: f64, random: &mut Rng) -> f64 {
+pub fn log_uniform(from: f64, to: f64, random: &mut Rng) -> f64 {
     from * (to / from).powf(random.f64())
 }
 

@@ -1,6 +1,7 @@
 //! Services and clients in virtual time, written apart from the product, with its gate between them.
 
 mod family;
+pub mod questions;
 pub mod service;
 pub mod traffic;
 pub mod world;

@@ -7,11 +7,15 @@ use spillway::gate::{
     Ending, Entry, Gate, Nanos, Request, Settings, Slot, Ticket, Verdict, nanos, seconds,
 };
 
+use spillway::measure::{Recorder, Window};
+
 use super::service::{Kind, Service};
 use super::traffic::{Job, Target};
 
 /// A request's way to the service and back.
 const NETWORK: f64 = 0.0001;
+/// How often the daemon moves its window on.
+const TICK: f64 = 0.25;
 
 #[derive(Clone, Debug)]
 pub struct World {
@@ -25,6 +29,8 @@ pub struct World {
     /// How often a client tries in all, 50 ms apart and then twice that.
     pub tries: u32,
     pub instances: usize,
+    /// The length in seconds of a window to keep beside the first gate, as the daemon does.
+    pub window: Option<f64>,
     pub seed: u64,
 }
 
@@ -35,6 +41,8 @@ pub struct Outcome {
     /// Each try that a gate refused, by its time.
     pub refusals: Vec<f64>,
     pub gates: Vec<Gate<usize>>,
+    /// If [`World::window`] asks for one. It ends with the last first try.
+    pub window: Window,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -48,6 +56,7 @@ enum Event {
 struct Attempt {
     job: usize,
     number: u32,
+    arrived: Nanos,
     gate: usize,
     ticket: Option<Ticket>,
     slot: Option<Slot>,
@@ -63,6 +72,7 @@ struct Run<'a> {
     events: BinaryHeap<Reverse<(Nanos, Event)>>,
     attempts: Vec<Attempt>,
     random: fastrand::Rng,
+    recorder: Recorder,
     outcome: Outcome,
 }
 
@@ -76,6 +86,7 @@ impl World {
             patience,
             tries: 1,
             instances: 1,
+            window: None,
             seed: 1,
         }
     }
@@ -92,9 +103,12 @@ impl World {
     ) -> Outcome {
         let mut random = fastrand::Rng::with_seed(self.seed);
         let origin = random.u64(..1 << 44);
-        let gates = (0..self.instances)
+        let mut gates: Vec<_> = (0..self.instances)
             .map(|_| Gate::new(origin, settings.clone(), random.fork()))
             .collect();
+        if self.window.is_some() {
+            gates[0].always_learn();
+        }
         let changes = self
             .changes
             .iter()
@@ -107,16 +121,23 @@ impl World {
             events: changes.map(Reverse).collect(),
             attempts: Vec::new(),
             random,
+            recorder: Recorder::default(),
             outcome: Outcome {
                 latencies: vec![None; self.jobs.len()],
                 refusals: Vec::new(),
                 gates,
+                window: Window::default(),
             },
         };
         let mut order: Vec<usize> = (0..self.jobs.len()).collect();
         order.sort_by(|&a, &b| self.jobs[a].at.total_cmp(&self.jobs[b].at));
+        let mut next_tick = 0;
         for job in order {
             let at = nanos(self.jobs[job].at);
+            while let Some(length) = self.window.filter(|_| next_tick <= at) {
+                run.tick(next_tick, nanos(length));
+                next_tick += nanos(TICK);
+            }
             run.until(at);
             watcher(self.jobs[job].at, &mut run.outcome.gates);
             run.attempt(at, job, 1);
@@ -128,6 +149,27 @@ impl World {
 }
 
 impl Run<'_> {
+    fn tick(&mut self, now: Nanos, length: Nanos) {
+        self.until(now);
+        self.outcome.gates[0].advance(self.origin + now);
+        self.take_verdicts(now, 0);
+        self.outcome
+            .window
+            .tick(length, &self.outcome.gates[0], &mut self.recorder);
+    }
+
+    fn request(&self, job: usize) -> Request {
+        let Job {
+            endpoint, client, ..
+        } = self.world.jobs[job];
+        Request {
+            endpoint,
+            client,
+            identity: job as u32,
+            ..Request::default()
+        }
+    }
+
     fn until(&mut self, end: Nanos) {
         loop {
             let finish = nanos(self.service.next_finish());
@@ -200,7 +242,12 @@ impl Run<'_> {
                         Some(seconds(now) - self.world.jobs[attempt.job].at);
                 }
                 self.fail(now, id);
-                self.outcome.gates[gate].finish(self.origin + now, slot, ending);
+                let started = slot.started;
+                let loaded = self.outcome.gates[gate].finish(self.origin + now, slot, ending);
+                if !shed {
+                    self.recorder
+                        .answered(started, self.origin + now - started, loaded);
+                }
                 self.take_verdicts(now, gate);
             }
         }
@@ -212,19 +259,14 @@ impl Run<'_> {
         self.attempts.push(Attempt {
             job,
             number,
+            arrived: now,
             gate,
             ticket: None,
             slot: None,
             over: false,
         });
-        let Job {
-            endpoint, client, ..
-        } = self.world.jobs[job];
-        let request = Request {
-            endpoint,
-            client,
-            ..Request::default()
-        };
+        let request = self.request(job);
+        self.recorder.offered(self.origin + now, &request);
         match self.outcome.gates[gate].arrive(self.origin + now, &request, || id) {
             Entry::Decided(verdict) => self.apply(now, id, verdict),
             Entry::Waiting(ticket) => self.attempts[id].ticket = Some(ticket),
@@ -272,8 +314,20 @@ impl Run<'_> {
 
     /// The client gives this try up, unless it is over already.
     fn fail(&mut self, now: Nanos, id: usize) {
-        let Attempt { job, number, .. } = self.attempts[id];
-        if !std::mem::replace(&mut self.attempts[id].over, true) && number < self.world.tries {
+        let Attempt {
+            job,
+            number,
+            arrived,
+            ..
+        } = self.attempts[id];
+        if std::mem::replace(&mut self.attempts[id].over, true) {
+            return;
+        }
+        let left = now - arrived >= nanos(self.world.patience);
+        let request = self.request(job);
+        self.recorder
+            .failed(self.origin + now, self.origin + arrived, &request, left);
+        if number < self.world.tries {
             let backoff = 0.05 * f64::from(1 << (number - 1)) * (0.5 + self.random.f64());
             self.schedule(
                 now,

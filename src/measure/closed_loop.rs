@@ -1,0 +1,51 @@
+//! Recognises a fixed set of clients that each wait for an answer, as wrk and worker pools do. Their
+//! arrivals follow from the answers, so a record of them says nothing about other settings.
+
+use super::Arrival;
+
+/// Independent arrivals make the number present vary by about its mean, or more. Under this share
+/// of that, something holds it steady.
+const STEADY_DISPERSION: f64 = 0.25;
+/// It takes this many counts of the number present, with this mean, to tell.
+const MIN_COUNTS: usize = 8;
+const MIN_PRESENT: f64 = 0.7;
+/// A gate that refuses more than this share holds the number steady itself.
+const FEW_REFUSED: f64 = 0.02;
+/// Gaps with a squared coefficient of variation under this come from a timer, as from wrk2 or vegeta.
+const PACED: f64 = 0.2;
+/// Clients that ask again the moment they are refused drive the share refused above this.
+const SPINNING: f64 = 0.9;
+
+/// The mean, and the variance.
+fn moments(values: impl ExactSizeIterator<Item = f64>) -> (f64, f64) {
+    let count = values.len().max(1) as f64;
+    let (sum, squares) = values.fold((0.0, 0.0), |(sum, squares), value| {
+        (sum + value, squares + value * value)
+    });
+    (sum / count, squares / count - (sum / count).powi(2))
+}
+
+/// `present` is the number waiting or in flight at some moments, and `refused` a share of `arrivals`.
+pub fn is_closed(present: &[u32], arrivals: &[Arrival], refused: f64) -> bool {
+    let Some(middle) = arrivals.get(arrivals.len() / 2) else {
+        return false;
+    };
+    if refused > SPINNING {
+        let alike = arrivals
+            .iter()
+            .filter(|one| one.identity == middle.identity);
+        return 2 * alike.count() > arrivals.len();
+    }
+    let (mean, variance) = moments(present.iter().map(|&count| f64::from(count)));
+    let (gap, gap_variance) = moments(
+        arrivals
+            .windows(2)
+            .map(|pair| (pair[1].at - pair[0].at) as f64),
+    );
+    let is_paced = gap_variance < PACED * gap * gap && variance > 0.0;
+    present.len() >= MIN_COUNTS
+        && refused < FEW_REFUSED
+        && mean >= MIN_PRESENT
+        && variance < STEADY_DISPERSION * mean
+        && !is_paced
+}

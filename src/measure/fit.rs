@@ -1,0 +1,398 @@
+//! Which models of the service explain a record of its requests, and how well.
+//!
+//! The gate's capacity curve gives each model its first weight, from hours that the record no longer
+//! holds. The record then tests each one exactly. How much work a request is cannot depend on how
+//! many others it found in flight, so under the true model the works show no trend with that number.
+
+use std::collections::BTreeMap;
+
+use super::ServiceModel;
+use super::spans::{Overlaps, Span, interior};
+use crate::gate::{Curve, Shape};
+
+/// The test uses the busiest run of this many requests, and needs at least the second number.
+const MAX_TESTED: usize = 8000;
+const MIN_TESTED: usize = 30;
+/// A calm has at least this many requests, at no more than this share of the busiest run's rate.
+const MIN_CALM: usize = 200;
+const CALM_RATE: f64 = 0.8;
+/// Works are compared within blocks of this many, so that a change of speed is not taken for a bend.
+const BLOCK: usize = 1000;
+/// Requests are grouped by the number that they found in flight, cut at these quantiles.
+const GROUP_EDGES: [f64; 8] = [0.1, 0.3, 0.5, 0.7, 0.85, 0.93, 0.98, 1.0];
+/// No real service follows a model more closely than this share of its service time.
+const MODEL_ERROR: f64 = 0.015;
+/// The curve has seen the same requests, so its probabilities count at this power.
+const CURVE_POWER: f64 = 0.5;
+/// That power also flattens how rare batching is, which this log-weight puts back.
+const BATCHING_COST: f64 = 1.0;
+/// At most this many of the curve's candidates are tested, the likeliest first.
+const MAX_CANDIDATES: usize = 200;
+/// The curve's shapes are coarse, so each is also tried at these multiples of its strength.
+const STRENGTHS: [f64; 3] = [0.45, 1.0, 1.6];
+/// The curve has this many knees in each doubling, and this many pools are tried around each.
+const KNEES_IN_A_DOUBLING: u32 = 8;
+const POOLS_IN_A_STEP: u32 = 4;
+/// The service may have changed since a calm. So a request's mean work may have drifted by this share,
+/// and the calm costs no model more than this much log-likelihood.
+const DRIFT: f64 = 0.04;
+const MAX_CALM_EVIDENCE: f64 = 10.0;
+/// This share of requests may overtake a pool's queue, as threads reorder them. Each further one
+/// costs this much log-likelihood.
+const TOLERATED_OVERTAKING: f64 = 0.001;
+const OVERTAKING_COST: f64 = 2.0;
+/// The spread of works counts as evidence from at most this many requests.
+const MAX_SPREAD_EVIDENCE: f64 = 200.0;
+/// Where a queue explains that spread, models without one lose up to this much log-likelihood.
+const QUEUE_EVIDENCE: f64 = 8.0;
+/// The quantiles that bound a range.
+const LOW: f64 = 0.05;
+const HIGH: f64 = 0.95;
+/// An explanation with this share of the weight is plausible.
+const PLAUSIBLE: f64 = 0.1;
+/// Capacity counts as known when those bounds are within this factor of each other.
+const KNOWN_WITHIN: f64 = 1.35;
+
+/// One model that the evidence allows.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub model: ServiceModel,
+    /// The mean work of a request under it, in seconds.
+    pub work: f64,
+    weight: f64,
+}
+
+/// The most answers a second that the service can give.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+pub struct Capacity {
+    pub per_second: f64,
+    /// The service has never been busy enough to show more than that it can do this much.
+    pub lower_bound: bool,
+}
+
+/// Empty when there were too few requests to say anything.
+#[derive(Clone, Debug, Default)]
+pub struct ServiceFit {
+    candidates: Vec<Candidate>,
+    /// The most requests that the record has in flight.
+    pub most_in_flight: u32,
+}
+
+/// What the record makes of one model.
+struct Tested {
+    candidate: Candidate,
+    log_likelihood: f64,
+    /// Of the works.
+    variance: f64,
+}
+
+/// The busiest run of a record, with each request's group.
+struct Record {
+    overlaps: Overlaps,
+    interior: std::ops::Range<usize>,
+    groups: Vec<usize>,
+}
+
+impl Record {
+    fn new(spans: &[Span]) -> Self {
+        let interior = interior(spans);
+        let overlaps = Overlaps::new(spans);
+        let found = || interior.clone().map(|request| overlaps.found_by(request));
+        let mut sorted: Vec<u32> = found().collect();
+        sorted.sort_unstable();
+        let edges = GROUP_EDGES.map(|share| sorted[((sorted.len() - 1) as f64 * share) as usize]);
+        Self {
+            groups: found()
+                .map(|found| edges.partition_point(|&edge| edge < found))
+                .collect(),
+            overlaps,
+            interior,
+        }
+    }
+
+    fn test(&self, model: ServiceModel) -> Tested {
+        let works = &self.overlaps.works(&model)[self.interior.clone()];
+        let count = works.len() as f64;
+        let mut groups = [(0.0, 0.0); GROUP_EDGES.len()];
+        let mut squares = 0.0;
+        let block = works.len().div_ceil(works.len().div_ceil(BLOCK));
+        for (works, members) in works.chunks(block).zip(self.groups.chunks(block)) {
+            let mean = (works.iter().sum::<f64>() / works.len() as f64).max(1.0);
+            for (work, &group) in works.iter().zip(members) {
+                let deviation = work / mean - 1.0;
+                squares += deviation * deviation;
+                groups[group].0 += deviation;
+                groups[group].1 += 1.0;
+            }
+        }
+        let scv = squares / count;
+        let misfit = |&(sum, members): &(f64, f64)| {
+            (sum / members).powi(2) / (scv / members + MODEL_ERROR * MODEL_ERROR)
+        };
+        let trend: f64 = groups
+            .iter()
+            .filter(|group| group.1 > 0.0)
+            .map(misfit)
+            .sum();
+        let overtakers = works.iter().filter(|&&work| work <= 0.0).count() as f64;
+        let overtaking = (overtakers - TOLERATED_OVERTAKING * count).max(0.0);
+        let mean = (works.iter().sum::<f64>() / count).max(1.0);
+        Tested {
+            candidate: Candidate {
+                model,
+                work: mean / 1e9,
+                weight: 0.0,
+            },
+            log_likelihood: -trend / 2.0 - OVERTAKING_COST * overtaking,
+            variance: (scv + MODEL_ERROR * MODEL_ERROR) * mean * mean,
+        }
+    }
+}
+
+/// Runs of `length` requests, which begin a block apart.
+fn runs(spans: &[Span], length: usize) -> impl Iterator<Item = &[Span]> {
+    let last = spans.len().saturating_sub(length);
+    let starts = (0..last).step_by(BLOCK).chain([last]);
+    starts.map(move |from| &spans[from..spans.len().min(from + length)])
+}
+
+/// The run that spent the most time in flight.
+fn busiest(spans: &[Span]) -> &[Span] {
+    let time = |run: &&[Span]| run.iter().map(|span| u128::from(span.1)).sum::<u128>();
+    runs(spans, MAX_TESTED).max_by_key(time).unwrap_or(spans)
+}
+
+/// The run with the lowest rate, if that is well under the `busiest`'s. To choose it by its
+/// durations would make chance look like a bend.
+fn calmest<'a>(spans: &'a [Span], busiest: &[Span]) -> Option<&'a [Span]> {
+    let gap = |run: &[Span]| (run[run.len() - 1].0 - run[0].0) as f64 / run.len() as f64;
+    let calmest = runs(spans, 2 * BLOCK).max_by(|a, b| gap(a).total_cmp(&gap(b)))?;
+    (spans.len() > MAX_TESTED && CALM_RATE * gap(calmest) > gap(busiest)).then_some(calmest)
+}
+
+/// The curve's candidates as models, each with the logarithm of its weight.
+fn models(curve: &Curve, most_in_flight: u32) -> Vec<(ServiceModel, f64)> {
+    let mut models = Vec::new();
+    for (fit, probability) in curve.fits() {
+        let Shape {
+            batching,
+            thrashing,
+        } = fit.shape;
+        let strengths = if batching + thrashing > 0.0 {
+            &STRENGTHS[..]
+        } else {
+            &[1.0]
+        };
+        // A service is more often a little larger than its traffic than a hundred times so.
+        let nearness = (f64::from(most_in_flight) / fit.knee).min(1.0);
+        let log_weight = CURVE_POWER * probability.ln() + (nearness / strengths.len() as f64).ln();
+        let log_weight = log_weight - BATCHING_COST * f64::from(batching > 0.0);
+        for strength in strengths {
+            let model = |queues| ServiceModel {
+                knee: Some(fit.knee as u32),
+                batching: batching * strength,
+                thrashing: thrashing * strength,
+                queues,
+                speed: 1.0,
+            };
+            if thrashing == 0.0 {
+                models.push((model(true), log_weight));
+            }
+            if batching == 0.0 {
+                models.push((model(false), log_weight - std::f64::consts::LN_2));
+            }
+        }
+    }
+    // Large knees are coarse too, and a pool shows its exact size.
+    let is_seen_pool = |(model, _): &&(ServiceModel, f64)| {
+        model.queues && model.batching == 0.0 && model.knee < Some(most_in_flight)
+    };
+    let between = |&(model, log_weight): &(ServiceModel, f64)| {
+        let knee = model.knee.unwrap_or(1);
+        let step = (1 << knee.ilog2()) / KNEES_IN_A_DOUBLING;
+        let sizes = (knee - step / 2..knee + step / 2)
+            .step_by(step.div_ceil(POOLS_IN_A_STEP).max(1) as usize);
+        sizes
+            .filter(move |&size| size != knee)
+            .map(move |size| (ServiceModel::pool(size), log_weight))
+    };
+    let finer: Vec<_> = models
+        .iter()
+        .filter(is_seen_pool)
+        .flat_map(between)
+        .collect();
+    models.extend(finer);
+    models.sort_by(|a, b| b.1.total_cmp(&a.1));
+    models.truncate(MAX_CANDIDATES);
+    models
+}
+
+/// The right number of workers takes each request's wait out of its time exactly, and any other adds
+/// noise. So the number that leaves the least spread is the likeliest.
+fn weigh_workers(tested: &mut [Tested], record: &Record) {
+    let evidence = (record.interior.len() as f64 / 2.0).min(MAX_SPREAD_EVIDENCE) / 2.0;
+    let most = record.overlaps.most_in_flight();
+    let workers = |one: &Tested| one.candidate.model.workers().min(most as usize) as u32;
+    let mut spreads = BTreeMap::new();
+    for one in tested.iter() {
+        let spread = || evidence * record.test(ServiceModel::pool(workers(one))).variance.ln();
+        spreads.entry(workers(one)).or_insert_with(spread);
+    }
+    let spread = |one: &Tested| spreads[&workers(one)];
+    let score = |one: &Tested| one.log_likelihood - spread(one);
+    let queueing = tested.iter().filter(|one| one.candidate.model.queues);
+    let Some(least) = queueing
+        .max_by(|a, b| score(a).total_cmp(&score(b)))
+        .map(spread)
+    else {
+        return;
+    };
+    for one in tested {
+        let most = if one.candidate.model.queues {
+            f64::MAX
+        } else {
+            QUEUE_EVIDENCE
+        };
+        one.log_likelihood -= (spread(one) - least).clamp(0.0, most);
+    }
+}
+
+/// Each model must also explain a calm, with about the same work in a request.
+fn weigh_calm(tested: &mut [Tested], calm: &[Span]) {
+    let record = Record::new(calm);
+    let again = |one: &Tested| {
+        let then = record.test(one.candidate.model);
+        let noise = then.variance / (then.candidate.work * 1e9).powi(2) / calm.len() as f64;
+        let drift = (one.candidate.work / then.candidate.work).ln();
+        then.log_likelihood - drift * drift / (DRIFT * DRIFT + noise) / 2.0
+    };
+    let scores: Vec<f64> = tested.iter().map(again).collect();
+    let best = scores.iter().copied().fold(f64::MIN, f64::max);
+    for (one, score) in tested.iter_mut().zip(scores) {
+        one.log_likelihood -= (best - score).min(MAX_CALM_EVIDENCE);
+    }
+}
+
+impl ServiceFit {
+    /// Both records must be in order of their starts. With no `calm`, the calmest part of `spans`
+    /// stands in for it.
+    pub fn new(curve: &Curve, spans: &[Span], calm: &[Span]) -> Self {
+        if spans.len() < MIN_TESTED {
+            return Self::default();
+        }
+        let busiest = busiest(spans);
+        let record = Record::new(busiest);
+        let most_in_flight = record.overlaps.most_in_flight();
+        let models = models(curve, most_in_flight);
+        let mut tested: Vec<Tested> = models
+            .iter()
+            .map(|&(model, _)| record.test(model))
+            .collect();
+        weigh_workers(&mut tested, &record);
+        if calm.len() >= MIN_CALM {
+            weigh_calm(&mut tested, calm);
+        } else if let Some(calm) = calmest(spans, busiest) {
+            weigh_calm(&mut tested, calm);
+        }
+        let posterior = || {
+            tested
+                .iter()
+                .zip(&models)
+                .map(|(one, (_, prior))| one.log_likelihood + prior)
+        };
+        let best = posterior().fold(f64::MIN, f64::max);
+        let weighed = tested
+            .iter()
+            .zip(posterior())
+            .map(|(one, log_weight)| Candidate {
+                weight: (log_weight - best).exp(),
+                ..one.candidate
+            });
+        Self {
+            candidates: weighed.collect(),
+            most_in_flight,
+        }
+    }
+
+    /// The candidate under which `share` of the weight lies, in the order of `figure`.
+    fn quantile(&self, share: f64, figure: impl Fn(&Candidate) -> f64) -> Option<Candidate> {
+        let mut sorted = self.candidates.clone();
+        sorted.sort_by(|a, b| figure(a).total_cmp(&figure(b)));
+        let mut left = share * sorted.iter().map(|one| one.weight).sum::<f64>();
+        sorted.into_iter().find(|one| {
+            left -= one.weight;
+            left <= 0.0
+        })
+    }
+
+    /// A slow, a middle and a fast candidate, by what they serve with `limit` in flight, or at best.
+    pub fn spread(&self, limit: Option<u32>) -> Option<[Candidate; 3]> {
+        let served = |one: &Candidate| {
+            let at_limit = |limit| one.model.throughput(f64::from(limit));
+            limit.map_or(one.model.peak(), at_limit) / one.work
+        };
+        let at = |share| self.quantile(share, served);
+        let (slow, middle, fast) = (at(LOW)?, at(0.5)?, at(HIGH)?);
+        // Candidates that serve alike may differ in other ways, so the likeliest of them stands.
+        let is_alike = |one: &&Candidate| (served(one) / served(&middle)).ln().abs() <= MODEL_ERROR;
+        let alike = self.candidates.iter().filter(is_alike);
+        let middle = alike.max_by(|a, b| a.weight.total_cmp(&b.weight))?;
+        Some([slow, *middle, fast])
+    }
+
+    /// The model to predict with. Where the service may well never have slowed down, it is taken not
+    /// to have, since every other model errs on the same side.
+    pub fn likeliest(&self, limit: Option<u32>) -> ServiceModel {
+        let is_straight =
+            |model: &ServiceModel| model.batching == 0.0 && model.knee >= Some(self.most_in_flight);
+        let is_known = self.capacity().is_some_and(|known| !known.lower_bound);
+        let middle = self.spread(limit).map(|[_, middle, _]| middle.model);
+        middle
+            .filter(|_| is_known || self.share(is_straight) < PLAUSIBLE)
+            .unwrap_or_default()
+    }
+
+    /// The share of the weight that is on models of which this `holds`.
+    pub fn share(&self, holds: impl Fn(&ServiceModel) -> bool) -> f64 {
+        let weight = |one: &Candidate| one.weight;
+        let holding = self.candidates.iter().filter(|one| holds(&one.model));
+        holding.map(weight).sum::<f64>()
+            / self
+                .candidates
+                .iter()
+                .map(weight)
+                .sum::<f64>()
+                .max(f64::MIN_POSITIVE)
+    }
+
+    pub fn capacity(&self) -> Option<Capacity> {
+        let [low, middle, high] = self.spread(None)?.map(|one| one.model.peak() / one.work);
+        let lower_bound = high > KNOWN_WITHIN * low;
+        Some(Capacity {
+            per_second: if lower_bound { low } else { middle },
+            lower_bound,
+        })
+    }
+}
+
+/// How long each of `spans` would have taken alone, in the order given. `None` if that is how long
+/// each did take.
+pub fn unloaded(spans: &[Span], model: &ServiceModel) -> Option<Vec<u64>> {
+    model.knee.filter(|_| !spans.is_empty())?;
+    let mut order: Vec<usize> = (0..spans.len()).collect();
+    order.sort_by_key(|&index| spans[index].0);
+    let sorted: Vec<Span> = order.iter().map(|&index| spans[index]).collect();
+    let works = Overlaps::new(&sorted).works(model);
+    let interior = interior(&sorted);
+    let mut unloaded = vec![0; spans.len()];
+    for (request, &index) in order.iter().enumerate() {
+        // At the record's edges the number in flight is not known, so a request there borrows.
+        let known = if interior.contains(&request) {
+            request
+        } else {
+            interior.start + request % interior.len()
+        };
+        unloaded[index] = works[known] as u64;
+    }
+    Some(unloaded)
+}
