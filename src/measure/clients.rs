@@ -206,8 +206,7 @@ pub fn recognise(arrivals: &mut [Arrival], failures: &[Failure]) -> Option<Clien
         ..Clients::default()
     };
     let end = arrivals.last()?.at;
-    for number in 0..MAX_TRIES - 1 {
-        let (sum, count) = pauses[number];
+    for (number, &(sum, count)) in pauses[..MAX_TRIES - 1].iter().enumerate() {
         clients.backoff[number] = sum / count.max(1);
         // The last failures have not had the time to come back.
         let had_time = |at: Nanos| at.saturating_add(clients.backoff[number]) <= end;
