@@ -71,6 +71,7 @@ impl SharedGate {
             // are recorded in order.
             let now = state.gate.advance(arrived);
             state.recorder.offered(now, &request);
+            state.recorder.found(state.gate.present());
             if let Some(shadow) = state.shadow.as_mut().filter(|_| state.shadowing) {
                 hold.shadowed = shadow.offer(now, &request, counts.clone());
                 hold.request.deadline = None;

@@ -262,6 +262,14 @@ impl<T> Gate<T> {
         self.buffered_bytes
     }
 
+    /// How many requests are waiting or in flight.
+    pub fn present(&self) -> u32 {
+        self.in_flight
+            + self.idle
+            + self.queues.count(Place::Room)
+            + self.queues.count(Place::Buffer)
+    }
+
     pub fn has_waiters(&self) -> bool {
         !self.queues.is_empty()
     }

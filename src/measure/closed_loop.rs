@@ -16,6 +16,32 @@ const PACED: f64 = 0.2;
 /// Clients that ask again the moment they are refused drive the share refused above this.
 const SPINNING: f64 = 0.9;
 
+/// Above this many requests a second, a generator spends so much of its loop outside the upstream
+/// that the number in flight varies widely.
+const FAST: f64 = 2000.0;
+/// It still has a ceiling, which it meets in this share of all ticks. Independent arrivals seldom
+/// peak at their highest twice.
+const AT_CEILING: f64 = 0.4;
+
+/// Whether most are one client's requests for one target.
+fn is_one_request(arrivals: &[Arrival]) -> bool {
+    let middle = arrivals.get(arrivals.len() / 2).map(|one| one.identity);
+    let alike = arrivals.iter().filter(|one| Some(one.identity) == middle);
+    2 * alike.count() > arrivals.len()
+}
+
+/// Whether one request is repeated at a high `rate`, and the number present keeps meeting a ceiling.
+/// `peaks` has the most that were present in each of some ticks.
+pub fn meets_a_ceiling(peaks: &[u32], arrivals: &[Arrival], rate: f64, refused: f64) -> bool {
+    let ceiling = peaks.iter().max();
+    let at_ceiling = peaks.iter().filter(|peak| Some(*peak) == ceiling).count();
+    rate >= FAST
+        && refused < FEW_REFUSED
+        && peaks.len() >= MIN_COUNTS
+        && at_ceiling as f64 >= AT_CEILING * peaks.len() as f64
+        && is_one_request(arrivals)
+}
+
 /// The mean, and the variance.
 fn moments(values: impl ExactSizeIterator<Item = f64>) -> (f64, f64) {
     let count = values.len().max(1) as f64;
@@ -27,14 +53,8 @@ fn moments(values: impl ExactSizeIterator<Item = f64>) -> (f64, f64) {
 
 /// `present` is the number waiting or in flight at some moments, and `refused` a share of `arrivals`.
 pub fn is_closed(present: &[u32], arrivals: &[Arrival], refused: f64) -> bool {
-    let Some(middle) = arrivals.get(arrivals.len() / 2) else {
-        return false;
-    };
     if refused > SPINNING {
-        let alike = arrivals
-            .iter()
-            .filter(|one| one.identity == middle.identity);
-        return 2 * alike.count() > arrivals.len();
+        return is_one_request(arrivals);
     }
     let (mean, variance) = moments(present.iter().map(|&count| f64::from(count)));
     let (gap, gap_variance) = moments(

@@ -63,6 +63,8 @@ pub(super) struct SampleBuffer {
     /// When each began, and how long it took.
     pub services: Vec<(Nanos, Nanos)>,
     pub failures: Vec<Failure>,
+    /// The most requests that an arrival found waiting or in flight.
+    pub peak: u32,
 }
 
 impl SampleBuffer {
@@ -95,6 +97,11 @@ impl Recorder {
         if !self.samples.is_full() {
             self.samples.arrivals.push(Arrival::of(now, request));
         }
+    }
+
+    /// An arrival found this many waiting or in flight.
+    pub fn found(&mut self, present: u32) {
+        self.samples.peak = self.samples.peak.max(present);
     }
 
     /// A request that came at `arrived` was refused or failed, or its client left. This is kept only

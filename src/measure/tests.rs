@@ -208,3 +208,14 @@ fn a_steady_number_present_is_a_closed_loop_unless_a_timer_or_the_gate_holds_it(
         0.0
     ));
 }
+
+#[test]
+fn a_fast_generator_shows_by_its_ceiling_and_independent_arrivals_have_none() {
+    let arrivals = [Arrival::default(); 10];
+    let closed =
+        |peaks: &[u32], refused| closed_loop::meets_a_ceiling(peaks, &arrivals, 1e4, refused);
+    let capped = [31, 31, 28, 31, 30, 31, 31, 25];
+    assert!(closed(&capped, 0.0));
+    assert!(!closed(&capped, 0.3), "that is the gate's");
+    assert!(!closed(&[21, 24, 22, 23, 27, 22, 24, 23], 0.0));
+}

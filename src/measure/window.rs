@@ -19,8 +19,9 @@ const MAX_WINDOW_SAMPLES: usize = 60_000;
 /// The running sums at one moment.
 struct Snapshot {
     totals: Totals,
-    /// Requests waiting or in flight.
+    /// Requests waiting or in flight, and the most that an arrival found since the tick before.
     present: u32,
+    peak: u32,
     service: Histogram<3>,
     uploads: Uploads,
 }
@@ -72,9 +73,7 @@ impl Window {
         let totals = *gate.totals();
         let before = self.snapshots.back().map_or(totals, |last| last.totals);
         recorder.uploads.pass_time(totals.at, gate.buffered_bytes());
-        let gauges = gate.gauges();
-        let present = gauges.in_flight + gauges.waiting + gauges.buffered_jobs;
-        self.add_snapshot(length, totals, present, recorder);
+        self.add_snapshot(length, totals, gate.present(), recorder);
         self.add_segment(&before, &totals, std::mem::take(&mut recorder.samples));
     }
 
@@ -88,6 +87,7 @@ impl Window {
         self.snapshots.push_back(Arc::new(Snapshot {
             totals,
             present,
+            peak: recorder.samples.peak,
             service: recorder.service.clone(),
             uploads: recorder.uploads,
         }));
@@ -199,10 +199,15 @@ impl Window {
     fn is_closed_loop(&self, first: usize, last: usize, arrivals: &[Arrival]) -> bool {
         let (old, new) = (&self.snapshots[first].totals, &self.snapshots[last].totals);
         let inner = self.snapshots.iter().take(last).skip(first + 1);
-        let present: Vec<u32> = inner.map(|snapshot| snapshot.present).collect();
+        let (present, peaks): (Vec<u32>, Vec<u32>) =
+            inner.map(|one| (one.present, one.peak)).unzip();
         let refused =
             (new.refused - old.refused) as f64 / (new.offered - old.offered).max(1) as f64;
-        closed_loop::is_closed(&present, between(arrivals, old.at, new.at), refused)
+        let arrivals = between(arrivals, old.at, new.at);
+        let span = (new.at - old.at).max(1);
+        let rate = (new.offered - old.offered) as f64 / seconds(span);
+        closed_loop::is_closed(&present, arrivals, refused)
+            || closed_loop::meets_a_ceiling(&peaks, arrivals, rate, refused)
     }
 
     fn spans(&self) -> Vec<Span> {
