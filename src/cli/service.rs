@@ -8,8 +8,11 @@ use crate::measure::{
 use crate::sim::{Job, SEED};
 use crate::units;
 
-/// A service is fitted to a log of up to this many requests, which takes about 100 bytes for each.
+/// A service is fitted to a log of up to this many requests. One that was full takes about 100
+/// bytes for each.
 const MAX_FITTED_REQUESTS: usize = 2_000_000;
+/// The curve is learnt from two parts of a long log, of this many requests each.
+const PART: usize = 40_000;
 /// As good as never, and still within 64 bits of nanoseconds.
 const LONGEST_SECONDS: f64 = 1e6;
 
@@ -72,10 +75,24 @@ impl Arguments {
     }
 }
 
+/// All of a short log. Of a long one, the parts with the shortest and the longest durations.
+fn extremes(spans: &[Span]) -> Vec<Span> {
+    let time = |part: &&[Span]| part.iter().map(|span| u128::from(span.1)).sum::<u128>();
+    let parts = || spans.chunks_exact(PART);
+    match (parts().min_by_key(time), parts().max_by_key(time)) {
+        (Some(calmest), Some(busiest)) if parts().len() > 2 => {
+            let mut both = [calmest, busiest].concat();
+            both.sort_unstable();
+            both
+        }
+        _ => spans.to_vec(),
+    }
+}
+
 impl Service {
     /// `None` unless the spans show where the service is full.
     fn fitted(spans: &[Span]) -> Option<Self> {
-        let fit = ServiceFit::new(&Overlaps::new(spans).curve(), spans, &[]);
+        let fit = ServiceFit::new(&Overlaps::new(&extremes(spans)).curve(), spans, &[]);
         let capacity = fit.capacity().filter(|known| !known.lower_bound)?;
         let model = fit.likeliest(None);
         let knee = model.knee.filter(|&knee| knee < fit.most_in_flight)?;
