@@ -146,7 +146,7 @@ async fn watch(daemon: &Daemon, Arguments { seconds, json }: &Arguments) -> Done
         &predicted.simulation.figures,
     ]));
     show(&format!(
-        "\n{}\nThe clients counts {served} answers, {refused} refusals and {failed} failures.\n\
+        "\n{}\nThe clients count {served} answers, {refused} refusals and {failed} failures.\n\
          Next, put it before a service of your own: \
          spillway run --upstream http://127.0.0.1:3000\n",
         table::render(&rows, 1)
