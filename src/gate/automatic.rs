@@ -127,9 +127,7 @@ impl<T> Gate<T> {
             return true;
         };
         let answered = ending.is_sound() && !slot.streaming;
-        let (counted, recall) = self
-            .idle_detector
-            .finish(now, slot.started, tracked, answered);
+        let (counted, recall) = self.idle_detector.finish(now, slot, tracked, answered);
         match counted {
             Counted::Idle => self.idle -= 1,
             Counted::Throughout | Counted::Recalled => self.in_flight -= 1,

@@ -6,7 +6,7 @@ use crate::lab::service::Kind;
 use crate::lab::traffic::{Job, Spread, Target, aimed, arrivals, jobs};
 use crate::lab::world::{Outcome, World};
 
-pub const NAMES: [&str; 26] = [
+pub const NAMES: [&str; 27] = [
     "pages",
     "pause",
     "small",
@@ -30,6 +30,7 @@ pub const NAMES: [&str; 26] = [
     "sheds in overload",
     "tokens beside health checks",
     "costly beside cheap",
+    "reports on shared cores",
     "large fleet",
     "idle giant",
     "bursty overload",
@@ -39,6 +40,8 @@ pub struct Goal {
     /// Of the jobs with this target that arrive in this span of seconds.
     target: Target,
     span: (f64, f64),
+    /// If only one endpoint's jobs count.
+    endpoint: Option<u32>,
     /// The share is of this many a second, where that is less than what was offered.
     capacity: f64,
     pub share: f64,
@@ -50,7 +53,9 @@ impl Goal {
     pub fn score(&self, world: &World, outcome: &Outcome) -> (f64, f64) {
         let (from, to) = self.span;
         let (offered, latencies) = outcome.among(world, |job| {
-            job.target == self.target && (from..to).contains(&job.at)
+            job.target == self.target
+                && self.endpoint.is_none_or(|it| it == job.endpoint)
+                && (from..to).contains(&job.at)
         });
         let possible = (offered as f64).min(self.capacity * (to - from));
         (
@@ -71,6 +76,7 @@ fn goodput(span: (f64, f64), capacity: f64, share: f64, median: f64) -> Goal {
     Goal {
         target: Target::Workers,
         span,
+        endpoint: None,
         capacity,
         share,
         median,
@@ -246,6 +252,22 @@ pub fn scenario(name: &str, seed: u64) -> (World, Vec<Goal>) {
                 2.0,
             );
             (world, vec![goodput((4.0, 24.0), 80.0, 0.95, 0.4)])
+        }
+        "reports on shared cores" => {
+            // The reports are slow enough to pass for polls, and together with the rest ask for 2.6 times the capacity.
+            let reports = bursts(&[(20.0, 1e-9), (60.0, 12.8)], 1, 3.0, 0.5);
+            let jobs = [
+                bursts(&[(80.0, 640.0)], 1, 0.005, 0.5),
+                aimed(reports, Target::Workers, 7),
+            ];
+            let goal = Goal {
+                endpoint: Some(7),
+                ..goodput((20.0, 80.0), 12.8 / 2.6, 0.6, 15.0)
+            };
+            (
+                World::new(Kind::Cores { thrash: 0.04 }, 16, jobs.concat(), 24.0),
+                vec![goal],
+            )
         }
         "fleet" | "large fleet" => {
             // Twelve instances have little more than a worker each, and each keeps a few requests in flight and waiting.

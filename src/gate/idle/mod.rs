@@ -2,128 +2,27 @@
 //!
 //! Under an automatic limit an idle request gives its slot back and teaches the capacity curve nothing. A request is
 //! taken to be idle when it has lasted far longer than is usual and later ones have overtaken it. An endpoint whose
-//! requests keep doing so is idle from their start, unless they slow down as more of them are open: those do work.
+//! requests keep doing so is idle from their start, unless they or the others slow down as more of them are open:
+//! those do work.
+
+mod burden;
+mod endpoint;
 
 use std::collections::VecDeque;
 
-use super::{Nanos, Request, SECOND};
+use super::{Nanos, Request, SECOND, Slot};
+use burden::Others;
+use endpoint::Endpoint;
 
 /// A request is overdue after this many usual latencies, and no sooner than `MIN_OVERDUE`.
 const OVERDUE_LATENCIES: f64 = 25.0;
 const MIN_OVERDUE: Nanos = SECOND / 2;
+/// The usual latency is the mean of about this many answers.
+const USUAL_MEMORY: f64 = 64.0;
 /// The most requests whose ages are followed. Past it, the oldest is taken to be idle.
 const MAX_FOLLOWED: usize = 1 << 16;
 /// The most endpoints remembered. One that finds no place is judged request by request.
 const ENDPOINTS: usize = 128;
-/// An endpoint is idle while it has this many overdue requests for each quick one, over about the last `HISTORY`.
-const IDLE_RATIO: u32 = 3;
-const HISTORY: u32 = 1 << 14;
-/// An endpoint whose typical request takes between these multiples of the time to be overdue is merely costly. One whose
-/// typical request is quicker may hold polls as well, and each of its requests is judged alone.
-const COSTLY: (f64, f64) = (0.125, 2.0);
-/// A slower one does work if its requests take this much longer, as a logarithm, when more of them are open.
-const SLOWDOWN: f32 = 0.5;
-
-/// Of the logarithms of some durations in seconds.
-#[derive(Clone, Copy, Default)]
-struct Durations {
-    count: f32,
-    mean: f32,
-    variance: f32,
-}
-
-impl Durations {
-    fn add(&mut self, log: f32) {
-        self.count = (self.count + 1.0).min(64.0);
-        let error = log - self.mean;
-        self.mean += error / self.count;
-        self.variance += (error * (log - self.mean) - self.variance) / self.count;
-    }
-
-    /// The variance of the mean. A few durations say little of their spread, so it starts out large.
-    fn doubt(&self) -> f32 {
-        (self.variance + 1.0 / self.count) / self.count
-    }
-}
-
-#[derive(Clone, Default)]
-struct Endpoint {
-    key: u32,
-    open: u32,
-    /// Its requests that were answered in good time, and those that were overdue. Both are halved when either is large.
-    quick: u32,
-    overdue: u32,
-    /// How many more of its durations are recorded. Each overdue request renews this.
-    watched: u32,
-    /// Its requests in flight that are counted as idle, and those that were until it proved to do work.
-    idle: u32,
-    recalled: u32,
-    all_durations: Durations,
-    /// By the number of its requests that were open as each began, in doublings.
-    durations: [Durations; 12],
-    /// How many of its requests can be open before they slow down, if they have been seen to.
-    slows_above: Option<u32>,
-}
-
-impl Endpoint {
-    /// Its typical duration in nanoseconds, once a few of its requests have ended.
-    fn typical(&self) -> Option<f64> {
-        (self.all_durations.count >= 4.0).then(|| f64::from(self.all_durations.mean.exp()) * 1e9)
-    }
-
-    /// Whether being overdue is no sign that a request here is idle, since its requests are merely costly.
-    fn does_work(&self, overdue_after: Nanos) -> bool {
-        let ratio = self.typical().unwrap_or(0.0) / overdue_after as f64;
-        ratio > COSTLY.0 && (ratio < COSTLY.1 || self.slows_above.is_some())
-    }
-
-    #[inline]
-    fn is_idle(&self, overdue_after: Nanos) -> bool {
-        self.overdue >= IDLE_RATIO * (1 + self.quick) && !self.does_work(overdue_after)
-    }
-
-    fn count_overdue(&mut self) {
-        self.overdue += 1;
-        self.watched = 256;
-        self.forget();
-    }
-
-    fn forget(&mut self) {
-        if self.quick.max(self.overdue) >= HISTORY {
-            self.quick /= 2;
-            self.overdue /= 2;
-        }
-    }
-
-    fn record(&mut self, open_at_start: u32, duration: Nanos) {
-        let log = (duration.max(1) as f32 / 1e9).ln();
-        self.all_durations.add(log);
-        let doubling = (open_at_start.ilog2() as usize).min(self.durations.len() - 1);
-        // After a slowdown, those that begin among few may still end in the crowd that is left.
-        if self.slows_above.is_none_or(|open| open_at_start >= open) {
-            self.durations[doubling].add(log);
-        }
-        let known = || {
-            self.durations
-                .iter()
-                .enumerate()
-                .filter(|(_, durations)| durations.count >= 2.0)
-        };
-        // Once it has been seen to slow down, it takes much less to go on believing that.
-        let least = |doubt: f32| {
-            if self.slows_above.is_some() {
-                SLOWDOWN / 2.0
-            } else {
-                SLOWDOWN.max(3.0 * doubt.sqrt())
-            }
-        };
-        let slowed = known().find(|(index, more)| {
-            let mut lower = known().take_while(|(lower, _)| lower < index);
-            lower.any(|(_, fewer)| more.mean - fewer.mean > least(more.doubt() + fewer.doubt()))
-        });
-        self.slows_above = slowed.map(|(doubling, _)| 1 << doubling);
-    }
-}
 
 /// How a request that has ended was being counted.
 #[derive(Clone, Copy, PartialEq)]
@@ -164,8 +63,9 @@ pub(super) struct IdleDetector {
     /// Those that have left `followed` as overdue but keep their slots, because their endpoints do work.
     working: std::collections::HashSet<u64>,
     endpoints: Vec<Endpoint>,
-    /// The mean latency of requests that held their slots to the end, in nanoseconds, and how many that is of.
-    usual: (f64, f64),
+    /// Of the requests that held their slots to the end, and how many that is of.
+    usual: Others,
+    answers: f64,
     /// When the latest request began that was answered in good time.
     overtaken_until: Nanos,
 }
@@ -177,17 +77,18 @@ impl IdleDetector {
             first_serial: 1,
             working: Default::default(),
             endpoints: vec![Endpoint::default(); ENDPOINTS],
-            usual: (0.0, 0.0),
+            usual: Others::default(),
+            answers: 0.0,
             overtaken_until: 0,
         }
     }
 
     pub fn overdue_after(&self) -> Nanos {
-        ((OVERDUE_LATENCIES * self.usual.0) as Nanos).max(MIN_OVERDUE)
+        ((OVERDUE_LATENCIES * self.usual.latency) as Nanos).max(MIN_OVERDUE)
     }
 
     pub fn has_answers(&self) -> bool {
-        self.usual.1 > 0.0
+        self.answers > 0.0
     }
 
     #[inline]
@@ -207,16 +108,15 @@ impl IdleDetector {
         let endpoint = &mut self.endpoints[index];
         if endpoint.key != key && endpoint.open == 0 {
             if endpoint.watched == 0 {
-                *endpoint = Endpoint {
-                    key,
-                    ..Endpoint::default()
-                };
+                *endpoint = Endpoint::new(key);
             }
             endpoint.watched = endpoint.watched.saturating_sub(1);
         }
         let place = (endpoint.key == key).then_some(index as u8);
         endpoint.open += u32::from(place.is_some());
-        endpoint.idle += u32::from(place.is_some() && idle);
+        if place.is_some() && idle {
+            endpoint.let_off(self.usual);
+        }
         let mut tracked = Tracked {
             serial: 0,
             endpoint: place,
@@ -266,7 +166,7 @@ impl IdleDetector {
     pub fn finish(
         &mut self,
         now: Nanos,
-        started: Nanos,
+        slot: &Slot,
         tracked: Tracked,
         answered: bool,
     ) -> (Counted, Option<Recall>) {
@@ -277,22 +177,23 @@ impl IdleDetector {
             Counted::Idle
         };
         let mut recall = None;
-        let duration = now - started;
+        let duration = now - slot.started;
         let overdue_after = self.overdue_after();
         let quick = answered && duration < overdue_after / 2;
         if held && answered {
-            let (mean, count) = &mut self.usual;
-            *count = (*count + 1.0).min(64.0);
-            *mean += (duration as f64 - *mean) / *count;
+            self.answers = (self.answers + 1.0).min(USUAL_MEMORY);
+            let (usual, weight) = (&mut self.usual, self.answers.recip());
+            usual.latency += weight * (duration as f64 - usual.latency);
+            usual.in_flight += weight * (f64::from(slot.in_flight) - usual.in_flight);
         }
         if quick {
-            self.overtaken_until = self.overtaken_until.max(started);
+            self.overtaken_until = self.overtaken_until.max(slot.started);
         }
         if let Some(endpoint) = tracked
             .endpoint
             .map(|index| &mut self.endpoints[usize::from(index)])
         {
-            endpoint.open -= 1;
+            endpoint.request_ended();
             if !held && endpoint.recalled > 0 {
                 endpoint.recalled -= 1;
                 counted = Counted::Recalled;
@@ -300,8 +201,7 @@ impl IdleDetector {
                 endpoint.idle -= 1;
             }
             if quick {
-                endpoint.quick += 1;
-                endpoint.forget();
+                endpoint.count_quick();
             } else if !held && duration >= overdue_after {
                 endpoint.count_overdue();
             }
@@ -350,7 +250,9 @@ impl IdleDetector {
             if let Some(index) = oldest.endpoint {
                 let endpoint = &mut self.endpoints[usize::from(index)];
                 endpoint.count_overdue();
-                endpoint.idle += u32::from(!does_work);
+                if !does_work {
+                    endpoint.let_off(self.usual);
+                }
             }
             let serial = self.first_serial;
             self.release(Tracked {
