@@ -113,7 +113,7 @@ impl<T> Gate<T> {
             waiting: self.queues.count(Place::Room),
             queued_for: self.overload.queued_for(now),
             overloaded: self.overload.overload().is_some(),
-            arrival_gap: self.estimates.arrival_gap(),
+            arrival_rate: 1e9 * self.estimates.arrival_rate(),
             limit: self.limit.base(),
             reason: self.limit.reason(),
         }

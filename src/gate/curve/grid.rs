@@ -101,15 +101,15 @@ pub fn locate(in_flight: u32) -> (usize, f32) {
 
 /// An amount for each number in flight. One that falls between two nodes is shared between them.
 #[derive(Clone)]
-pub struct Spread(pub [f64; NODES]);
+pub struct ByInFlight(pub [f64; NODES]);
 
-impl Default for Spread {
+impl Default for ByInFlight {
     fn default() -> Self {
         Self([0.0; NODES])
     }
 }
 
-impl Spread {
+impl ByInFlight {
     #[inline]
     pub fn add(&mut self, in_flight: u32, amount: f64) {
         let (node, beyond) = locate(in_flight);

@@ -1,5 +1,6 @@
 //! Measures traffic round by round, and teaches the curve from each round as it ends.
 
+use super::variability::Variability;
 use super::{Curve, Evidence, Round};
 use crate::gate::{Nanos, SECOND};
 
@@ -10,8 +11,6 @@ const CALM_ANSWERS: f64 = 192.0;
 const SHORTEST_CALM_ROUND: Nanos = SECOND / 8;
 /// A round has turned over when it has this many answers for each request in flight, or more where costs vary widely.
 const TURNOVER: f64 = 0.4;
-/// A round of this many answers would replace the estimate of their spread. None counts for more than half.
-const SPREAD_MEMORY: f64 = 100.0;
 
 /// A recovery shows in about the last 24 answers, when they are this many times as quick as before.
 const RECENT_DECAY: f64 = 1.0 - 1.0 / 24.0;
@@ -21,8 +20,7 @@ const SPED_UP: f64 = 3.5;
 pub struct Learner {
     pub curve: Curve,
     pub round: Round,
-    /// The squared coefficient of variation of latencies, over rounds.
-    pub variability: f64,
+    variability: Variability,
     /// Of the last round, in seconds for each unit of cost.
     last_latency: f64,
     /// Decaying sums of the latest answers' latencies, in seconds, and of their costs.
@@ -37,12 +35,17 @@ impl Learner {
         Self {
             curve: Curve::default(),
             round: Round::new(now, 0),
-            variability: 1.0,
+            variability: Variability::default(),
             last_latency: 0.0,
             recent_latency: 0.0,
             recent_work: 0.0,
             answers: 0.0,
         }
+    }
+
+    /// The squared coefficient of variation of latencies, over rounds.
+    pub fn variability(&self) -> f64 {
+        self.variability.get()
     }
 
     /// Both numbers in flight include this request. Returns its cost.
@@ -72,7 +75,8 @@ impl Learner {
 
     /// Whether most of the requests in flight have been replaced since the round began.
     pub fn has_turned_over(&self, now: Nanos) -> bool {
-        let needed = TURNOVER * (1.0 + self.variability.max(0.5)) * self.round.mean_in_flight(now);
+        let needed =
+            TURNOVER * (1.0 + self.variability().max(0.5)) * self.round.mean_in_flight(now);
         self.round.answers() >= needed.max(MIN_ANSWERS)
     }
 
@@ -91,9 +95,8 @@ impl Learner {
         evidence.novelty = self.curve.costs.novelty();
         self.last_latency = evidence.latency;
         self.answers += evidence.answers;
-        // A round in which the service changed has a wide spread that is no property of the service.
-        let seen = round.variability().min(3.0 * self.variability + 2.0);
-        self.variability += (evidence.answers / SPREAD_MEMORY).min(0.5) * (seen - self.variability);
+        self.variability
+            .end_round(round.variability(), evidence.answers);
         self.curve.learn(evidence.clone());
         evidence
     }

@@ -12,6 +12,7 @@ mod grid;
 mod learner;
 mod quickest;
 mod round;
+mod variability;
 
 pub use grid::Shape;
 pub(super) use grid::{Candidate, NODES, in_flight_at, locate};

@@ -1,7 +1,8 @@
 //! One round of measurement: the sums that the request path adds to, and the evidence that they come to.
 
-use super::grid::{NODES, Spread};
+use super::grid::{ByInFlight, NODES};
 use super::quickest::{Quick, Quickest};
+use super::variability::Variability;
 use crate::gate::Nanos;
 
 /// Answers have slowed if they take this many times as long as before. Until they have, requests that pile up are not
@@ -80,11 +81,11 @@ pub struct Round {
     /// The gate's limit held a request back.
     pub limited: bool,
     /// Time spent with each number in flight.
-    time: Spread,
+    time: ByInFlight,
     /// Answers, by the number in flight as each ended.
-    ended_at: Spread,
+    ended_at: ByInFlight,
     /// The answers' latencies, each over the number in flight as it began, by that number.
-    time_by_answers: Spread,
+    time_by_answers: ByInFlight,
     /// The integral of the number in flight, and the part of it that led to no answer.
     occupancy: f64,
     unanswered: f64,
@@ -234,9 +235,10 @@ impl Round {
         &self,
         now: Nanos,
         in_flight: u32,
-        variability: f64,
+        variability: Variability,
         usual_latency: f64,
     ) -> Evidence {
+        let (variability, noise) = (variability.get(), variability.noise());
         let answers = self.answers();
         let latency = self.latency / self.work / 1e9;
         let by_little = (self.occupancy - self.unanswered)
@@ -270,7 +272,6 @@ impl Round {
         let straddling = (variability - 1.0).max(0.0) / 2.0
             * f64::from(in_flight.abs_diff(self.first_in_flight));
         let left_over = left_over.max((straddling / answers).ln_1p());
-        let noise = variability.clamp(0.2, 8.0);
         // Answers spread over the numbers in flight as the curve does only if that number wanders freely.
         let wanders = !self.limited
             && !self.starts.is_bursty()

@@ -35,7 +35,7 @@ const QUICKENING: f64 = 0.5;
 const FALLING: f64 = 1.2;
 /// It falls a step further after this many latencies.
 const EFFECT_LATENCIES: f64 = 1.5;
-/// No higher limit is probed while more than this share of the service's time goes to answers that come too late.
+/// No higher limit is probed while more than this share of answers come too late.
 const LATE: f64 = 0.04;
 /// A service that has failed this many requests in a row gains nothing from more of them.
 const FAILING: u32 = 4;
@@ -63,7 +63,7 @@ pub struct Automatic {
     /// As many as a very quick service could have in flight and still answer in an instant. The limit
     /// is no lower, since a slot then spends much of its time changing hands.
     harmless: f64,
-    /// The recent share of slot time that went to answers which came too late, and their seconds in this round.
+    /// The recent share of answers that came too late, and how many did in this round. Each counts by its endpoint's cost.
     late: f64,
     late_in_round: f64,
     /// The recent mean of [`Evidence::duration`].
@@ -161,7 +161,7 @@ impl Automatic {
     fn follow_demand(&mut self, now: Nanos, demand: Demand, learner: &Learner) {
         let wanted = f64::from(demand.in_flight + demand.waiting + 1);
         // A queue that has built up slowly is no reason to leap. By Little's law, arrivals need this.
-        let needed = wanted.min(2e9 * self.duration / demand.arrival_gap.max(1.0));
+        let needed = wanted.min(2.0 * self.duration * demand.arrival_rate);
         if let Some(limit) = self
             .cold
             .as_mut()
@@ -212,7 +212,7 @@ impl Automatic {
         let ceiling_moved = self.shedding.observe(now, slot.in_flight, false);
         self.inflation.answered(now, slot, cost);
         if ending == Ending::Unwanted || slot.deadline.is_some_and(|end| now > end) {
-            self.late_in_round += seconds(now - slot.started);
+            self.late_in_round += cost;
         }
         let round_is_over = if !learner.round.limited {
             learner.is_calm_round_over(now)
@@ -260,7 +260,7 @@ impl Automatic {
     fn is_search_round_over(&self, now: Nanos, learner: &Learner) -> bool {
         let lasted = now - learner.round.began;
         let longest =
-            LONGEST_SEARCH_ROUND * self.duration * ((1.0 + learner.variability) / 2.0).max(1.0);
+            LONGEST_SEARCH_ROUND * self.duration * ((1.0 + learner.variability()) / 2.0).max(1.0);
         let overdue = !learner.curve.is_empty()
             && seconds(lasted) > longest
             && learner.round.answers() >= MIN_ANSWERS;
@@ -315,16 +315,19 @@ impl Automatic {
         self.cold = None;
         let limit = f64::from(demand.limit);
         let kind = self.kind_of_round(limited, &evidence, demand);
-        let late = std::mem::take(&mut self.late_in_round) / (evidence.work * evidence.latency);
+        let late = std::mem::take(&mut self.late_in_round) / evidence.work;
         // One late answer in a small round says little. Many say that the limit must fall at once.
         self.late += (evidence.answers / 100.0).min(0.3).max(late / 2.0) * (late - self.late);
         if !matches!(kind, RoundKind::LowerProbe | RoundKind::HigherProbe) {
             self.duration += (evidence.duration - self.duration)
                 * if self.reach.is_searching() { 1.0 } else { 0.3 };
             self.spread.end_round(&evidence, kind == RoundKind::Calm);
-            let rate = 1e9 / demand.arrival_gap.max(1.0);
-            self.inflation
-                .end_round(&evidence, limit, rate, kind == RoundKind::Calm);
+            self.inflation.end_round(
+                &evidence,
+                limit,
+                demand.arrival_rate,
+                kind == RoundKind::Calm,
+            );
         }
 
         let near_knee = learner
@@ -364,8 +367,14 @@ impl Automatic {
         self.late *= fall.powi(2);
         self.duration *= fall.powf(QUICKENING);
         // Where costs vary widely, the costly requests take much longer than the mean to be replaced.
-        self.schedule
-            .fit_to(self.duration * if learner.variability > 2.5 { 2.0 } else { 1.0 });
+        self.schedule.fit_to(
+            self.duration
+                * if learner.variability() > 2.5 {
+                    2.0
+                } else {
+                    1.0
+                },
+        );
     }
 
     fn kind_of_round(&mut self, limited: bool, evidence: &Evidence, demand: Demand) -> RoundKind {

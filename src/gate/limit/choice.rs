@@ -24,10 +24,6 @@ const HEADROOM_VALUE: f32 = 0.03;
 const FAR_SLOWER: f64 = 4.0;
 const BOLD: f64 = 1.5;
 
-/// Where a queue shows inside the service, a lower limit risks little, and this quantile of the best
-/// limits is the most that is chosen.
-const QUEUE_QUANTILE: f64 = 0.5;
-
 /// Probes go to these quantiles of the best limit, and of the knee.
 const LOWER_QUANTILE: f64 = 0.2;
 const HIGHER_QUANTILE: f64 = 0.95;
@@ -65,14 +61,10 @@ pub fn choose(curve: &Curve, spread: &Spread, late: f64, slowdown: f64) -> Optio
         favourites.push((in_flight_at(highest(&worth)), probability));
     }
     let mut best = in_flight_at(highest(&expected));
-    if spread.shows_queue() {
-        best = best.min(weighted_quantile(favourites.clone(), QUEUE_QUANTILE)?);
-    }
-    if slowdown > FAR_SLOWER {
-        let median = weighted_quantile(favourites.clone(), 0.5)?;
-        if best > BOLD * median {
-            best = median;
-        }
+    let median = weighted_quantile(favourites.clone(), 0.5)?;
+    // Where a queue shows inside the service, a lower limit risks little.
+    if spread.shows_queue() || (slowdown > FAR_SLOWER && best > BOLD * median) {
+        best = best.min(median);
     }
     let loss = |(fit, probability): (Fit, f64)| probability * loss_from_excess(&fit, best, late);
     Some(Choice {

@@ -90,8 +90,8 @@ pub(super) struct Demand {
     /// For how long there have been waiters without a break.
     pub queued_for: Nanos,
     pub overloaded: bool,
-    /// The mean time between arrivals, in nanoseconds.
-    pub arrival_gap: f64,
+    /// In a second.
+    pub arrival_rate: f64,
     /// The limit but for probes, and why.
     pub limit: u32,
     pub reason: LimitReason,
@@ -183,7 +183,7 @@ impl ConcurrencyLimit {
 
     /// The squared coefficient of variation of latencies.
     pub fn variability(&self) -> f64 {
-        self.learner.variability
+        self.learner.variability()
     }
 
     /// Whether the service may well take more than the limit now lets it, and has not slowed.

@@ -79,9 +79,11 @@ impl Spread {
 
     /// How well each curve explains the spread, from `LEAST_WEIGHT` to about 1.
     pub fn weights(&self) -> impl Fn(&Candidate) -> f64 {
-        let (busy, is_known) = (self.busy, self.narrowing().is_some());
+        let (calm, busy, is_known) = (self.calm, self.busy, self.narrowing().is_some());
         let (narrowing, noise) = self.narrowing().unwrap_or((0.0, 1.0));
         let fit = move |error: f64| (-error * error / noise / 2.0).exp();
+        // The geometric mean of unloaded latencies, over their mean.
+        let typical = (-calm.variance / 2.0).exp();
         let unqueued = fit(narrowing);
         move |candidate| {
             if !is_known {
@@ -93,9 +95,11 @@ impl Spread {
                 shape if shape.batching > 0.0 => 1.0,
                 _ => POOLS,
             };
-            // Latencies that vary widely draw together by more than this.
-            let expected = (busy.in_flight / candidate.knee).ln();
-            let queued = fit((expected - narrowing).max(0.0));
+            // A wait narrows regular latencies by the first of these, and others by up to about the second.
+            let wait = (busy.in_flight / candidate.knee - 1.0).max(0.0);
+            let (least, most) = (wait.ln_1p(), (wait / typical).ln_1p());
+            let excess = (narrowing - most) / (1.0 + calm.variance);
+            let queued = fit((least - narrowing).max(excess).max(0.0));
             LEAST_WEIGHT + queueing * queued + (1.0 - queueing) * unqueued
         }
     }
