@@ -227,11 +227,14 @@ impl<T> Gate<T> {
             load,
             self.estimates.burst_size(),
         );
+        // A request that was taken for idle may be a very long one that holds a worker. Such requests
+        // make long queues, and are missing from the variability.
+        let unseen = (f64::from(self.idle) / f64::from(self.limit.base())).min(1.0);
         let conditions = Conditions {
             latency,
             answer_gap: latency / f64::from(self.limit.base()),
             load,
-            unevenness: self.estimates.burst_size() + self.limit.variability() - 0.5,
+            unevenness: self.estimates.burst_size() + self.limit.variability() + unseen - 0.5,
             limit_rising: self.limit.is_rising(),
             silent_for: if self.idle_detector.has_answers() {
                 silent_for

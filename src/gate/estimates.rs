@@ -126,10 +126,6 @@ impl TrafficEstimates {
         self.service.mean
     }
 
-    pub fn arrival_gap(&self) -> f64 {
-        self.gap.mean
-    }
-
     /// Arrivals in a nanosecond.
     pub fn arrival_rate(&self) -> f64 {
         if self.gap.samples == 0 {

@@ -102,6 +102,8 @@ struct StandingQueue {
     /// Intervals in a row in which it grew, and further ones for which the newest go first.
     growing: u32,
     impatient: u32,
+    /// The highest [`Conditions::unevenness`] while it has stood.
+    unevenness: f64,
 }
 
 #[derive(Default)]
@@ -250,7 +252,8 @@ impl StandingQueue {
             self.impatient.saturating_sub(1)
         };
 
-        let chance = CHANCE_QUEUE * conditions.unevenness.max(1.0);
+        self.unevenness = self.unevenness.max(conditions.unevenness);
+        let chance = CHANCE_QUEUE * self.unevenness.max(1.0);
         let burst = (BURST_SECONDS * 1e9 / conditions.answer_gap).max(chance);
         if self.growing >= GROWING_INTERVALS && counts.excess() > burst {
             return true;

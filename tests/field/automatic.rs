@@ -56,6 +56,26 @@ fn the_scenarios_of_overload_collapse_without_a_gate() {
     }
 }
 
+#[test]
+fn the_instances_of_a_fleet_come_to_serve_equal_shares() {
+    let least_over_most = |seed| {
+        let world = scenario("fleet", seed).0;
+        let mut halfway = Vec::new();
+        let outcome = world.watch(&Settings::automatic(), |at, gates| {
+            if at < 15.0 {
+                halfway = gates.iter().map(|gate| gate.totals().admitted).collect();
+            }
+        });
+        let later = outcome.gates.iter().zip(halfway);
+        let admitted: Vec<_> = later
+            .map(|(gate, before)| gate.totals().admitted - before)
+            .collect();
+        *admitted.iter().min().unwrap() as f64 / *admitted.iter().max().unwrap() as f64
+    };
+    let evenness = median(SEEDS.map(least_over_most).collect());
+    assert!(evenness > 0.55, "{evenness}");
+}
+
 /// `cargo bench --bench family` has all of them.
 #[test]
 fn a_slice_of_the_family_does_about_as_well_as_the_best_fixed_limit() {
@@ -120,7 +140,11 @@ fn a_cold_start_before_a_large_idle_service_refuses_nothing() {
 
 #[test]
 fn a_service_that_thrashes_before_its_first_answer_is_not_sent_more_for_ever() {
-    let random = &mut fastrand::Rng::with_seed(3);
+    (0..6).for_each(thrash_from_a_cold_start);
+}
+
+fn thrash_from_a_cold_start(seed: u64) {
+    let random = &mut fastrand::Rng::with_seed(seed);
     let times = arrivals(&[(1000.0, 40.0)], 1, random);
     let jobs = jobs(times, 4.0, Spread::Lognormal(0.2), random);
     let world = World::new(Kind::Cores { thrash: 0.13 }, 38, jobs, 300.0);
@@ -131,7 +155,14 @@ fn a_service_that_thrashes_before_its_first_answer_is_not_sent_more_for_ever() {
     assert!(most < 1000, "{most} were in flight");
     let (_, answered) = outcome.among(&world, |job| job.at > 750.0);
     let capacity = 38.0 / 4.0 * 250.0;
-    assert!(answered.len() as f64 > 0.7 * capacity, "{}", answered.len());
+    assert!(answered.len() as f64 > 0.9 * capacity, "{}", answered.len());
+}
+
+#[test]
+fn when_every_answer_comes_too_late_a_lower_limit_is_tried_whatever_the_curve_says() {
+    // One worker, whose first answers are slow enough by chance to let the limit rise to about 20.
+    let score = member(2530).score();
+    assert!(score > 0.8, "{score}");
 }
 
 /// Answers in time to requests from `from` on, as a share of `capacity` a second.

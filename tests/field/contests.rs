@@ -9,7 +9,7 @@ use crate::lab::service::Kind;
 use crate::lab::traffic::{Job, Spread, Target, arrivals, exponential, jobs};
 use crate::lab::world::{Outcome, World};
 
-pub const NAMES: [&str; 20] = [
+pub const NAMES: [&str; 21] = [
     "hog",
     "large hog",
     "hog beside one",
@@ -26,6 +26,7 @@ pub const NAMES: [&str; 20] = [
     "visits",
     "slow visits",
     "visits to a fleet",
+    "visits to an automatic fleet",
     "flood of keys",
     "burst beside others",
     "priority",
@@ -105,11 +106,10 @@ struct Judge {
 }
 
 impl Judge {
-    fn new(world: World, scale: f64) -> Self {
+    fn new(world: World, scale: f64, limit: Option<u32>) -> Self {
         let mut settings = Settings::automatic();
-        // Instances choose alike only as far as their limits are alike.
-        if world.instances > 1 {
-            settings.concurrency = Concurrency::Fixed(10);
+        if let Some(limit) = limit {
+            settings.concurrency = Concurrency::Fixed(limit);
         }
         Self {
             outcome: world.run(&settings),
@@ -183,7 +183,8 @@ pub fn contest(name: &str, seed: u64) -> Vec<Score> {
         jobs: Vec::new(),
         scale,
     };
-    let judge = |world| Judge::new(world, scale);
+    let limit = (name == "visits to a fleet").then_some(10);
+    let judge = |world| Judge::new(world, scale, limit);
     match name {
         "hog" | "slow hog" => {
             contest.send(1..2, (50.0, 1000.0), 0.02);
@@ -272,7 +273,7 @@ pub fn contest(name: &str, seed: u64) -> Vec<Score> {
             };
             judge(world).others_and_goodput(1, median)
         }
-        "visits" | "visits to a fleet" => {
+        "visits" | "visits to a fleet" | "visits to an automatic fleet" => {
             let instances = if name == "visits" { 1 } else { 3 };
             contest.visit(80.0 * instances as f64, 10, 0.1, true);
             let judge = judge(World {
@@ -280,8 +281,14 @@ pub fn contest(name: &str, seed: u64) -> Vec<Score> {
                 ..contest.pool(8 * instances as u32, 1.0)
             });
             let whole = judge.whole_visits(40.0 * instances as f64, 1.0);
+            // Instances choose alike only as far as their limits are alike.
+            let goal = if name == "visits to an automatic fleet" {
+                0.5
+            } else {
+                0.6
+            };
             vec![
-                ("whole", whole, 0.6),
+                ("whole", whole, goal),
                 ("goodput", judge.work(|_| true), 0.95),
             ]
         }

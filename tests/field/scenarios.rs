@@ -6,7 +6,7 @@ use crate::lab::service::Kind;
 use crate::lab::traffic::{Job, Spread, Target, aimed, arrivals, jobs};
 use crate::lab::world::{Outcome, World};
 
-pub const NAMES: [&str; 27] = [
+pub const NAMES: [&str; 29] = [
     "pages",
     "pause",
     "small",
@@ -31,6 +31,8 @@ pub const NAMES: [&str; 27] = [
     "tokens beside health checks",
     "costly beside cheap",
     "reports on shared cores",
+    "slows gradually",
+    "surge within a batch",
     "large fleet",
     "idle giant",
     "bursty overload",
@@ -267,6 +269,27 @@ pub fn scenario(name: &str, seed: u64) -> (World, Vec<Goal>) {
             (
                 World::new(Kind::Cores { thrash: 0.04 }, 16, jobs.concat(), 24.0),
                 vec![goal],
+            )
+        }
+        "slows gradually" => {
+            // In an overload, the service becomes eight times as slow over six seconds.
+            let step = |step: i32| (6.0 + 0.3 * f64::from(step), 16, 0.9_f64.powi(step));
+            let world = World {
+                changes: (1..=20).map(step).collect(),
+                ..pool(
+                    16,
+                    bursts(&[(3.0, 400.0), (27.0, 1200.0)], 1, 0.02, 0.8),
+                    4.0,
+                )
+            };
+            (world, vec![goodput((13.0, 30.0), 97.0, 0.92, 0.4)])
+        }
+        "surge within a batch" => {
+            // Latency trebles, and the service still keeps up.
+            let jobs = bursts(&[(10.0, 13.0), (60.0, 102.0)], 1, 0.1, 0.7);
+            (
+                World::new(Kind::Batch { slowdown: 4.0 }, 64, jobs, 8.0),
+                vec![served(0.0, 0.99, 0.5)],
             )
         }
         "fleet" | "large fleet" => {

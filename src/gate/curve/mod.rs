@@ -149,6 +149,11 @@ impl Curve {
         self.beliefs.is_empty()
     }
 
+    /// Of recent answers, in the units of [`Evidence::work`].
+    pub(super) fn mean_cost(&self) -> f64 {
+        self.costs.mean()
+    }
+
     /// Whether the last round surprised it, and is waiting to be borne out.
     pub(super) fn is_in_doubt(&self) -> bool {
         self.held_back.is_some()

@@ -39,7 +39,7 @@ const ALONE: f32 = 0.97;
 const NOTABLE_COST: f32 = 2.0;
 /// Among several keys the automatic throttle lets nearly a whole capacity through, since all keys are
 /// admitted alike once congestion ends. For small keys it keeps a margin, so that the same ones stay in.
-const SMALL_KEYS_LOAD: f32 = 0.93;
+const SMALL_KEYS_LOAD: f32 = 0.95;
 const LARGE_KEYS_LOAD: f32 = 1.05;
 /// The slots that the upper lanes leave idle go to all keys alike. To make up for that, each doubling
 /// of a key's weight lets this much more through.

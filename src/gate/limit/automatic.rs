@@ -1,10 +1,11 @@
 //! The automatic limit: decides when a round of measurement ends, and sets the limit from what the round has taught.
 
 use super::baseline::INSTANT;
-use super::choice::{self, Choice};
+use super::choice::{self, Choice, Symptoms};
 use super::cold::{ColdStart, FIRST_LIMIT};
-use super::inflation::Inflation;
+use super::inflation::{Inflation, Traffic};
 use super::probes::{self, Probe, Prospects, Schedule};
+use super::quick::QuickAnswers;
 use super::reach::{Reach, RoundKind};
 use super::shedding::Shedding;
 use super::spread::Spread;
@@ -54,6 +55,7 @@ pub struct Automatic {
     inflation: Inflation,
     shedding: Shedding,
     spread: Spread,
+    quick: QuickAnswers,
     schedule: Schedule,
     probe: Option<Probe>,
     /// The limit but for probes.
@@ -87,12 +89,18 @@ impl Automatic {
     pub fn new(now: Nanos, limit: Option<u32>, learner: &Learner) -> Self {
         let base = limit.map_or(FIRST_LIMIT, f64::from);
         Self {
-            choice: choice::choose(&learner.curve, &Spread::default(), 0.0, 1.0),
+            choice: choice::choose(
+                &learner.curve,
+                &Spread::default(),
+                &QuickAnswers::default(),
+                Symptoms::default(),
+            ),
             cold: limit.is_none().then(ColdStart::default),
             reach: Reach::new(base),
             inflation: Inflation::default(),
             shedding: Shedding::default(),
             spread: Spread::default(),
+            quick: QuickAnswers::default(),
             schedule: Schedule::new(now),
             probe: None,
             base,
@@ -289,7 +297,7 @@ impl Automatic {
         let queue_stands = demand.overloaded || demand.queued_for >= self.schedule.window / 2;
         let has_drained = f64::from(demand.in_flight) <= probes::HIGHEST * self.base + 1.0;
         let held_by_latency =
-            self.inflation.ceiling() < self.choice.map_or(0.0, |choice| choice.best) / 2.0;
+            self.inflation.ceiling() < self.choice.map_or(0.0, |choice| choice.best);
         let prospects = Prospects {
             choice: self
                 .choice
@@ -321,13 +329,18 @@ impl Automatic {
         if !matches!(kind, RoundKind::LowerProbe | RoundKind::HigherProbe) {
             self.duration += (evidence.duration - self.duration)
                 * if self.reach.is_searching() { 1.0 } else { 0.3 };
-            self.spread.end_round(&evidence, kind == RoundKind::Calm);
-            self.inflation.end_round(
-                &evidence,
+            let (rate, calm) = (demand.arrival_rate, kind == RoundKind::Calm);
+            let is_light = calm && !self.inflation.is_crowded(&evidence, rate);
+            self.spread.end_round(&evidence, is_light);
+            self.quick.end_round(&evidence);
+            let traffic = Traffic {
                 limit,
-                demand.arrival_rate,
-                kind == RoundKind::Calm,
-            );
+                rate,
+                load: rate * learner.curve.mean_cost() / evidence.throughput,
+                calm,
+                queue_inside: self.spread.shows_queue(),
+            };
+            self.inflation.end_round(&evidence, traffic);
         }
 
         let near_knee = learner
@@ -358,8 +371,12 @@ impl Automatic {
         self.choice = choice::choose(
             &learner.curve,
             &self.spread,
-            self.late,
-            self.reach.slowdown(),
+            &self.quick,
+            Symptoms {
+                in_flight: evidence.in_flight,
+                late: self.late,
+                slowdown: self.reach.slowdown(),
+            },
         );
         self.shedding.forget_above(4 * self.reach.get() as u32);
         // A lower limit makes answers quicker, so what was late under the last one need not be now.

@@ -6,7 +6,7 @@ use crate::gate::curve::Evidence;
 /// the scheduler's, and varies several times over with no load at all.
 pub const INSTANT: f64 = 0.001;
 /// A calm round that is this many times as slow as the baseline does not move it.
-pub const NO_RISE: f64 = 2.0;
+const MAX_CALM_INFLATION: f64 = 2.0;
 /// Above this novelty a round is mostly of unfamiliar work, whose latency cannot be compared with
 /// the past.
 const NOVEL: f64 = 0.5;
@@ -73,6 +73,11 @@ impl Baseline {
         self.calm_rate.is_some() && self.surge() < SURGE
     }
 
+    /// Whether `rate` arrivals in a second are known to be far more than that.
+    pub fn is_surge(&self, rate: f64) -> bool {
+        self.calm_rate.is_some_and(|calm| rate >= SURGE * calm)
+    }
+
     fn surge(&self) -> f64 {
         (self.rate / self.calm_rate.unwrap_or(self.rate)).max(1.0)
     }
@@ -104,7 +109,7 @@ impl Baseline {
         afresh
     }
 
-    pub fn start_afresh(&mut self, unloaded: f64) {
+    fn start_afresh(&mut self, unloaded: f64) {
         *self = Self {
             unloaded,
             usual: self.usual,
@@ -127,7 +132,7 @@ impl Baseline {
     /// Whether a round in which no queue stood shows the unloaded latency. An instance that has
     /// crowded the others out has no queue either.
     fn is_light(&self, evidence: &Evidence) -> bool {
-        (self.inflation(self.usual.latency) < NO_RISE || self.calm_precision == 0.0)
+        (self.inflation(self.usual.latency) < MAX_CALM_INFLATION || self.calm_precision == 0.0)
             && (self.surge() < SURGE || evidence.latency < self.unloaded * evidence.error().exp())
     }
 

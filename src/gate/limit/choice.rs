@@ -1,6 +1,7 @@
 //! Picks a limit from the capacity curve: the one that does best on average over every curve that
 //! the evidence allows.
 
+use super::quick::QuickAnswers;
 use super::spread::Spread;
 use crate::gate::curve::{Candidate, Curve, Fit, NODES, in_flight_at, locate, weighted_quantile};
 
@@ -9,6 +10,9 @@ const LATENCY_COST: f32 = 0.1;
 /// Each share of answers that came too late raises that cost by this much: about how steeply the
 /// share in time falls with latency, for the usual spread of service times.
 const LATENESS_COST: f32 = 2.5;
+/// A lower limit plainly quickens a service that has this many times its knee in flight.
+const CROWD: f64 = 2.0;
+const LEAST_IN_TIME: f64 = 0.01;
 /// Up to this far past the knee, latency costs nothing. Workers then never idle while a slot
 /// changes hands, and a service that has grown shows it without an experiment.
 const HEADROOM: f64 = 1.25;
@@ -23,6 +27,10 @@ const HEADROOM_VALUE: f32 = 0.03;
 /// makes no answer late.
 const FAR_SLOWER: f64 = 4.0;
 const BOLD: f64 = 1.5;
+
+/// Few services take this many seconds over a request alone. A latency that long is more likely the
+/// work of a crowd, which matters where no light traffic has been seen to compare it with.
+const RARE_SERVICE_TIME: f64 = 60.0;
 
 /// Probes go to these quantiles of the best limit, and of the knee.
 const LOWER_QUANTILE: f64 = 0.2;
@@ -44,16 +52,43 @@ pub struct Choice {
     pub loss_from_higher: f64,
 }
 
-/// `late` is the share of recent answers that came after their clients had given up, and
-/// `slowdown` is the latency in multiples of the last calm's.
-pub fn choose(curve: &Curve, spread: &Spread, late: f64, slowdown: f64) -> Option<Choice> {
+/// How the service is doing now.
+#[derive(Clone, Copy, Default)]
+pub struct Symptoms {
+    pub in_flight: f64,
+    /// The share of recent answers that came after their clients had given up.
+    pub late: f64,
+    /// The latency in multiples of the last calm's.
+    pub slowdown: f64,
+}
+
+pub fn choose(
+    curve: &Curve,
+    spread: &Spread,
+    quick: &QuickAnswers,
+    symptoms: Symptoms,
+) -> Option<Choice> {
+    let Symptoms {
+        in_flight,
+        late,
+        slowdown,
+    } = symptoms;
     let latency_cost = LATENCY_COST + LATENESS_COST * late as f32;
     let log_in_flight: [f32; NODES] = std::array::from_fn(|node| (in_flight_at(node) as f32).ln());
     let mut expected = [0.0f32; NODES];
     let weight = spread.weights();
     let mut favourites = Vec::new();
     for (candidate, probability, service_time) in curve.candidates() {
-        let probability = probability * weight(candidate);
+        let is_crowded = candidate.knee * CROWD < in_flight;
+        // If a lower limit would not quicken late answers, there is that much less to win or lose.
+        let at_stake = if is_crowded {
+            1.0
+        } else {
+            (1.0 - late).max(LEAST_IN_TIME).powi(2)
+        };
+        let rarity = 1.0 + (service_time / RARE_SERVICE_TIME).powi(2);
+        let probability =
+            probability * weight(candidate) * quick.weight(candidate) * at_stake / rarity;
         let worth = worth(candidate, service_time, latency_cost, &log_in_flight);
         for (sum, worth) in expected.iter_mut().zip(&worth) {
             *sum += probability as f32 * worth;

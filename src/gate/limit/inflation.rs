@@ -3,72 +3,81 @@
 //! Where several instances share a service, each finds that more of its own requests add throughput
 //! and hardly any latency, because it is taking the others' share. Left to their curves they would
 //! outbid each other without end. Latency is the one signal that they have in common, so it is what
-//! stops them. A service that has really become slower is told apart by its latency staying high
-//! when fewer requests are sent.
+//! stops them. An instance bears the more of it the more it has to refuse. So at any one latency
+//! those that refuse least give way to those that refuse most, until all serve the same share.
+//!
+//! A service that has really become slower is told apart by its latency staying high when fewer
+//! requests are sent.
 
-use super::baseline::{Baseline, NO_RISE, Point};
+use super::baseline::{Baseline, Point};
+use super::response::{Response, UNDECIDED};
 use crate::gate::curve::Evidence;
-use crate::gate::{Nanos, Slot, seconds};
+use crate::gate::{Nanos, Slot};
 
-/// In multiples of the unloaded latency: above the first, lower limits are probed; above
-/// `NO_RISE`, the limit does not rise; and above the second, it falls.
+/// The latency that is borne at a load of 1, in multiples of the unloaded one, and the power of the load
+/// by which that grows: where the excess is plainly a wait, and where it may be the price of more
+/// throughput, as in batching.
+const BORNE_AS_WAIT: (f64, f64) = (1.25, 0.55);
+const BORNE: (f64, f64) = (3.0, 0.15);
+/// The second is lower by this power of e for each unit by which the response to probes has risen.
+const RESPONSE_EFFECT: f64 = 1.75;
+/// The load is a moving average with this gain, and counts up to the bound.
+const MAX_LOAD: f64 = 6.0;
+const LOAD_GAIN: f64 = 0.5;
+/// Above this multiple, lower limits are probed.
 const DOUBTED: f64 = 1.8;
-const FALL: f64 = 3.2;
+/// Above this one, an instance with no queue of its own may have crowded the others out.
+const CROWDED: f64 = 1.5;
+/// Above this one every instance lowers its limit, so a latency that stays there is the service's own.
+const UNBEARABLE: f64 = 4.1;
 /// It never holds the limit under this, where a wrong baseline would cost half of the service.
 const MIN_CEILING: f64 = 2.0;
-/// In one round a falling limit is multiplied by something between these.
+/// In one round the limit moves by this power of the room for more latency, so that a fleet's limits do
+/// not swing. It falls to no less than this share.
+const GAIN: f64 = 0.25;
 const STEEPEST_FALL: f64 = 0.7;
-const GENTLEST_FALL: f64 = 0.9;
-/// If the number in flight has fallen to the first share and latency is still above the second, the
-/// service itself has become slower.
-const FALLEN_IN_FLIGHT: f64 = 0.63;
-const UNMOVED_LATENCY: f64 = 0.9;
-/// With latency this many times under `NO_RISE` there is no ceiling. Nearer, the limit may still
-/// rise by `MIN_RISE`.
-const AMPLE_ROOM: f64 = 1.3;
-const MIN_RISE: f64 = 1.15;
-/// A ceiling this many times the limit holds nothing back, and is brought down to it.
-const SLACK_CEILING: f64 = 1.45;
-/// Where a surge leaves it open whether the service has slowed, its latency is taken to be inflated
-/// by this factor: enough to hold the limit, and too little to lower it.
-const HELD: f64 = 2.2;
-/// A probe's response is the fall in latency over the fall in the number in flight, both as
-/// logarithms. Above the first of these the difference was only queueing, and below the second the
-/// latency is the service's own.
-const QUEUEING: f64 = 0.65;
-const WORKING: f64 = 0.2;
-/// One probe is noisy, so the response is a moving average with this gain, of bounded samples, that
-/// starts undecided.
-const RESPONSE_GAIN: f64 = 0.12;
-const MIN_RESPONSE: f64 = -0.3;
-const MAX_RESPONSE: f64 = 1.3;
-const FIRST_RESPONSE: f64 = 0.5;
-/// A probe that lowered the number in flight by less than this, as a logarithm, shows nothing.
-const MIN_CONTRAST: f64 = 0.15;
-/// Each probe that finds the latency to be the service's own raises the baseline by this factor.
+/// With room for this many times the latency there is no ceiling.
+const AMPLE_ROOM: f64 = 1.7;
+/// A limit counts as no more than this many times the number in flight.
+const SLACK: f64 = 1.2;
+/// If the number in flight has fallen to the first share, and latency by no more than the second
+/// power of that, the service itself has become slower.
+const FALLEN_IN_FLIGHT: f64 = 0.65;
+const UNMOVED: f64 = 0.25;
+/// Its latency is then taken to be inflated by the first factor, or in a surge by the second.
+const STILL_INFLATED: (f64, f64) = (1.3, 1.8);
+/// A round is settled if its number in flight is this near the usual one, as a logarithm, and it is
+/// no more unsteady than the second.
+const SETTLED_CHANGE: f64 = 0.12;
+const SETTLED_UNSTEADINESS: f64 = 0.4;
+/// Each probe that leaves the response under the first of these raises the baseline by the second.
+const WORKING: f64 = 0.3;
 const BASELINE_STEP: f64 = 1.15;
 
-/// Measures the requests that begin during a lower probe.
-#[derive(Default)]
-struct Meter {
-    from: Nanos,
-    to: Nanos,
-    before: Point,
-    /// The sum of their costs, by which `sums` is divided.
-    work: f64,
-    sums: Point,
+/// What a round that was no probe had, beside its [`Evidence`].
+#[derive(Clone, Copy)]
+pub struct Traffic {
+    pub limit: f64,
+    /// Arrivals in a second, and those over the answers.
+    pub rate: f64,
+    pub load: f64,
+    /// No queue stood at the gate.
+    pub calm: bool,
+    /// A queue shows inside the service.
+    pub queue_inside: bool,
 }
 
 /// How far latency stands above that of light traffic, and the ceiling on the limit that follows.
 #[derive(Default)]
 pub struct Inflation {
     baseline: Baseline,
+    response: Response,
+    /// The recent mean of [`Traffic::load`].
+    load: f64,
+    /// The last round was like the usual ones, so a probe can be compared with those.
+    is_settled: bool,
     /// Where the present fall began.
-    fall_from: Option<Point>,
-    /// The ceiling to hold after a fall that did no good; otherwise 0.
-    restored: f64,
-    meter: Option<Meter>,
-    response: Option<f64>,
+    fall_from: Point,
     ceiling: Option<f64>,
 }
 
@@ -89,115 +98,105 @@ impl Inflation {
         self.ratio() > DOUBTED
     }
 
-    /// Learns from a round that was no probe, and that had this `limit` and `rate` arrivals in a
-    /// second. In a `calm` one no queue stood.
-    pub fn end_round(&mut self, evidence: &Evidence, limit: f64, rate: f64, calm: bool) {
-        if self.baseline.end_round(evidence, rate, calm) {
-            self.keep_only_baseline();
-        }
-        let now = Point {
-            in_flight: evidence.in_flight,
-            latency: evidence.latency,
-        };
-        self.update_ceiling(now, limit, calm);
+    /// Whether a round with `rate` arrivals in a second was slowed by a surge, calm as it may have been here.
+    pub fn is_crowded(&self, evidence: &Evidence, rate: f64) -> bool {
+        self.baseline.is_surge(rate) && self.baseline.inflation(evidence.latency) > CROWDED
     }
 
-    /// Lets the limit rise, holds it or lowers it, by how far latency is inflated.
-    fn update_ceiling(&mut self, now: Point, limit: f64, calm: bool) {
-        let usual = self.baseline.usual;
-        let latency = now.latency.min(usual.latency);
-        let fall_from = self.fall_from.take().unwrap_or(usual);
-        let restored = std::mem::take(&mut self.restored);
-        if self.ratio() <= NO_RISE {
-            let room = NO_RISE / self.baseline.inflation(latency);
-            self.ceiling = (room < AMPLE_ROOM && !calm).then_some(limit * room.max(MIN_RISE) + 0.5);
-        } else if self.baseline.inflation(latency) <= FALL || calm {
-            let near = self.ceiling.filter(|&at| at < SLACK_CEILING * limit);
-            self.ceiling = Some(near.unwrap_or(limit).max(restored));
-            self.restored = restored;
-        } else if (now.in_flight <= FALLEN_IN_FLIGHT * fall_from.in_flight
-            || (limit <= MIN_CEILING && self.ratio() > 2.0 * FALL))
-            && latency > UNMOVED_LATENCY * fall_from.latency
+    pub fn end_round(&mut self, evidence: &Evidence, traffic: Traffic) {
+        let is_crowded = self.is_crowded(evidence, traffic.rate);
+        if self
+            .baseline
+            .end_round(evidence, traffic.rate, traffic.calm)
         {
-            self.undo_fall(fall_from);
+            *self = Self {
+                baseline: std::mem::take(&mut self.baseline),
+                ..Self::default()
+            };
+        }
+        let change = (evidence.in_flight / self.baseline.usual.in_flight).ln();
+        self.is_settled =
+            change.abs() < SETTLED_CHANGE && evidence.unsteadiness < SETTLED_UNSTEADINESS;
+        self.load += LOAD_GAIN * (traffic.load.max(1.0) - self.load);
+        if traffic.calm && !(is_crowded && self.is_contested(traffic)) {
+            self.ceiling = None;
         } else {
-            self.fall_from = Some(fall_from);
-            self.ceiling = Some(limit * (FALL / self.ratio()).clamp(STEEPEST_FALL, GENTLEST_FALL));
+            self.update_ceiling(evidence, traffic);
         }
     }
 
-    /// A fall has left latency where it was. Either the service has become slower, or, in a surge,
-    /// other instances have taken what this one gave up. Then it takes back only what it had.
-    fn undo_fall(&mut self, from: Point) {
-        let latency = self.baseline.usual.latency;
-        if self.baseline.has_calm_traffic() {
-            self.baseline.start_afresh(latency);
-            self.keep_only_baseline();
-        } else {
-            self.baseline.unloaded = latency / HELD;
-            self.restored = from.in_flight;
-            self.ceiling = Some(from.in_flight);
-        }
+    /// Whether there is any sign that requests take each other's time.
+    fn is_contested(&self, traffic: Traffic) -> bool {
+        traffic.queue_inside || self.response.get() > UNDECIDED
     }
 
-    fn keep_only_baseline(&mut self) {
-        *self = Self {
-            baseline: std::mem::take(&mut self.baseline),
-            ..Self::default()
+    /// The multiple of the unloaded latency at which the limit neither rises nor falls.
+    fn borne(&self, queue_inside: bool) -> f64 {
+        let load = self.load.clamp(1.0, MAX_LOAD);
+        let at_load = |(multiple, exponent): (f64, f64)| multiple * load.powf(exponent);
+        if queue_inside {
+            return at_load(BORNE_AS_WAIT);
+        }
+        let effect = RESPONSE_EFFECT * (UNDECIDED - self.response.get());
+        (at_load(BORNE) * effect.exp()).clamp(at_load(BORNE_AS_WAIT), UNBEARABLE)
+    }
+
+    fn update_ceiling(&mut self, evidence: &Evidence, traffic: Traffic) {
+        let usual = self.baseline.usual;
+        let latency = evidence.latency.min(usual.latency);
+        let inflation = self.baseline.inflation(latency.midpoint(usual.latency));
+        let room = self.borne(traffic.queue_inside) / inflation;
+        let limit = traffic.limit;
+        let used = (SLACK * evidence.in_flight).clamp(limit / 2.0, limit);
+        // Steps of less than a slot add up, though the limit is a whole number.
+        let from = self
+            .ceiling
+            .filter(|ceiling| used == limit && (ceiling - limit).abs() <= 0.5)
+            .unwrap_or(used);
+        let gain = if room < 1.0 || self.is_contested(traffic) {
+            GAIN
+        } else {
+            1.0
         };
+        self.ceiling = (room <= AMPLE_ROOM).then(|| from * room.powf(gain).max(STEEPEST_FALL));
+
+        // In a surge, other instances may be taking what this one gives up.
+        let is_surge = !self.baseline.has_calm_traffic();
+        let is_explained = |latency| {
+            traffic.queue_inside || (is_surge && self.baseline.inflation(latency) < UNBEARABLE)
+        };
+        if is_explained(usual.latency) || usual.in_flight >= self.fall_from.in_flight {
+            self.fall_from = usual;
+        }
+        let fallen = usual.in_flight / self.fall_from.in_flight;
+        let has_fallen = fallen <= FALLEN_IN_FLIGHT || (limit <= MIN_CEILING && room < 0.5);
+        let is_unmoved = latency > fallen.powf(UNMOVED) * self.fall_from.latency;
+        if self.ceiling.is_some() && !is_explained(latency) && has_fallen && is_unmoved {
+            self.undo_fall(is_surge);
+        }
+    }
+
+    /// A fall has left latency where it was, so the service has become slower.
+    fn undo_fall(&mut self, is_surge: bool) {
+        let usual = self.baseline.usual;
+        let inflated = if is_surge {
+            STILL_INFLATED.1
+        } else {
+            STILL_INFLATED.0
+        };
+        self.baseline.unloaded = self.baseline.unloaded.max(usual.latency / inflated);
+        self.ceiling = Some(std::mem::replace(&mut self.fall_from, usual).in_flight);
     }
 
     pub fn begin_probe(&mut self, from: Nanos, to: Nanos) {
-        self.meter = Some(Meter {
-            from,
-            to,
-            before: self.baseline.usual,
-            ..Meter::default()
-        });
+        if self.is_doubted() && self.is_settled {
+            self.response.begin_probe(from, to, self.baseline.usual);
+        }
     }
 
-    /// The answers to the requests that began during a lower probe go on coming for a while after
-    /// it.
     #[inline]
     pub fn answered(&mut self, now: Nanos, slot: &Slot, cost: f64) {
-        let Some(meter) = &mut self.meter else { return };
-        if (meter.from..meter.to).contains(&slot.started) {
-            meter.work += cost;
-            meter.sums.in_flight += cost * f64::from(slot.in_flight);
-            meter.sums.latency += seconds(now - slot.started);
-        }
-        if let Some(meter) = self
-            .meter
-            .take_if(|meter| now > meter.to + (meter.to - meter.from))
-        {
-            let Meter {
-                before, work, sums, ..
-            } = meter;
-            self.end_probe(
-                before,
-                Point {
-                    in_flight: sums.in_flight / work,
-                    latency: sums.latency / work,
-                },
-            );
-        }
-    }
-
-    fn end_probe(&mut self, before: Point, probe: Point) {
-        let contrast = (before.in_flight / probe.in_flight).ln();
-        if contrast.is_nan() || contrast < MIN_CONTRAST || !self.is_doubted() {
-            return;
-        }
-        let sample = (before.latency / probe.latency).ln() / contrast;
-        let response = self.response.get_or_insert(FIRST_RESPONSE);
-        *response += RESPONSE_GAIN * (sample.clamp(MIN_RESPONSE, MAX_RESPONSE) - *response);
-        if *response > QUEUEING {
-            self.restored = 0.0;
-            self.ceiling = Some(
-                self.ceiling()
-                    .min((probe.in_flight * before.in_flight).sqrt()),
-            );
-        } else if *response < WORKING {
+        if self.response.answered(now, slot, cost) && self.response.get() < WORKING {
             self.baseline.unloaded *= BASELINE_STEP;
         }
     }

@@ -15,7 +15,9 @@ mod choice;
 mod cold;
 mod inflation;
 mod probes;
+mod quick;
 mod reach;
+mod response;
 mod shedding;
 mod spread;
 
@@ -66,7 +68,7 @@ impl LimitReason {
             ),
             Self::Latency => (
                 "latency",
-                "latency is over twice that of light traffic, so the limit may not rise",
+                "latency is well above that of light traffic, so the limit is held down",
             ),
             Self::ProbingLower => ("probing_lower", "a lower limit is being tried for a moment"),
             Self::ProbingHigher => (

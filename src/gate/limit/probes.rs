@@ -71,7 +71,7 @@ pub struct Prospects<'a> {
     pub settled: bool,
     /// Latency is high enough to suggest a queue inside the service.
     pub inflated: bool,
-    /// That keeps the limit far under what the curve would have.
+    /// That keeps the limit under what the curve would have.
     pub held_by_latency: bool,
     pub may_rise: bool,
 }
