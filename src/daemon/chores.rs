@@ -25,6 +25,8 @@ const RATE_PER_REST: f64 = 20.0;
 const MIN_REST: f64 = 5.0;
 const MAX_REST: f64 = 150.0;
 const LONGEST_REST: Duration = Duration::from_secs(30);
+/// It leaves predictions about a quarter of a core that requests keep busy.
+const NICENESS: i32 = 5;
 
 pub async fn keep_windows(board: Arc<Board>) {
     let mut explainer = Explainer::default();
@@ -69,12 +71,27 @@ fn forecast(board: &Board, upstream: &Upstream) -> f64 {
     traffic.latest_rate()
 }
 
+/// Lowers this thread's priority, so that a request which wants the same core goes first. Only Linux
+/// has one for each thread.
+fn yield_to_requests() {
+    if cfg!(target_os = "linux") {
+        let _ = rustix::process::nice(NICENESS);
+    }
+}
+
+/// The processor time that this thread has used.
+fn thread_time() -> Duration {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    time.try_into().unwrap_or_default()
+}
+
 /// On a thread of its own, which rests for many times as long as it works.
 pub fn start_forecasting(board: &Arc<Board>) -> std::io::Result<()> {
     let board = board.clone();
     let forecasting = move || {
+        yield_to_requests();
         loop {
-            let began = Instant::now();
+            let (began, worked) = (Instant::now(), thread_time());
             let mut rate = 0.0;
             for upstream in &board.shared.plan().upstreams {
                 rate += catch_unwind(AssertUnwindSafe(|| forecast(&board, upstream)))
@@ -85,7 +102,8 @@ pub fn start_forecasting(board: &Arc<Board>) -> std::io::Result<()> {
             }
             let took = began.elapsed();
             tracing::debug!(seconds = took.as_secs_f64(), "predictions refreshed");
-            let rest = took.mul_f64((rate / RATE_PER_REST).clamp(MIN_REST, MAX_REST));
+            let worked = thread_time().saturating_sub(worked);
+            let rest = worked.mul_f64((rate / RATE_PER_REST).clamp(MIN_REST, MAX_REST));
             std::thread::sleep(
                 FORECAST_EVERY
                     .saturating_sub(took)
