@@ -36,7 +36,10 @@ impl<T> Gate<T> {
     pub(super) fn settle(&mut self, now: Nanos) {
         if self.queues.is_empty() {
             self.next_expiry = Nanos::MAX;
-        } else {
+        } else if now >= self.next_expiry
+            || self.has_free_slot()
+            || self.queues.count(Place::Buffer) > 0
+        {
             self.serve_queues(now);
         }
         if self.queues.count(Place::Room) == 0 {
