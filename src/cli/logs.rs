@@ -134,13 +134,18 @@ impl Arguments {
             _ => DateOrder::MonthFirst,
         });
         let trusted = &config.server.trusted_proxies;
-        let fair = config.upstream.values().filter_map(|one| one.fair());
-        let keys: Vec<FairKey> = fair.map(|fair| fair.key).collect();
-        let by_header = keys.iter().any(|key| matches!(key, FairKey::Header(_)));
+        let fairs: Vec<_> = (config.upstream.values().filter_map(|one| one.fair())).collect();
+        let has_key = |key| fairs.iter().any(|fair| fair.key == key);
+        let key_header = fairs.iter().find_map(|fair| match &fair.key {
+            FairKey::Header(name) => Some(name.to_string()),
+            _ => None,
+        });
+        let priority_header = fairs.iter().find_map(|fair| fair.priority_header.as_ref());
         Options {
-            names_clients: by_header || keys.contains(&FairKey::Address),
-            names_endpoints: keys.contains(&FairKey::Endpoint),
-            clients_by_key: by_header,
+            names_clients: key_header.is_some() || has_key(FairKey::Address),
+            names_endpoints: has_key(FairKey::Endpoint),
+            key_header,
+            priority_header: priority_header.map(|header| header.0.to_string()),
             format: self.format.clone(),
             trusted_proxies: trusted.iter().map(|network| network.0).collect(),
             time_column: self.time_column.clone(),
@@ -312,7 +317,7 @@ impl Logs {
         let mut random = fastrand::Rng::with_seed(1);
         self.trace.records.iter().filter_map(move |record| {
             let (class, streaming) = record
-                .route
+                .route()
                 .map_or(unrouted, |route| routes[usize::from(route)])?;
             let work = match &self.service {
                 Some((shape, mean)) => nanos(mean * shape.sample(&mut random)),
@@ -326,7 +331,7 @@ impl Logs {
                 key,
                 weight,
                 endpoint: record.endpoint.into(),
-                class: class.unwrap_or_default(),
+                class: (keys.and_then(|keys| keys.class(record)).or(class)).unwrap_or_default(),
                 client: record.client.into(),
                 streaming,
                 ..Request::default()

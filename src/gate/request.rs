@@ -15,6 +15,16 @@ pub enum Class {
 
 impl Class {
     pub const ALL: [Class; 3] = [Class::Low, Class::Normal, Class::High];
+
+    /// As a header or a log spells it.
+    pub fn word(self) -> &'static str {
+        ["low", "normal", "high"][self as usize]
+    }
+
+    pub fn from_word(word: &[u8]) -> Option<Self> {
+        let word = word.trim_ascii();
+        (Self::ALL.into_iter()).find(|class| class.word().as_bytes().eq_ignore_ascii_case(word))
+    }
 }
 
 /// As much of a request as the gate looks at.

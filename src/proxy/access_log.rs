@@ -70,6 +70,12 @@ pub struct Line<'a> {
     /// The label of its fairness key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
+    /// That key's weight, if it is not 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub weight: Option<f32>,
+    /// Its priority, if that is not its route's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub priority: Option<&'static str>,
     pub outcome: &'static str,
     pub status: Option<u16>,
     pub wait_seconds: Option<f64>,

@@ -167,6 +167,10 @@ impl Drop for RequestContext {
                 upstream: &self.upstream().name,
                 key: (self.upstream().keying.as_ref())
                     .map(|_| self.view.shared.key_label(self.request.key)),
+                weight: Some(self.request.weight).filter(|&weight| weight != 1.0),
+                priority: (self.route().class)
+                    .is_some_and(|class| class != self.request.class)
+                    .then(|| self.request.class.word()),
                 outcome: self.outcome.name(),
                 status: log.status,
                 wait_seconds: log.wait.map(seconds),

@@ -157,11 +157,7 @@ impl Keying {
             .as_bytes()
             .rsplit(|&byte| byte == b',')
             .next()?;
-        let words = [&b"low"[..], b"normal", b"high"];
-        let index = words
-            .iter()
-            .position(|known| known.eq_ignore_ascii_case(word.trim_ascii()))?;
-        is_trusted().then_some(Class::ALL[index])
+        Class::from_word(word).filter(|_| is_trusted())
     }
 }
 

@@ -2,12 +2,13 @@
 //! stamps, and sorting.
 
 use std::cmp::Ordering;
+use std::collections::HashMap;
 
 use super::fields::is_absent;
 use super::lines::{excerpt, is_blank};
 use super::stamp::{DAY, DateKind, DateOrder, SECOND};
 use super::{Line, Options, Routing, client};
-use crate::gate::{endpoint_hash, endpoint_name};
+use crate::gate::{Class, endpoint_hash, endpoint_name};
 
 /// 24 bytes each, so about 5 GB.
 const MAX_REQUESTS: usize = 200_000_000;
@@ -21,6 +22,10 @@ const MAX_UNDATED_SPAN: i64 = DAY / 24 * 23;
 /// A month. It keeps an arrival within the range of a stamp, whatever a duration claims.
 const MAX_SHIFT_SECONDS: f64 = 30.0 * 86_400.0;
 
+const NO_ROUTE: u16 = u16::MAX;
+/// The most keys whose logged weights are kept.
+const MAX_WEIGHTS: usize = 100_000;
+
 /// One request, packed small because a trace may hold hundreds of millions.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Record {
@@ -29,7 +34,9 @@ pub struct Record {
     service_micros: u32,
     /// A hash of the client's address.
     pub client: u32,
-    pub route: Option<u16>,
+    route: u16,
+    /// The priority that a header gave it.
+    pub class: Option<Class>,
     /// Part of its [`endpoint_hash`].
     pub endpoint: u16,
     /// How many days later it is if its date has the month first.
@@ -37,6 +44,10 @@ pub struct Record {
 }
 
 impl Record {
+    pub fn route(&self) -> Option<u16> {
+        (self.route != NO_ROUTE).then_some(self.route)
+    }
+
     /// In nanoseconds; at most 71 minutes.
     pub fn service(&self) -> Option<u64> {
         (self.service_micros != UNKNOWN_SERVICE).then(|| u64::from(self.service_micros) * 1000)
@@ -66,6 +77,8 @@ pub struct Trace {
     pub endpoint_names: client::Names,
     /// How many requests have a fairness key in place of their client.
     pub keyed: usize,
+    /// The weights that the log gives those keys, by their hashes.
+    pub weights: HashMap<u32, f32>,
     /// What was assumed.
     pub notes: Vec<String>,
 }
@@ -158,7 +171,7 @@ impl<'a> TraceBuilder<'a> {
             self.orders[order as usize] = true;
         }
         let (host, path) = host_and_path(&line);
-        let client = if self.options.clients_by_key && !is_absent(line.key) {
+        let client = if !is_absent(line.key) {
             self.trace.keyed += 1;
             Some(line.key.into())
         } else {
@@ -175,6 +188,11 @@ impl<'a> TraceBuilder<'a> {
         if let Some(name) = client.filter(|_| self.options.names_clients) {
             self.trace.client_names.learn(client_hash, || name.into());
         }
+        if let Ok(weight @ 0.001..=1000.0) = line.weight.parse()
+            && self.trace.weights.len() < MAX_WEIGHTS
+        {
+            self.trace.weights.insert(client_hash, weight);
+        }
         if self.options.names_endpoints {
             let name = || endpoint_name(line.method, path);
             self.trace.endpoint_names.learn(endpoint.into(), name);
@@ -184,7 +202,8 @@ impl<'a> TraceBuilder<'a> {
                 at: line.stamp.nanos - before_stamp * 1000,
                 service_micros: service.map_or(UNKNOWN_SERVICE, micros),
                 client: client_hash,
-                route: (self.routing)(line.method, host, path),
+                route: (self.routing)(line.method, host, path).unwrap_or(NO_ROUTE),
+                class: Class::from_word(line.priority.as_bytes()),
                 endpoint,
                 month_first_days: if let DateKind::Ambiguous(days) = line.stamp.date {
                     days
@@ -350,6 +369,7 @@ fn arrival_order(one: &Record, other: &Record) -> Ordering {
         (
             record.service_micros,
             record.route,
+            record.class,
             record.client,
             record.endpoint,
         )

@@ -72,6 +72,8 @@ fn is_list(cell: &str) -> bool {
 struct Texts {
     client: Option<usize>,
     key: Option<usize>,
+    weight: Option<usize>,
+    priority: Option<usize>,
     forwarded: Option<usize>,
     method: Option<usize>,
     host: Option<usize>,
@@ -82,7 +84,12 @@ struct Texts {
 }
 
 impl Texts {
-    fn find(names: &[String], rows: &[Vec<String>], producer: &Producer) -> Self {
+    fn find(
+        names: &[String],
+        rows: &[Vec<String>],
+        producer: &Producer,
+        options: &Options,
+    ) -> Self {
         // A column called `request` or `url` may hold something else, such as an ID.
         let holds_paths = |&index: &usize| {
             let mut cells = cells(rows, index)
@@ -90,24 +97,34 @@ impl Texts {
                 .peekable();
             cells.peek().is_none() || cells.any(|cell| cell.contains('/'))
         };
+        let is_ours = producer.is(&producers::SPILLWAY);
+        let of_header = |header: &Option<String>, our_name| match header {
+            Some(_) if is_ours => find(names, our_name),
+            Some(header) => names::find_header(names, header),
+            None => None,
+        };
         Self {
             client: find(names, names::CLIENTS),
-            key: find(names, "key").filter(|_| producer.is(&producers::SPILLWAY)),
+            key: of_header(&options.key_header, "key"),
+            weight: find(names, "weight").filter(|_| is_ours),
+            priority: of_header(&options.priority_header, "priority"),
             forwarded: find(names, names::FORWARDED),
             method: find(names, names::METHODS),
             host: find(names, names::HOSTS),
             target: find_such(names, names::TARGETS, holds_paths),
             // Our own service times already end where the slot was given back.
-            status: find(names, names::STATUSES).filter(|_| !producer.is(&producers::SPILLWAY)),
+            status: find(names, names::STATUSES).filter(|_| !is_ours),
             upgrade: find(names, "respheadersupgrade"),
             cache_result: find(names, names::CACHE_RESULTS),
         }
     }
 
-    fn all(&self) -> [Option<usize>; 9] {
+    fn all(&self) -> [Option<usize>; 11] {
         [
             self.client,
             self.key,
+            self.weight,
+            self.priority,
             self.forwarded,
             self.method,
             self.host,
@@ -240,7 +257,7 @@ impl Columns {
             service,
             total: optional(producer.totals),
             to_headers: optional(names::TO_HEADERS),
-            texts: Texts::find(&names, rows, &producer),
+            texts: Texts::find(&names, rows, &producer, options),
             names,
         })
     }
@@ -306,6 +323,8 @@ impl Columns {
         let [
             client,
             key,
+            weight,
+            priority,
             forwarded,
             method,
             host,
@@ -345,6 +364,8 @@ impl Columns {
                 .any(|hit| cache_result.eq_ignore_ascii_case(hit)),
             client: if header_is_better { "" } else { client },
             key,
+            weight,
+            priority,
             forwarded,
             host,
             ..request

@@ -36,8 +36,9 @@ pub struct Options {
     /// Whether to remember what the records' hashes stand for.
     pub names_clients: bool,
     pub names_endpoints: bool,
-    /// A fairness key stands for the client, where the log has one.
-    pub clients_by_key: bool,
+    /// The header whose value stands for the client, where the log has it or Spillway's label for it.
+    pub key_header: Option<String>,
+    pub priority_header: Option<String>,
     pub format: Option<LogFormat>,
     /// Peers whose `X-Forwarded-For` is believed, as in the daemon.
     pub trusted_proxies: Vec<ipnet::IpNet>,
@@ -72,8 +73,10 @@ struct Line<'a> {
     /// Whether a cache answered it.
     cached: bool,
     client: &'a str,
-    /// The label of its fairness key, in Spillway's own log.
+    /// Its fairness key, which Spillway's own log gives as a label with a weight.
     key: &'a str,
+    weight: &'a str,
+    priority: &'a str,
     /// Its `X-Forwarded-For`.
     forwarded: &'a str,
     method: &'a str,

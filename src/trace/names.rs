@@ -79,6 +79,12 @@ pub fn find(names: &[String], wanted: &str) -> Option<usize> {
     by(|name| name).or_else(|| by(|name| name.rsplit('.').next().unwrap_or(name)))
 }
 
+/// The column of a request's header: by its own name, or as nginx, IIS or Traefik name it.
+pub fn find_header(names: &[String], header: &str) -> Option<usize> {
+    let name = plain_name(header).0;
+    find(names, &format!("{name} http{name} cs{name} request{name}"))
+}
+
 /// The column that a flag names, exactly, by its position, or loosely.
 pub fn find_given(names: &[String], column: &str) -> Option<usize> {
     let exact = names

@@ -32,7 +32,7 @@ pub const fn unknown(name: &'static str) -> Producer {
 }
 
 pub const SPILLWAY: Producer = Producer {
-    rare_keys: &["key"],
+    rare_keys: &["key", "weight", "priority"],
     ..unknown("Spillway")
 };
 pub const CADDY: Producer = Producer {

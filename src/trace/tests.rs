@@ -66,7 +66,7 @@ fn each_text_format_gives_its_start_and_its_service_time() {
             (found - start).abs() < 1e-9,
             "{found} is not {start}: {text}"
         );
-        assert_ne!(read(&text).unwrap().records[0].route, None, "{text}");
+        assert_ne!(read(&text).unwrap().records[0].route(), None, "{text}");
     }
 }
 

@@ -268,3 +268,64 @@ fn a_replay_says_who_would_have_been_refused_by_each_kind_of_key() {
         assert_contains(&folder.run(command).text(), most);
     }
 }
+
+#[test]
+fn a_header_gives_a_replay_its_keys_weights_and_priorities() {
+    // Each of three tenants asks for all of the capacity, and one sends a tenth of its requests as `high`.
+    let lines = |line: fn(f64, usize, bool) -> String| -> String {
+        let (mut random, mut at) = (fastrand::Rng::with_seed(4), 1.7e9);
+        let mut next = || {
+            at += exponential(&mut random) / 1200.0;
+            let tenant = random.usize(..3);
+            line(at, tenant, tenant == 2 && random.u32(..10) == 0) + "\n"
+        };
+        (0..20_000).map(|_| next()).collect()
+    };
+    const TENANTS: [&str; 3] = ["gold", "blue", "grey"];
+    let table = lines(|at, tenant, high| {
+        let priority = if high { "HIGH" } else { "-" };
+        format!("{at:.6},20,{},{priority}", TENANTS[tenant])
+    });
+    let own = lines(|at, tenant, high| {
+        let mut line = serde_json::json!({
+            "start": jiff::Timestamp::from_microsecond((at * 1e6) as i64).unwrap().to_string(),
+            "client": "192.0.2.1", "method": "GET", "host": "x", "path": "/", "route": "default", "upstream": "app",
+            "key": format!("label-{}", TENANTS[tenant]), "outcome": "served", "status": 200,
+            "wait_seconds": 0.0, "service_seconds": 0.02, "total_seconds": 0.02,
+        });
+        if tenant == 0 {
+            line["weight"] = 3.into();
+        } else if high {
+            line["priority"] = "high".into();
+        }
+        line.to_string()
+    });
+    let table = format!("time,duration_ms,http_x_tenant,X-Priority\n{table}");
+    let folder = Folder::with(&[("a.csv", &table), ("own.log", &own)]);
+    for file in ["a.csv", "own.log"] {
+        let shares = |fair: &str| {
+            let keys = "concurrency = 8\nhysteresis = { onset = 20, abatement = 5 }";
+            let fair = format!("[upstream.app.fair]\nkey = 'header:X-Tenant'\n{fair}");
+            folder.write("c.toml", &app("x", &format!("{keys}\n{fair}")));
+            let command = format!("replay {file} --config c.toml --workers 8 --json");
+            let result = folder.run(&command).json();
+            let keys = result["upstreams"]["app"]["keys"].as_array().unwrap();
+            TENANTS.map(|tenant| {
+                let is_named =
+                    |key: &&serde_json::Value| key["key"].as_str().unwrap().ends_with(tenant);
+                keys.iter().find(is_named).unwrap()["slot_time_ratio"]
+                    .as_f64()
+                    .unwrap()
+            })
+        };
+        let [gold, blue, grey] = shares("");
+        assert!(
+            gold < 1.2 * blue && grey < 1.1 * blue,
+            "{file}: {gold} {blue} {grey}"
+        );
+        let [gold, blue, plain] = shares("weights = { gold = 3 }");
+        assert!(gold > 1.8 * blue, "{file}: {gold} {blue}");
+        let [.., favoured] = shares("weights = { gold = 3 }\npriority_header = 'X-Priority'");
+        assert!(favoured > plain + 0.02, "{file}: {favoured} {plain}");
+    }
+}

@@ -84,14 +84,30 @@ async fn keys_are_shown_as_the_access_logs_labels_unless_their_values_are_asked_
         let text = get(proxy.admin, path).await.text();
         assert!(!text.contains("Secret"), "{path}: {text}");
     }
-    eventually("the access log has the label", async || {
+    eventually("the access log has the label and its weight", async || {
         let log = std::fs::read_to_string(proxy.folder.path().join("access.log")).unwrap();
-        log.matches(&format!("\"key\":{}", key["key"])).count() == 2
+        let claim = format!("\"key\":{},\"weight\":2.0", key["key"]);
+        log.matches(&claim).count() == 2 && log.matches("weight").count() == 2
     })
     .await;
 
     proxy.reload(&config(true)).await;
     assert_eq!(heaviest().await["value"], "Secret.1");
+}
+
+#[tokio::test]
+async fn the_access_log_has_a_priority_only_where_a_header_changed_it() {
+    let mock = Mock::start();
+    let keys =
+        format!("fair.priority_header = 'X-Priority'\n{TRUSTING}\n[log]\naccess = 'access.log'");
+    let proxy = Spillway::start(&app(&mock, &keys)).await;
+    for word in ["normal", "low"] {
+        ask(proxy.address, &request("/", &format!("x-priority: {word}"))).await;
+    }
+    let log = || std::fs::read_to_string(proxy.folder.path().join("access.log")).unwrap();
+    eventually("both are logged", async || log().lines().count() == 2).await;
+    assert_eq!(log().matches("priority").count(), 1, "{}", log());
+    assert!(log().contains("\"priority\":\"low\""), "{}", log());
 }
 
 #[tokio::test]

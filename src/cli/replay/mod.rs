@@ -159,11 +159,14 @@ fn cautions<'a>(upstream: &Upstream, service: &'a Service, logs: &Logs) -> Vec<&
     if matches!(fair.key, FairKey::Header(_)) {
         cautions.push(match logs.trace.keyed {
             0 => "is shared by a header that the log lacks, so it is replayed by address",
-            _ => "is shared by the log's keys, which stand for its clients too and have no weights",
+            _ if logs.trace.weights.is_empty() => "is shared by the log's keys, which stand for its clients too",
+            _ => "is shared by the log's keys, which stand for its clients too and bring their weights",
         });
     }
-    if fair.priority_header.is_some() {
-        cautions.push("has a priority header, which a log lacks, so the routes' priorities apply");
+    let has_priorities = || logs.trace.records.iter().any(|one| one.class.is_some());
+    if fair.priority_header.is_some() && !has_priorities() {
+        cautions
+            .push("has a priority header, which the log lacks, so the routes' priorities apply");
     }
     cautions
 }
