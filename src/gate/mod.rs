@@ -28,7 +28,7 @@ mod waiting;
 use std::collections::VecDeque;
 
 pub use bank::Supply;
-pub use curve::{Curve, Fit, Learner, Shape, weighted_quantile};
+pub use curve::{Curve, Fit, Learner, Shape, weighted_quantiles};
 pub use endpoint::{endpoint_hash, endpoint_name, identity_hash, key_hash};
 pub use estimates::service_allowance;
 pub use fair::{KeyUse, Standing};

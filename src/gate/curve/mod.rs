@@ -341,22 +341,27 @@ impl Curve {
 
     /// The value of `figure` that the true curve is under with this probability.
     pub fn quantile(&self, probability: f64, figure: impl Fn(&Fit) -> f64) -> Option<f64> {
-        weighted_quantile(
-            self.fits()
-                .map(|(fit, weight)| (figure(&fit), weight))
-                .collect(),
-            probability,
-        )
+        let values = self.fits().map(|(fit, weight)| (figure(&fit), weight));
+        weighted_quantiles(values.collect(), [probability]).map(|[value]| value)
     }
 }
 
 /// Of values with their weights.
-pub fn weighted_quantile(mut values: Vec<(f64, f64)>, share: f64) -> Option<f64> {
+pub fn weighted_quantiles<const N: usize>(
+    mut values: Vec<(f64, f64)>,
+    shares: [f64; N],
+) -> Option<[f64; N]> {
     values.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    let mut left = share * values.iter().map(|(_, weight)| weight).sum::<f64>();
-    let reached = values.iter().find(|(_, weight)| {
-        left -= weight;
-        left <= 0.0
-    });
-    reached.or(values.last()).map(|(value, _)| *value)
+    let (total, last) = (
+        values.iter().map(|(_, weight)| weight).sum::<f64>(),
+        values.last()?,
+    );
+    Some(shares.map(|share| {
+        let mut left = share * total;
+        let reached = values.iter().find(|(_, weight)| {
+            left -= weight;
+            left <= 0.0
+        });
+        reached.unwrap_or(last).0
+    }))
 }

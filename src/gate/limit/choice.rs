@@ -3,7 +3,7 @@
 
 use super::quick::QuickAnswers;
 use super::spread::Spread;
-use crate::gate::curve::{Candidate, Curve, Fit, NODES, in_flight_at, locate, weighted_quantile};
+use crate::gate::curve::{Candidate, Curve, Fit, NODES, in_flight_at, locate, weighted_quantiles};
 
 /// A tenth more latency is worth bearing for this share of a tenth more throughput.
 const LATENCY_COST: f32 = 0.1;
@@ -89,29 +89,32 @@ pub fn choose(
         let rarity = 1.0 + (service_time / RARE_SERVICE_TIME).powi(2);
         let probability =
             probability * weight(candidate) * quick.weight(candidate) * at_stake / rarity;
-        let worth = worth(candidate, service_time, latency_cost, &log_in_flight);
-        for (sum, worth) in expected.iter_mut().zip(&worth) {
-            *sum += probability as f32 * worth;
+        let worth = Worth::new(candidate, service_time, latency_cost, &log_in_flight);
+        let share = probability as f32;
+        for (node, sum) in expected.iter_mut().enumerate() {
+            *sum += share * worth.at(node);
         }
-        favourites.push((in_flight_at(highest(&worth)), probability));
+        favourites.push((in_flight_at(worth.peak()), probability));
     }
     let mut best = in_flight_at(highest(&expected));
-    let median = weighted_quantile(favourites.clone(), 0.5)?;
+    let [lower, median, higher] =
+        weighted_quantiles(favourites, [LOWER_QUANTILE, 0.5, HIGHER_QUANTILE])?;
     // Where a queue shows inside the service, a lower limit risks little.
     if spread.shows_queue() || (slowdown > FAR_SLOWER && best > BOLD * median) {
         best = best.min(median);
     }
-    let loss = |(fit, probability): (Fit, f64)| probability * loss_from_excess(&fit, best, late);
+    let (mut gain_from_lower, mut loss_from_higher) = (0.0, 0.0);
+    for (fit, probability) in curve.fits() {
+        gain_from_lower += probability * loss_from_excess(&fit, best, late);
+        loss_from_higher += probability * loss_from_excess(&fit, 2.0 * best, 0.0);
+    }
     Some(Choice {
         best,
         knee: curve.quantile(KNEE_QUANTILE, |fit| fit.knee)?,
-        gain_from_lower: curve.fits().map(loss).sum(),
-        loss_from_higher: curve
-            .fits()
-            .map(|(fit, probability)| probability * loss_from_excess(&fit, 2.0 * best, 0.0))
-            .sum(),
-        lower: weighted_quantile(favourites.clone(), LOWER_QUANTILE)?,
-        higher: weighted_quantile(favourites, HIGHER_QUANTILE)?,
+        gain_from_lower,
+        loss_from_higher,
+        lower,
+        higher,
     })
 }
 
@@ -128,22 +131,54 @@ fn loss_from_excess(fit: &Fit, limit: f64, late: f64) -> f64 {
 
 /// What each limit is worth if `candidate` is the true curve: the logarithm of throughput, less the
 /// cost of latency.
-fn worth(
-    candidate: &Candidate,
-    service_time: f64,
+struct Worth<'a> {
+    candidate: &'a Candidate,
+    log_in_flight: &'a [f32; NODES],
     latency_cost: f32,
-    log_in_flight: &[f32; NODES],
-) -> [f32; NODES] {
-    let capacity = f64::from(candidate.throughput[locate(candidate.knee as u32).0]) / service_time;
-    let log_knee = (candidate.knee as f32).ln();
-    let free_up_to = HEADROOM * candidate.knee + SPARE_SLOTS + UNNOTICED_WAIT * capacity;
-    let headroom = (free_up_to as f32).ln() - log_knee;
-    std::array::from_fn(|node| {
-        let throughput = candidate.log_throughput[node];
-        let latency = log_in_flight[node] - throughput;
-        let within_headroom = (log_in_flight[node] - log_knee).clamp(0.0, headroom);
-        throughput - latency_cost * latency + (LATENCY_COST + HEADROOM_VALUE) * within_headroom
-    })
+    knee_node: usize,
+    /// As a logarithm.
+    headroom: f32,
+}
+
+impl<'a> Worth<'a> {
+    fn new(
+        candidate: &'a Candidate,
+        service_time: f64,
+        latency_cost: f32,
+        log_in_flight: &'a [f32; NODES],
+    ) -> Self {
+        let knee_node = locate(candidate.knee as u32).0;
+        let capacity = f64::from(candidate.throughput[knee_node]) / service_time;
+        let free_up_to = HEADROOM * candidate.knee + SPARE_SLOTS + UNNOTICED_WAIT * capacity;
+        Self {
+            candidate,
+            log_in_flight,
+            latency_cost,
+            knee_node,
+            headroom: (free_up_to as f32).ln() - log_in_flight[knee_node],
+        }
+    }
+
+    #[inline]
+    fn at(&self, node: usize) -> f32 {
+        let throughput = self.candidate.log_throughput[node];
+        let latency = self.log_in_flight[node] - throughput;
+        let past_knee = self.log_in_flight[node] - self.log_in_flight[self.knee_node];
+        let within_headroom = past_knee.max(0.0).min(self.headroom);
+        throughput - self.latency_cost * latency + (LATENCY_COST + HEADROOM_VALUE) * within_headroom
+    }
+
+    /// There is only one, and it is near the knee.
+    fn peak(&self) -> usize {
+        let mut node = self.knee_node;
+        while node + 1 < NODES && self.at(node + 1) > self.at(node) {
+            node += 1;
+        }
+        while node > 1 && self.at(node - 1) >= self.at(node) {
+            node -= 1;
+        }
+        node
+    }
 }
 
 /// The node with the highest value, but for node 0: a limit of 0 is no choice.

@@ -4,7 +4,7 @@ mod weighing;
 
 use super::ServiceModel;
 use super::spans::{Overlaps, Span, interior};
-use crate::gate::{Curve, weighted_quantile};
+use crate::gate::{Curve, weighted_quantiles};
 
 /// No real service follows a model more closely than this share of its service time.
 const MODEL_ERROR: f64 = 0.015;
@@ -63,7 +63,7 @@ impl ServiceFit {
         };
         let at = |share| {
             let weighed = self.candidates.iter().map(|one| (served(one), one.weight));
-            let found = weighted_quantile(weighed.collect(), share)?;
+            let [found] = weighted_quantiles(weighed.collect(), [share])?;
             self.candidates
                 .iter()
                 .copied()
