@@ -49,8 +49,12 @@ fn request_cost(waiting: u32) -> f64 {
 }
 
 /// The same under the default settings, before 64 workers of about 1 ms at this `load`. Learning the curve is included.
-fn automatic_cost(load: f64, keys: u32) -> f64 {
-    let mut gate = Gate::new(0, Settings::automatic(), fastrand::Rng::with_seed(1));
+fn automatic_cost(load: f64, keys: u32, fair: Option<Fair>) -> f64 {
+    let settings = Settings {
+        fair,
+        ..Settings::automatic()
+    };
+    let mut gate = Gate::new(0, settings, fastrand::Rng::with_seed(1));
     let gap = 15_625.0 / load;
     let mut running: VecDeque<(Nanos, Slot)> = VecDeque::new();
     let mut random = fastrand::Rng::with_seed(2);
@@ -91,13 +95,21 @@ fn main() {
         (3.0, 10_000, 150.0),
     ] {
         let cost = (0..5)
-            .map(|_| automatic_cost(load, keys))
+            .map(|_| automatic_cost(load, keys, Some(Fair::default())))
             .fold(f64::MAX, f64::min);
         println!(
             "a decision with no numbers given, at {load} times capacity from {keys} keys: {cost:.1} ns"
         );
         costs.push(cost / goal);
     }
+    let [with, without] = [Some(Fair::default()), None].map(|fair| {
+        let costs = (0..5).map(|_| automatic_cost(0.5, 10_000, fair));
+        costs.fold(f64::MAX, f64::min)
+    });
+    println!(
+        "fairness among 10000 keys adds {:.0} ns to the two decisions of a forwarded request",
+        2.0 * (with - without)
+    );
     let rounds: Vec<[f64; 3]> = (0..9).map(|_| [0, 10, 10_000].map(request_cost)).collect();
     let median = |value: fn(&[f64; 3]) -> f64| {
         let mut values: Vec<f64> = rounds.iter().map(value).collect();
