@@ -61,10 +61,15 @@ impl Assumptions<'_> {
         let blocking = own.blocking_ratio.zip(other.blocking_ratio);
         let cycle = own.cycle_seconds.zip(other.cycle_seconds);
         let cycle = cycle.filter(|_| simulated.onsets >= MIN_ONSETS);
+        // The simulation may stay congested, where the formulas have it cycle all the while.
+        let least_onsets = (own.congested_ratio.zip(own.cycle_seconds))
+            .map_or(0.0, |(share, cycle)| share * self.traffic.seconds() / cycle);
+        let lacks_cycles = simulated.onsets < MIN_ONSETS && least_onsets > 2.0 * MIN_ONSETS as f64;
         if self.traffic.clients.retry() && other.blocking_ratio > Some(SLIGHT) {
             Some("no formula covers clients that retry")
         } else if blocking.is_some_and(|(own, other)| (own - other).abs() > MAX_BLOCKING_GAP)
             || cycle.is_some_and(|(own, other)| (own / other).max(other / own) > MAX_CYCLE_GAP)
+            || lacks_cycles
         {
             Some("the formulas only approximate these controls, and the simulation disagrees")
         } else {
