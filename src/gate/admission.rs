@@ -3,7 +3,7 @@
 use super::fair::{Rank, Slots};
 use super::queues::{Place, Waiter};
 use super::waiting::Vacancy;
-use super::{Entry, Gate, Nanos, Outcome, Refusal, Request, SECOND, Slot, Throttle};
+use super::{Entry, Gate, Hysteresis, Nanos, Outcome, Refusal, Request, SECOND, Slot, Throttle};
 
 /// A retry time assumes that at least this share of capacity drains the backlog, so that it stays
 /// finite.
@@ -68,6 +68,7 @@ impl<T> Gate<T> {
         self.estimates.arrival(now, request.class);
         let slots = Slots {
             count: self.limit.base(),
+            is_onset_given: matches!(self.settings.hysteresis, Hysteresis::Levels(_)),
             are_full: !self.has_free_slot(),
             onsets: match self.level {
                 0 => 0.0,

@@ -309,7 +309,12 @@ fn a_header_gives_a_replay_its_keys_weights_and_priorities() {
             folder.write("c.toml", &app("x", &format!("{keys}\n{fair}")));
             let command = format!("replay {file} --config c.toml --workers 8 --json");
             let result = folder.run(&command).json();
-            let keys = result["upstreams"]["app"]["keys"].as_array().unwrap();
+            let app = &result["upstreams"]["app"];
+            // An onset of 20 is a wait of 50 ms.
+            assert!(app["wait_seconds"].as_f64() < Some(0.125), "{file}: {app}");
+            // Among large keys congestion seldom abates, which no formula allows for.
+            assert_eq!(app["analytic"]["valid"], false, "{file}: {app}");
+            let keys = app["keys"].as_array().unwrap();
             TENANTS.map(|tenant| {
                 let is_named =
                     |key: &&serde_json::Value| key["key"].as_str().unwrap().ends_with(tenant);

@@ -47,6 +47,10 @@ const LOAD_PER_DOUBLING: f32 = 0.075;
 /// It lets this much less through for each onset's worth of favoured waiters, down to the bound.
 const LOAD_PER_ONSET: f32 = 0.025;
 const LEAST_LOAD: f32 = 0.5;
+/// Large keys are let through at more than capacity, so their waiters would stand at several of the
+/// operator's onsets. Past the first of these, each further one costs them the second.
+const STANDING_ONSETS: f32 = 1.5;
+const LOAD_PER_STANDING_ONSET: f32 = 0.15;
 /// A key that has been seen in a calm costs at most this many times what it did then, unless it is
 /// costlier than the rest.
 const CALM_COST_MARGIN: f32 = 2.0;
@@ -103,6 +107,8 @@ pub(super) struct Slots {
     pub are_full: bool,
     /// While it is congested: the waiters in the upper lanes from the request's class up, over the onset.
     pub onsets: f32,
+    /// The onset is the operator's own, and not the few waiters of the automatic one.
+    pub is_onset_given: bool,
 }
 
 pub(super) struct Fairness {
@@ -225,7 +231,10 @@ impl Fairness {
         } else {
             SMALL_KEYS_LOAD
         };
-        let load = (load - LOAD_PER_ONSET * slots.onsets).max(LEAST_LOAD);
+        let standing =
+            (slots.onsets - STANDING_ONSETS).max(0.0) * f32::from(is_large && slots.is_onset_given);
+        let relief = LOAD_PER_ONSET * slots.onsets + LOAD_PER_STANDING_ONSET * standing;
+        let load = (load - relief).max(LEAST_LOAD);
         let is_surplus = !is_light && place.work < self.ranking.surplus(load * capacity);
         // One key's burst must not fill the lanes that others rely on.
         let crowds = slots.are_full
