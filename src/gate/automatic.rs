@@ -220,7 +220,7 @@ impl<T> Gate<T> {
     /// ends.
     fn review_overload(&mut self, now: Nanos, latency: f64, silent_for: Nanos) {
         let load = self.load();
-        self.reviewed_load = load;
+        self.reviewed_load = load * self.estimates.review_arrivals(now);
         self.automatic_level = Level::following(
             f64::from(self.limit.base()),
             latency / 1e9,

@@ -1,6 +1,7 @@
 //! Quick running estimates for the gate's own decisions: the load, a service time, the mix of
 //! classes.
 
+use super::lull::Lull;
 use super::{Class, Nanos};
 
 /// How many samples each average remembers: enough to be steady, and few enough to follow a surge.
@@ -71,6 +72,7 @@ pub(super) struct TrafficEstimates {
     /// Between arrivals.
     gap: Ewma,
     gap_squared: Ewma,
+    lull: Lull,
     service: Ewma,
     latest_service: f64,
     /// The absolute difference of a service time from the mean.
@@ -89,6 +91,7 @@ impl TrafficEstimates {
             self.gap.add(gap, GAP_MEMORY);
             self.gap_squared.add(gap * gap, GAP_MEMORY);
         }
+        self.lull.arrival();
         self.low.add(f64::from(class == Class::Low), CLASS_MEMORY);
         self.high.add(f64::from(class == Class::High), CLASS_MEMORY);
     }
@@ -133,6 +136,12 @@ impl TrafficEstimates {
         } else {
             1.0 / self.gap.mean.max(1.0)
         }
+    }
+
+    /// The most that arrivals can now be, as a share of their mean rate. Call it every so often.
+    pub fn review_arrivals(&mut self, now: Nanos) -> f64 {
+        self.lull
+            .review(now, self.arrival_rate(), self.burst_size())
     }
 
     /// About how many requests arrive at once: 1 for a Poisson stream.

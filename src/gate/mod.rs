@@ -15,6 +15,7 @@ mod estimates;
 mod fair;
 mod idle;
 mod limit;
+mod lull;
 mod overload;
 mod queues;
 mod quota;
@@ -68,7 +69,8 @@ pub struct Gate<T> {
     next_review: Nanos,
     /// The automatic hysteresis's thresholds, as of the last review.
     automatic_level: Level,
-    /// As of the last review. In an overload it stands in for the load, which is costly to work out.
+    /// As of the last review, and lower if arrivals have just fallen. In an overload it stands in for
+    /// the load, which is costly to work out.
     reviewed_load: f64,
     /// The congestion level. 0 is uncongested.
     level: usize,

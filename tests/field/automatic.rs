@@ -173,15 +173,20 @@ fn goodput(world: &World, (from, to): (f64, f64), capacity: f64) -> f64 {
 }
 
 #[test]
-fn a_cold_start_falls_back_when_only_its_first_requests_are_answered() {
+fn a_cold_start_does_not_bury_its_first_requests_in_a_crowd() {
     for (size, mean) in [(16, 0.3), (40, 0.5), (100, 1.5)] {
         let capacity = f64::from(size) / mean;
-        let random = &mut fastrand::Rng::with_seed(5);
-        let times = arrivals(&[(100.0 * mean, 2.2 * capacity)], 1, random);
-        let jobs = jobs(times, mean, Spread::Lognormal(0.1), random);
-        let world = World::new(Kind::Cores { thrash: 0.25 }, size, jobs, 25.0 * mean);
-        let found = goodput(&world, (0.0, 100.0 * mean), capacity);
-        assert!(found > 0.8, "{size} cores of {mean} s: {found}");
+        for seed in 0..8 {
+            let random = &mut fastrand::Rng::with_seed(seed);
+            let times = arrivals(&[(100.0 * mean, 2.2 * capacity)], 1, random);
+            let jobs = jobs(times, mean, Spread::Lognormal(0.1), random);
+            let world = World::new(Kind::Cores { thrash: 0.25 }, size, jobs, 25.0 * mean);
+            let found = goodput(&world, (0.0, 100.0 * mean), capacity);
+            assert!(
+                found > 0.8,
+                "{size} cores of {mean} s, seed {seed}: {found}"
+            );
+        }
     }
 }
 
@@ -208,6 +213,31 @@ fn no_instance_of_a_fleet_crowds_the_others_out() {
         let (_, latency) = goals[0].score(&world, &world.run(&Settings::automatic()));
         assert!(latency < 1.3 * goals[0].median, "seed {seed}: {latency} s");
     }
+}
+
+#[test]
+fn a_fleet_that_starts_in_an_overload_does_not_bid_latency_up() {
+    for (size, mean, instances) in [(16, 0.04, 4), (48, 0.15, 3)] {
+        let phases = [(26.0, 2.5 * f64::from(size) / mean)];
+        let latency = |seed| {
+            let world = World {
+                instances,
+                seed,
+                ..steady(Kind::Pool, size, &phases, mean, 30.0 * mean)
+            };
+            let outcome = world.run(&Settings::automatic());
+            median(outcome.among(&world, |_| true).1)
+        };
+        let found = median(SEEDS.map(latency).collect()) / mean;
+        assert!(found < 4.5, "{size} workers: {found} service times");
+    }
+}
+
+#[test]
+fn answers_that_are_late_from_waiting_do_not_keep_the_limit_under_the_knee() {
+    // Two cores, whose first answers put the knee at one, and bursts that outlast the clients' patience.
+    let score = member(1952).score();
+    assert!(score > 0.8, "{score}");
 }
 
 #[test]

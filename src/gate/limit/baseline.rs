@@ -32,6 +32,10 @@ const CALM_RATE_GAIN: f64 = 0.3;
 /// The mean latency is never taken to have risen by more than this many times what the quick
 /// answers' has.
 const QUICK_MARGIN: f64 = 1.5;
+/// Before any calm, the baseline falls with this gain towards what the quick answers imply. They are
+/// the more a matter of chance the wider latencies spread, so it stays this many deviations above that.
+const GUESS_GAIN: f64 = 0.3;
+const GUESS_DEVIATIONS: f64 = 0.7;
 
 /// Latencies are in seconds.
 #[derive(Clone, Copy, Default)]
@@ -43,7 +47,7 @@ pub struct Point {
 #[derive(Default)]
 pub struct Baseline {
     /// The latency of light traffic, or an upper bound on it; 0 before the first round.
-    pub unloaded: f64,
+    unloaded: f64,
     /// The recent rounds that were no probes.
     pub usual: Point,
     /// The same two latencies for the quick answers alone.
@@ -65,6 +69,23 @@ impl Baseline {
             latency / self.unloaded.max(INSTANT)
         } else {
             1.0
+        }
+    }
+
+    /// Whether it comes from no calm, as after a start in an overload. Each instance then has its own.
+    pub fn is_guess(&self) -> bool {
+        self.calm.is_none()
+    }
+
+    /// Raises the baseline until the usual latency is no more than `inflation` times it.
+    pub fn raise_until(&mut self, inflation: f64) {
+        self.raise_by((self.usual.latency / inflation / self.unloaded).max(1.0));
+    }
+
+    pub fn raise_by(&mut self, factor: f64) {
+        self.unloaded *= factor;
+        if let Some((unloaded, _)) = self.quick.as_mut().filter(|_| self.calm.is_none()) {
+            *unloaded *= factor;
         }
     }
 
@@ -132,7 +153,7 @@ impl Baseline {
     /// Whether a round in which no queue stood shows the unloaded latency. An instance that has
     /// crowded the others out has no queue either.
     fn is_light(&self, evidence: &Evidence) -> bool {
-        (self.inflation(self.usual.latency) < MAX_CALM_INFLATION || self.calm_precision == 0.0)
+        (self.inflation(self.usual.latency) < MAX_CALM_INFLATION || self.is_guess())
             && (self.surge() < SURGE || evidence.latency < self.unloaded * evidence.error().exp())
     }
 
@@ -157,7 +178,19 @@ impl Baseline {
         *usual = quick
             .latency
             .max(*usual + weight * (quick.latency - *usual));
-        let slowing = QUICK_MARGIN * (*usual / *unloaded).max(1.0);
-        self.unloaded = self.unloaded.max(self.usual.latency / slowing);
+        let (slowing, usual_slowing) = (quick.latency / *unloaded, *usual / *unloaded);
+        if self.is_guess() {
+            self.narrow_guess(evidence, slowing.max(1.0));
+        }
+        let least = self.usual.latency / (QUICK_MARGIN * usual_slowing.max(1.0));
+        self.unloaded = self.unloaded.max(least);
+    }
+
+    /// A guess from the first rounds is several times too high, since a crowd forms before their mean is
+    /// known. The quick answers end before that, so their `slowing` since then tells more.
+    fn narrow_guess(&mut self, evidence: &Evidence, slowing: f64) {
+        let margin = (GUESS_DEVIATIONS * evidence.log_variance.sqrt()).exp();
+        let implied = margin * evidence.latency / slowing;
+        self.unloaded *= (implied / self.unloaded).min(1.0).powf(GUESS_GAIN);
     }
 }

@@ -3,7 +3,7 @@
 //! Silence may mean that the service is large and slow, so the limit keeps doubling while requests
 //! wait. The slower they arrive, the smaller a service they could need, and the slower it doubles.
 
-use crate::gate::{Nanos, SECOND, Slot};
+use crate::gate::{Nanos, SECOND, Slot, seconds};
 
 /// Small enough for nearly any service to bear.
 pub const FIRST_LIMIT: f64 = 4.0;
@@ -12,6 +12,10 @@ pub const FIRST_LIMIT: f64 = 4.0;
 const FILLINGS: f64 = 2.0;
 const MIN_DOUBLING_TIME: Nanos = SECOND / 20;
 const MAX_DOUBLING_TIME: Nanos = 4 * SECOND;
+/// It lets in no more than this share of what has come. In an overload the first requests then end
+/// before the crowd behind them can slow them. None is held back for more than about this many seconds.
+const SILENT_SHARE: f64 = 0.45;
+const LONGEST_HOLD: f64 = 2.0;
 /// The doubling stops once this share of the requests in flight has ended.
 const ENDED_SHARE: f64 = 0.03;
 /// It stops after this long too. Few services are slower, and one that thrashes would otherwise be
@@ -102,8 +106,9 @@ impl ColdStart {
             .then(|| (LATER_NEED * size).max(FIRST_LIMIT))
     }
 
-    /// The limit to have now that every slot is taken, or `None` if it is not to rise.
-    pub fn limit(&mut self, now: Nanos, in_flight: u32) -> Option<f64> {
+    /// The limit to have now that every slot is taken and `wanted` are needed, or `None` if it is not
+    /// to rise.
+    pub fn limit(&mut self, now: Nanos, in_flight: u32, wanted: f64) -> Option<f64> {
         let first_full = *self.first_full.get_or_insert(now);
         let filling = first_full.saturating_sub(*self.starts.first().unwrap_or(&now));
         let doubling =
@@ -112,7 +117,9 @@ impl ColdStart {
         let is_silent = f64::from(self.ended) <= ENDED_SHARE * f64::from(in_flight)
             && self.first_answers < FIRST_ANSWERS;
         if is_silent && now - first_full < MAX_SILENCE {
-            return Some(FIRST_LIMIT * f64::from(1 << doublings));
+            let silence = seconds(now - self.starts.first()?);
+            let share = SILENT_SHARE.max(1.0 - LONGEST_HOLD / silence);
+            return Some((FIRST_LIMIT * f64::from(1 << doublings)).min(share * wanted));
         }
         let stopped_at = *self.stopped_at.get_or_insert(in_flight);
         (stopped_at >= MANY && now - first_full < MAX_SILENCE)

@@ -46,6 +46,9 @@ const FALLEN_IN_FLIGHT: f64 = 0.65;
 const UNMOVED: f64 = 0.25;
 /// Its latency is then taken to be inflated by the first factor, or in a surge by the second.
 const STILL_INFLATED: (f64, f64) = (1.3, 1.8);
+/// Where the baseline is a guess, the instance that kept latency up may only have guessed higher. A long
+/// step would outbid it, and each would raise its baseline in turn.
+const STILL_INFLATED_OVER_A_GUESS: f64 = 3.0;
 /// A round is settled if its number in flight is this near the usual one, as a logarithm, and it is
 /// no more unsteady than the second.
 const SETTLED_CHANGE: f64 = 0.12;
@@ -63,6 +66,8 @@ pub struct Traffic {
     pub load: f64,
     /// No queue stood at the gate.
     pub calm: bool,
+    /// See [`Inflation::is_crowded`].
+    pub crowded: bool,
     /// A queue shows inside the service.
     pub queue_inside: bool,
 }
@@ -104,7 +109,6 @@ impl Inflation {
     }
 
     pub fn end_round(&mut self, evidence: &Evidence, traffic: Traffic) {
-        let is_crowded = self.is_crowded(evidence, traffic.rate);
         if self
             .baseline
             .end_round(evidence, traffic.rate, traffic.calm)
@@ -118,7 +122,7 @@ impl Inflation {
         self.is_settled =
             change.abs() < SETTLED_CHANGE && evidence.unsteadiness < SETTLED_UNSTEADINESS;
         self.load += LOAD_GAIN * (traffic.load.max(1.0) - self.load);
-        if traffic.calm && !(is_crowded && self.is_contested(traffic)) {
+        if traffic.calm && !(traffic.crowded && self.is_contested(traffic)) {
             self.ceiling = None;
         } else {
             self.update_ceiling(evidence, traffic);
@@ -179,12 +183,14 @@ impl Inflation {
     /// A fall has left latency where it was, so the service has become slower.
     fn undo_fall(&mut self, is_surge: bool) {
         let usual = self.baseline.usual;
-        let inflated = if is_surge {
+        let inflated = if self.baseline.is_guess() {
+            STILL_INFLATED_OVER_A_GUESS
+        } else if is_surge {
             STILL_INFLATED.1
         } else {
             STILL_INFLATED.0
         };
-        self.baseline.unloaded = self.baseline.unloaded.max(usual.latency / inflated);
+        self.baseline.raise_until(inflated);
         self.ceiling = Some(std::mem::replace(&mut self.fall_from, usual).in_flight);
     }
 
@@ -197,7 +203,7 @@ impl Inflation {
     #[inline]
     pub fn answered(&mut self, now: Nanos, slot: &Slot, cost: f64) {
         if self.response.answered(now, slot, cost) && self.response.get() < WORKING {
-            self.baseline.unloaded *= BASELINE_STEP;
+            self.baseline.raise_by(BASELINE_STEP);
         }
     }
 }

@@ -17,6 +17,10 @@ const UNSTEADY: f64 = 0.3;
 const MODEL_VARIANCE: f64 = 0.015;
 /// A narrowing of this many standard errors shows a queue.
 const DEVIATIONS: f64 = 0.8;
+/// A start in an overload has no calm. Its first answers stand in for one, up to this many. They are
+/// few, so the narrowing must be of more standard errors.
+const FIRST_ANSWERS: f64 = 9.0;
+const DEVIATIONS_FROM_FIRST: f64 = 2.0;
 /// Of the services that neither batch nor thrash, this share has a queue. The rest share their cores.
 const POOLS: f64 = 0.6;
 /// No curve is made less likely than by this factor, so that throughput has the last word.
@@ -38,12 +42,21 @@ impl Pooled {
         self.variance += weight * (evidence.log_variance - self.variance);
         self.in_flight += weight * (evidence.in_flight - self.in_flight);
     }
+
+    /// By how much the standard deviation has fallen, as a logarithm, and the variance of that figure.
+    fn narrowing_from(self, before: Self) -> Option<(f64, f64)> {
+        (before.variance > MIN_VARIANCE && self.variance > 0.0).then(|| {
+            let noise = 1.0 / before.answers + 1.0 / self.answers + MODEL_VARIANCE;
+            ((before.variance / self.variance).ln().max(0.0) / 2.0, noise)
+        })
+    }
 }
 
 #[derive(Default)]
 pub struct Spread {
     calm: Pooled,
     busy: Pooled,
+    first: Pooled,
 }
 
 impl Spread {
@@ -51,6 +64,8 @@ impl Spread {
     pub fn end_round(&mut self, evidence: &Evidence, calm: bool) {
         if calm {
             self.busy = Pooled::default();
+        } else if self.calm.answers == 0.0 && self.first.answers < FIRST_ANSWERS {
+            return self.first.add(evidence, CALM_MEMORY);
         }
         if evidence.unsteadiness > UNSTEADY {
             return;
@@ -62,31 +77,29 @@ impl Spread {
         }
     }
 
-    /// By how much the standard deviation has fallen, as a logarithm, and the variance of that figure.
-    fn narrowing(&self) -> Option<(f64, f64)> {
-        let (calm, busy) = (self.calm, self.busy);
-        (calm.variance > MIN_VARIANCE && busy.variance > 0.0).then(|| {
-            let noise = 1.0 / calm.answers + 1.0 / busy.answers + MODEL_VARIANCE;
-            ((calm.variance / busy.variance).ln().max(0.0) / 2.0, noise)
-        })
-    }
-
     /// Whether latencies have drawn together by more than chance explains.
     pub fn shows_queue(&self) -> bool {
-        self.narrowing()
-            .is_some_and(|(narrowing, noise)| narrowing > DEVIATIONS * noise.sqrt())
+        let (before, deviations) = if self.calm.answers > 0.0 {
+            (self.calm, DEVIATIONS)
+        } else {
+            (self.first, DEVIATIONS_FROM_FIRST)
+        };
+        self.busy
+            .narrowing_from(before)
+            .is_some_and(|(narrowing, noise)| narrowing > deviations * noise.sqrt())
     }
 
     /// How well each curve explains the spread, from `LEAST_WEIGHT` to about 1.
     pub fn weights(&self) -> impl Fn(&Candidate) -> f64 {
-        let (calm, busy, is_known) = (self.calm, self.busy, self.narrowing().is_some());
-        let (narrowing, noise) = self.narrowing().unwrap_or((0.0, 1.0));
+        let (calm, busy) = (self.calm, self.busy);
+        let seen = busy.narrowing_from(calm);
+        let (narrowing, noise) = seen.unwrap_or((0.0, 1.0));
         let fit = move |error: f64| (-error * error / noise / 2.0).exp();
         // The geometric mean of unloaded latencies, over their mean.
         let typical = (-calm.variance / 2.0).exp();
         let unqueued = fit(narrowing);
         move |candidate| {
-            if !is_known {
+            if seen.is_none() {
                 return 1.0;
             }
             let queueing = match candidate.shape {

@@ -1,17 +1,19 @@
-//! The automatic limit: decides when a round of measurement ends, and sets the limit from what the round has taught.
+//! The automatic limit: sets it from what each round of measurement has taught.
+
+mod pace;
 
 use super::baseline::INSTANT;
 use super::choice::{self, Choice, Symptoms};
 use super::cold::{ColdStart, FIRST_LIMIT};
 use super::inflation::{Inflation, Traffic};
-use super::probes::{self, Probe, Prospects, Schedule};
+use super::probes::{Probe, Schedule};
 use super::quick::QuickAnswers;
 use super::reach::{Reach, RoundKind};
 use super::shedding::Shedding;
 use super::spread::Spread;
 use super::{Demand, LimitReason};
 use crate::gate::curve::{Evidence, Learner, MIN_ANSWERS};
-use crate::gate::{Ending, Nanos, Slot, seconds};
+use crate::gate::{Ending, Nanos, Slot};
 
 /// The limit leaps only while the chance that the last round was near the knee is under the first of these, and takes
 /// long steps only while it is under the second.
@@ -25,17 +27,10 @@ const FAR_ABOVE: f64 = 16.0;
 const CALM_SHARE: f64 = 0.6;
 /// After a calm round the limit leaves room for this many times what is then in flight.
 const ROOM_TO_GROW: f64 = 1.3;
-/// A round of the search ends after this many latencies, even if the service has slowed too much to turn it over.
-const LONGEST_SEARCH_ROUND: f64 = 3.0;
-const SHORTEST_SEARCH_ROUND: Nanos = 2_000_000;
 /// The limit falls to no less than this share in a round, or half of that when most answers come too late.
 const STEEPEST_FALL: f64 = 0.5;
 /// Answers are expected to quicken by this power of a fall in the limit.
 const QUICKENING: f64 = 0.5;
-/// A limit this many times the curve's choice is still falling.
-const FALLING: f64 = 1.2;
-/// It falls a step further after this many latencies.
-const EFFECT_LATENCIES: f64 = 1.5;
 /// No higher limit is probed while more than this share of answers come too late.
 const LATE: f64 = 0.04;
 /// A service that has failed this many requests in a row gains nothing from more of them.
@@ -173,7 +168,7 @@ impl Automatic {
         if let Some(limit) = self
             .cold
             .as_mut()
-            .and_then(|cold| cold.limit(now, demand.in_flight))
+            .and_then(|cold| cold.limit(now, demand.in_flight, wanted))
         {
             self.reach.raise_to(limit.min(wanted));
         } else if (self.may_leap || needed > FAR_ABOVE * self.base)
@@ -222,97 +217,7 @@ impl Automatic {
         if ending == Ending::Unwanted || slot.deadline.is_some_and(|end| now > end) {
             self.late_in_round += cost;
         }
-        let round_is_over = if !learner.round.limited {
-            learner.is_calm_round_over(now)
-        } else if learner.has_sped_up() {
-            self.recovered = true;
-            true
-        } else if demand.reason.follows_demand() {
-            self.is_search_round_over(now, learner)
-        } else if self.is_falling() && self.probe.is_none() && self.has_taken_effect(now, learner) {
-            true
-        } else if now >= self.schedule.window_end {
-            self.end_window(now, demand, learner);
-            return true;
-        } else {
-            false
-        };
-        if round_is_over {
-            self.end_round(now, demand, learner);
-        }
-        round_is_over || ceiling_moved
-    }
-
-    /// Whether the limit is on its way down, and still well above what the curve would have.
-    fn is_falling(&self) -> bool {
-        self.choice
-            .is_some_and(|choice| self.base > FALLING * choice.best + 1.0)
-    }
-
-    /// Whether the round has seen enough of the requests that began under its limit. Until then,
-    /// answers keep coming at the old rate, as if a lower limit cost nothing.
-    fn has_taken_effect(&self, now: Nanos, learner: &Learner) -> bool {
-        seconds(now - learner.round.began) > EFFECT_LATENCIES * self.duration
-            && self.is_search_round_over(now, learner)
-    }
-
-    /// Whether the search for the knee raises the limit round by round.
-    fn is_rising(&self) -> bool {
-        self.reach.is_searching()
-            && self
-                .choice
-                .is_some_and(|choice| choice.best > self.reach.get())
-    }
-
-    /// While the limit holds back a demand that the service may well take, each round is as short as can show harm.
-    fn is_search_round_over(&self, now: Nanos, learner: &Learner) -> bool {
-        let lasted = now - learner.round.began;
-        let longest =
-            LONGEST_SEARCH_ROUND * self.duration * ((1.0 + learner.variability()) / 2.0).max(1.0);
-        let overdue = !learner.curve.is_empty()
-            && seconds(lasted) > longest
-            && learner.round.answers() >= MIN_ANSWERS;
-        lasted >= SHORTEST_SEARCH_ROUND && (overdue || learner.has_turned_over(now))
-    }
-
-    #[inline(never)]
-    fn end_window(&mut self, now: Nanos, demand: Demand, learner: &mut Learner) {
-        // A probe has a round to itself, even a small one.
-        let borders_probe = self.probe.is_some() || self.next_probe(now, demand).is_some();
-        let enough = MIN_ANSWERS * if borders_probe { 0.5 } else { 2.0 };
-        let is_whole =
-            now - learner.round.began >= self.schedule.window / 2 || self.probe.is_some();
-        if learner.round.answers() >= enough && is_whole {
-            self.end_round(now, demand, learner);
-        }
-        self.probe = self.next_probe(now, demand);
-        self.schedule.begin_window(now);
-        if matches!(self.probe, Some(Probe::ToKnee | Probe::UnderKnee)) {
-            self.inflation.begin_probe(now, self.schedule.window_end);
-        }
-    }
-
-    /// A probe costs throughput or latency, so one is made only where the limit is what holds requests back.
-    fn next_probe(&self, now: Nanos, demand: Demand) -> Option<Probe> {
-        let queue_stands = demand.overloaded || demand.queued_for >= self.schedule.window / 2;
-        let has_drained = f64::from(demand.in_flight) <= probes::HIGHEST * self.base + 1.0;
-        let held_by_latency =
-            self.inflation.ceiling() < self.choice.map_or(0.0, |choice| choice.best);
-        let prospects = Prospects {
-            choice: self
-                .choice
-                .as_ref()
-                .filter(|_| queue_stands && has_drained)?,
-            base: self.base,
-            settled: !self.reach.is_searching(),
-            inflated: self.inflation.is_doubted(),
-            held_by_latency,
-            may_rise: self.inflation.ceiling() > self.base + 1.0
-                && self.late < LATE
-                && !self.is_falling()
-                && !self.is_rising(),
-        };
-        self.schedule.probe(now, &prospects)
+        self.end_round_if_over(now, demand, learner) || ceiling_moved
     }
 
     #[inline(never)]
@@ -330,14 +235,15 @@ impl Automatic {
             self.duration += (evidence.duration - self.duration)
                 * if self.reach.is_searching() { 1.0 } else { 0.3 };
             let (rate, calm) = (demand.arrival_rate, kind == RoundKind::Calm);
-            let is_light = calm && !self.inflation.is_crowded(&evidence, rate);
-            self.spread.end_round(&evidence, is_light);
+            let crowded = self.inflation.is_crowded(&evidence, rate);
+            self.spread.end_round(&evidence, calm && !crowded);
             self.quick.end_round(&evidence);
             let traffic = Traffic {
                 limit,
                 rate,
                 load: rate * learner.curve.mean_cost() / evidence.throughput,
                 calm,
+                crowded,
                 queue_inside: self.spread.shows_queue(),
             };
             self.inflation.end_round(&evidence, traffic);
