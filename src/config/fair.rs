@@ -16,7 +16,6 @@ use crate::gate::{self, SECOND};
 use crate::text;
 
 const MAX_WEIGHTS: usize = 1000;
-const WEIGHTS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
 const ROTATIONS: std::ops::RangeInclusive<u64> = 2 * SECOND..=3600 * SECOND;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -122,7 +121,7 @@ impl Fair {
         table.at_most("weights", self.weights.len(), MAX_WEIGHTS)?;
         let weights = table.within("weights");
         self.weights.iter().try_for_each(|(name, &weight)| {
-            weights.range(name, weight, WEIGHTS)?;
+            weights.range(name, weight, gate::Fair::WEIGHTS)?;
             let fault = self.fault_in(name, routes);
             weights.require(name, fault.is_none(), fault.unwrap_or_default())
         })

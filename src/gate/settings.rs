@@ -177,6 +177,11 @@ pub struct Fair {
     pub rotation: Nanos,
 }
 
+impl Fair {
+    /// What a key's weight may be.
+    pub(crate) const WEIGHTS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
+}
+
 impl Default for Fair {
     fn default() -> Self {
         Self {

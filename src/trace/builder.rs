@@ -8,7 +8,7 @@ use super::fields::is_absent;
 use super::lines::{excerpt, is_blank};
 use super::stamp::{DAY, DateKind, DateOrder, SECOND};
 use super::{Line, Options, Routing, client};
-use crate::gate::{Class, endpoint_hash, endpoint_name};
+use crate::gate::{Class, Fair, endpoint_hash, endpoint_name};
 
 /// 24 bytes each, so about 5 GB.
 const MAX_REQUESTS: usize = 200_000_000;
@@ -188,7 +188,8 @@ impl<'a> TraceBuilder<'a> {
         if let Some(name) = client.filter(|_| self.options.names_clients) {
             self.trace.client_names.learn(client_hash, || name.into());
         }
-        if let Ok(weight @ 0.001..=1000.0) = line.weight.parse()
+        if let Ok(weight) = line.weight.parse::<f32>()
+            && Fair::WEIGHTS.contains(&weight.into())
             && self.trace.weights.len() < MAX_WEIGHTS
         {
             self.trace.weights.insert(client_hash, weight);

@@ -24,6 +24,15 @@ fn every_contest_meets_its_goals() {
     }
 }
 
+/// Until its rate has been measured, a hog is as light as the others, and waits in their lane.
+#[test]
+fn the_start_of_a_flood_does_not_fill_the_lane_of_light_clients() {
+    for seed in 0..6 {
+        let (figure, served, _) = contest("large hog", seed)[0];
+        assert!(served > 0.998, "seed {seed}, {figure}: {served}");
+    }
+}
+
 /// Before 8 workers for a minute, from clients with these rates and mean service times.
 fn world(clients: impl IntoIterator<Item = (f64, f64)>) -> World {
     let random = &mut Rng::with_seed(5);

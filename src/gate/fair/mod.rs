@@ -26,8 +26,11 @@ const MIN_HORIZON_SECONDS: f64 = 5.0;
 const VISIT_REQUESTS: f32 = 64.0;
 /// A key is large if it asks for more than this share of capacity.
 const LARGE_SHARE: f32 = 0.125;
-/// A key is in a burst when this share of its recent requests are waiting.
+/// A key is in a burst when this share of its recent requests are waiting, and they would fill the slots.
+/// Both have bounds: its waiters are counted only up to 255, and a limit that has met no knee is far too high.
 const BURST_SHARE: f32 = 0.07;
+const MAX_BURST_WAITERS: f32 = 200.0;
+const MAX_BURST_SLOTS: f32 = 32.0;
 /// Stands in for the mean slot time, in seconds, before any request has ended.
 const FIRST_COST: f32 = 0.001;
 /// How many requests the mean slot time remembers, and the commonest key's share of them.
@@ -238,8 +241,9 @@ impl Fairness {
         let is_surplus = !is_light && place.work < self.ranking.surplus(load * capacity);
         // One key's burst must not fill the lanes that others rely on.
         let crowds = slots.are_full
-            && demand.waiting * demand.cost >= capacity * self.mean_cost
-            && demand.waiting > BURST_SHARE * demand.recent;
+            && demand.waiting * demand.cost * discount
+                >= capacity.min(MAX_BURST_SLOTS) * self.mean_cost
+            && demand.waiting > (BURST_SHARE * demand.recent).min(MAX_BURST_WAITERS);
         let size = demand.cost / self.mean_cost;
         Rank {
             place: place.requests.into(),
