@@ -139,6 +139,21 @@ fn a_cold_start_before_a_large_idle_service_refuses_nothing() {
 }
 
 #[test]
+fn first_answers_that_are_quick_by_luck_are_seldom_taken_for_the_usual_latency() {
+    let refuses = |seed: &u64| {
+        let random = &mut fastrand::Rng::with_seed(*seed);
+        let (size, mean) = [(30, 0.6), (90, 5.0), (150, 1.0)][*seed as usize % 3];
+        let times = arrivals(&[(12.0 * mean, 0.5 * f64::from(size) / mean)], 1, random);
+        let jobs = jobs(times, mean, Spread::Exponential, random);
+        let world = World::new(Kind::Pool, size, jobs, 100.0 * mean);
+        !world.run(&Settings::automatic()).refusals.is_empty()
+    };
+    let refusing = (0..450).filter(refuses).count();
+    // A round of a few answers can also be slow by luck, and that looks the same as a small service.
+    assert!(refusing <= 13, "{refusing} of 450 cold starts refused");
+}
+
+#[test]
 fn a_service_that_thrashes_before_its_first_answer_is_not_sent_more_for_ever() {
     (0..6).for_each(thrash_from_a_cold_start);
 }

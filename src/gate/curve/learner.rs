@@ -11,6 +11,9 @@ const CALM_ANSWERS: f64 = 192.0;
 const SHORTEST_CALM_ROUND: Nanos = SECOND / 8;
 /// A round has turned over when it has this many answers for each request in flight, or more where costs vary widely.
 const TURNOVER: f64 = 0.4;
+/// A first round of six answers has this much more variance, once that of their logarithms reaches the second.
+const FIRST_LUCK: f64 = 2.0;
+const UNEVEN: f64 = 1.0 / 3.0;
 
 /// A recovery shows in about the last 24 answers, when they are this many times as quick as before.
 const RECENT_DECAY: f64 = 1.0 - 1.0 / 24.0;
@@ -92,6 +95,9 @@ impl Learner {
     pub fn end_round(&mut self, now: Nanos, in_flight: u32) -> Evidence {
         let round = std::mem::replace(&mut self.round, Round::new(now, in_flight));
         let mut evidence = round.evidence(now, in_flight, self.variability, self.last_latency);
+        if self.answers == 0.0 {
+            evidence.variance += luck_of_first_round(&evidence);
+        }
         evidence.novelty = self.curve.costs.novelty();
         self.last_latency = evidence.latency;
         self.answers += evidence.answers;
@@ -100,4 +106,10 @@ impl Learner {
         self.curve.learn(evidence.clone());
         evidence
     }
+}
+
+/// The first round ends soonest when its answers happen to be quick. Were those taken for the service's
+/// usual latency, ordinary answers would then look like saturation.
+fn luck_of_first_round(evidence: &Evidence) -> f64 {
+    FIRST_LUCK * (evidence.log_variance / UNEVEN).min(1.0) * (6.0 / evidence.answers).powi(2)
 }

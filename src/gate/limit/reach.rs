@@ -13,7 +13,7 @@ use crate::gate::curve::Evidence;
 const SEARCH_STEP: f64 = 3.0;
 const STEP: f64 = 1.6;
 /// While nothing has slowed and no knee is near, it rises by this factor even after a round that has
-/// not settled.
+/// not settled, or by up to `STEP` towards a demand that is far above it.
 const SHORT_STEP: f64 = 1.25;
 /// A leap goes to half of demand, but no further than this many times what has been tried, or
 /// `LEAP_FLOOR`.
@@ -140,15 +140,13 @@ impl Reach {
                 } else {
                     self.tried.max(answered_for / 2.0).min(limit)
                 };
-                let demand = demand.filter(|_| kind == RoundKind::Held && !self.slowed);
-                let step = demand.map_or(STEP, |demand| {
-                    (f64::from(demand) / 2.0 / limit).clamp(STEP, SEARCH_STEP)
-                });
-                let least = if demand.is_some() && !jumped {
-                    SHORT_STEP * limit
-                } else {
-                    limit
-                };
+                let to_half_of_demand = demand
+                    .filter(|_| kind == RoundKind::Held && !self.slowed)
+                    .map(|demand| f64::from(demand) / 2.0 / limit);
+                let step = to_half_of_demand.map_or(STEP, |rise| rise.clamp(STEP, SEARCH_STEP));
+                let least = to_half_of_demand
+                    .filter(|_| !jumped)
+                    .map_or(limit, |rise| rise.clamp(SHORT_STEP, STEP) * limit);
                 self.value = (step * self.tried).max(least).max(self.tried + 1.0);
             }
         }

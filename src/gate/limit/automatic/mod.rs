@@ -18,7 +18,7 @@ use crate::gate::{Ending, Nanos, Slot};
 /// The limit leaps only while the chance that the last round was near the knee is under the first of these, and takes
 /// long steps only while it is under the second.
 const LEAP_DOUBT: f64 = 0.15;
-const STRIDE_DOUBT: f64 = 0.25;
+const STRIDE_DOUBT: f64 = 0.4;
 /// A round is near the knee if this many times its number in flight would pass it.
 const NEAR: f64 = 1.5;
 /// A demand of this many times the limit justifies a leap without that evidence, so long as nothing has slowed.
