@@ -186,6 +186,7 @@ impl<T> Gate<T> {
     }
 
     /// Admits a request that reached the gate at `entered`.
+    #[inline(always)]
     pub(super) fn start(&mut self, now: Nanos, request: &Request, entered: Nanos) -> Slot {
         let idle = self.is_idle(request);
         if idle {
@@ -254,7 +255,7 @@ impl<T> Gate<T> {
 
     /// How long the upstream takes over this many completions, when every slot is busy.
     pub(super) fn time_to_serve(&self, completions: u32) -> Nanos {
-        (f64::from(completions) * self.slot_time() / f64::from(self.limit.base())) as Nanos
+        (f64::from(completions) * self.answer_gap()) as Nanos
     }
 
     /// Decides at random whether to refuse a request, so that `share` of all are refused, the

@@ -232,7 +232,7 @@ impl<T> Gate<T> {
         let unseen = (f64::from(self.idle) / f64::from(self.limit.base())).min(1.0);
         let conditions = Conditions {
             latency,
-            answer_gap: latency / f64::from(self.limit.base()),
+            answer_gap: self.answer_gap(),
             load,
             unevenness: self.estimates.burst_size() + self.limit.variability() + unseen - 0.5,
             limit_rising: self.limit.is_rising(),

@@ -366,9 +366,18 @@ impl<T> Gate<T> {
     /// The mean time for which a slot is held when all are in use, in nanoseconds; 0 before the
     /// first answer.
     fn slot_time(&self) -> f64 {
+        let slots = f64::from(self.limit.base());
         self.limit
-            .latency_when_full()
-            .unwrap_or(self.estimates.service())
+            .answer_gap()
+            .map_or(self.estimates.service(), |gap| slots * gap)
+    }
+
+    /// The mean time between answers when all slots are in use, in nanoseconds.
+    #[inline]
+    fn answer_gap(&self) -> f64 {
+        self.limit
+            .answer_gap()
+            .unwrap_or_else(|| self.estimates.service() / f64::from(self.limit.base()))
     }
 
     /// Offered work over what the slots can do.
@@ -377,7 +386,7 @@ impl<T> Gate<T> {
             .fairness
             .as_ref()
             .map_or(1.0, |fair| fair.cost_of_offered());
-        self.estimates.arrival_rate() * cost * self.slot_time() / f64::from(self.limit.base())
+        self.estimates.arrival_rate() * cost * self.answer_gap()
     }
 
     /// Calls `read` with the hysteresis levels in force.

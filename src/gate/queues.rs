@@ -186,6 +186,7 @@ impl<T> WaitQueues<T> {
         self.link(index);
     }
 
+    #[inline(always)]
     pub fn remove(&mut self, index: u32) -> Waiter<T> {
         self.unlink(index);
         let waiter = self.nodes.remove(index as usize).waiter;

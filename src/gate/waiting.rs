@@ -98,7 +98,7 @@ impl<T> Gate<T> {
         self.next_expiry = self.next_expiry.min(self.expiry(self.queues.get(index)));
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&mut self, index: u32) -> Waiter<T> {
         let waiter = self.queues.remove(index);
         if let Some(fairness) = &mut self.fairness {

@@ -187,9 +187,9 @@ impl Fairness {
         if self.ranking.is_due(now) {
             self.refresh(now, slots.count);
         }
-        let leads = self.follow_leader(request.key);
-        let is_retry = request.retries > 0 || self.retries.is_repeat(now, request.identity);
         let demand = self.keys.offer(now, request.key, self.mean_cost);
+        let is_retry = request.retries > 0 || self.retries.is_repeat(now, request.identity);
+        let leads = self.follow_leader(request.key);
         if leads && self.is_alone() {
             let tier = if is_retry { Tier::Retry } else { Tier::Open };
             let places = self.ranking.add(request.class, tier, f32::MAX, demand.cost);
@@ -202,7 +202,7 @@ impl Fairness {
 
         // Positions are in slots: slot time asked for in a second.
         let capacity = slots.count as f32;
-        let per_request = demand.cost * self.keys.per_horizon() / request.weight;
+        let per_request = demand.cost * (self.keys.per_horizon() / request.weight);
         let recent = demand.recent * per_request;
         let large = LARGE_SHARE * capacity;
         let is_large = recent * request.weight > large;
@@ -263,7 +263,7 @@ impl Fairness {
     /// behind costly ones inside the service, and that must not make a hog of its key.
     #[inline]
     fn discount(&self, demand: &Demand) -> f32 {
-        let cheapness = (demand.cost / self.ranking.mean_cost()).min(1.0);
+        let cheapness = self.ranking.relative(demand.cost).min(1.0);
         match demand.calm_cost {
             Some(calm) if cheapness < 1.0 => (CALM_COST_MARGIN * calm / demand.cost).min(1.0),
             _ => cheapness.sqrt(),

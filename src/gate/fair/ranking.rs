@@ -83,6 +83,10 @@ pub struct Ranking {
     /// All of `bins` as of the last refresh, and the seconds over which it came.
     total: Mass,
     span: f32,
+    /// Quotients of those, which would otherwise be worked out for each request.
+    mean_cost: f32,
+    per_mean_cost: f32,
+    share_of_a_slot: f32,
     refreshed_at: Nanos,
     added: f32,
     fair_share: f32,
@@ -118,6 +122,9 @@ impl Ranking {
             newcomers: 0.0,
             total: Mass::default(),
             span: 0.0,
+            mean_cost: 0.0,
+            per_mean_cost: f32::INFINITY,
+            share_of_a_slot: 0.0,
             refreshed_at: now,
             added: 0.0,
             fair_share: f32::MAX,
@@ -173,12 +180,17 @@ impl Ranking {
     /// The share of the offered work that is beyond this many slots.
     #[inline]
     pub fn surplus(&self, slots: f32) -> f32 {
-        1.0 - slots * self.span / self.total.work.max(f32::MIN_POSITIVE)
+        1.0 - slots * self.share_of_a_slot
     }
 
     /// Of the requests offered, in seconds; 0 before the first refresh.
     pub fn mean_cost(&self) -> f32 {
-        self.total.work / self.total.requests.max(1.0)
+        self.mean_cost
+    }
+
+    /// `cost` over the mean cost.
+    pub fn relative(&self, cost: f32) -> f32 {
+        cost * self.per_mean_cost
     }
 
     #[inline]
@@ -204,6 +216,9 @@ impl Ranking {
         self.newcomers = faded(self.newcomers, kept);
         self.span *= kept;
         self.total = Mass::default().plus(self.total, kept);
+        self.mean_cost = self.total.work / self.total.requests.max(1.0);
+        self.per_mean_cost = self.mean_cost.recip();
+        self.share_of_a_slot = self.span / self.total.work.max(f32::MIN_POSITIVE);
     }
 
     /// The position under which the keys that have been seen before ask for this much work.

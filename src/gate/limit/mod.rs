@@ -110,12 +110,12 @@ pub(super) struct ConcurrencyLimit {
     /// `current`, but for probes.
     base: u32,
     reason: LimitReason,
-    /// Answers a second by the curve.
-    throughput: f64,
-    /// The limit for which `throughput` was worked out, or 0, and when the round then under way
+    /// Nanoseconds between answers by the curve, or 0.
+    answer_gap: f64,
+    /// The limit for which `answer_gap` was worked out, or 0, and when the round then under way
     /// began.
-    throughput_limit: u32,
-    throughput_round: Nanos,
+    gap_limit: u32,
+    gap_round: Nanos,
 }
 
 impl ConcurrencyLimit {
@@ -128,9 +128,9 @@ impl ConcurrencyLimit {
             current: Settings::UNLIMITED,
             base: Settings::UNLIMITED,
             reason: LimitReason::Configured,
-            throughput: 0.0,
-            throughput_limit: 0,
-            throughput_round: now,
+            answer_gap: 0.0,
+            gap_limit: 0,
+            gap_round: now,
         };
         limit.reconfigure(now, concurrency, 0);
         limit
@@ -202,10 +202,10 @@ impl ConcurrencyLimit {
         self.always_learns || self.is_automatic()
     }
 
-    /// The mean latency in nanoseconds with every slot of an automatic limit in use, once there is
-    /// a curve.
-    pub fn latency_when_full(&self) -> Option<f64> {
-        (self.throughput > 0.0).then(|| f64::from(self.base) / self.throughput * 1e9)
+    /// The mean time between answers in nanoseconds with every slot of an automatic limit in use, once
+    /// there is a curve.
+    pub fn answer_gap(&self) -> Option<f64> {
+        (self.answer_gap > 0.0).then_some(self.answer_gap)
     }
 
     #[inline]
@@ -302,8 +302,8 @@ impl ConcurrencyLimit {
                 self.base = limit;
                 self.current = limit;
                 self.reason = LimitReason::Configured;
-                self.throughput = 0.0;
-                self.throughput_limit = 0;
+                self.answer_gap = 0.0;
+                self.gap_limit = 0;
                 return;
             }
         };
@@ -317,23 +317,28 @@ impl ConcurrencyLimit {
         } else {
             setting.reason
         };
-        self.update_throughput();
+        self.update_answer_gap();
     }
 
     /// Reads the curve afresh once in a round, which keeps that cost off most requests.
-    fn update_throughput(&mut self) {
-        let limit = std::mem::replace(&mut self.throughput_limit, self.base);
-        let round = std::mem::replace(&mut self.throughput_round, self.learner.round.began);
+    fn update_answer_gap(&mut self) {
+        let limit = std::mem::replace(&mut self.gap_limit, self.base);
+        let round = std::mem::replace(&mut self.gap_round, self.learner.round.began);
         if round != self.learner.round.began || limit == 0 {
             let in_flight = f64::from(self.base);
-            self.throughput = self
+            let throughput: f64 = self
                 .curve()
                 .fits()
                 .map(|(fit, weight)| weight * fit.throughput(in_flight))
                 .sum();
+            self.answer_gap = if throughput > 0.0 {
+                1e9 / throughput
+            } else {
+                0.0
+            };
         } else if self.reason.follows_demand() {
             // Within a round the limit only rises where the service is thought to keep up.
-            self.throughput *= f64::from(self.base) / f64::from(limit);
+            self.answer_gap *= f64::from(limit) / f64::from(self.base);
         }
     }
 }
