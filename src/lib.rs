@@ -12,7 +12,8 @@ pub mod cli;
 pub mod clock;
 #[doc(hidden)]
 pub mod config;
-mod daemon;
+#[doc(hidden)]
+pub mod daemon;
 #[doc(hidden)]
 pub mod forecast;
 #[doc(hidden)]

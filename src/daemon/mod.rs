@@ -12,8 +12,6 @@ pub mod logging;
 mod reload;
 mod signals;
 mod store;
-#[cfg(test)]
-mod tests;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -51,23 +51,31 @@ fn run_names_what_stops_it() {
     spillway("run").refused(&["--upstream"]);
 }
 
+fn overloading_demo(flags: &str) -> serde_json::Value {
+    let result = spillway(&format!("demo {flags} --json")).json();
+    assert!(result["clients"]["refused"].as_u64() > Some(50), "{result}");
+    assert_eq!(result["clients"]["failed"], 0, "{result}");
+    assert!(result["observed"]["blocking_ratio"].is_f64(), "{result}");
+    let predicted = &result["predicted"]["analytic"];
+    assert!(predicted["blocking_ratio"].is_f64(), "{result}");
+    result
+}
+
 #[test]
-fn each_demo_overloads_its_service_and_ends_by_itself() {
-    let [_, surge] = ["--thresholds --seconds 5", "--seconds 6"].map(|flags| {
-        let result = spillway(&format!("demo {flags} --json")).json();
-        assert!(result["clients"]["refused"].as_u64() > Some(50), "{result}");
-        assert_eq!(result["clients"]["failed"], 0, "{result}");
-        assert!(result["observed"]["blocking_ratio"].is_f64(), "{result}");
-        let predicted = &result["predicted"]["analytic"];
-        assert!(predicted["blocking_ratio"].is_f64(), "{result}");
-        result
-    });
+fn the_demo_of_thresholds_overloads_its_service_and_ends_by_itself() {
+    overloading_demo("--thresholds --seconds 5");
+    let text = spillway("demo --thresholds --seconds 1").text();
+    assert_contains(&text, "observed  predicted");
+}
+
+#[test]
+fn the_demo_of_a_surge_overloads_its_service_and_ends_by_itself() {
+    // The surge is the second half. Twice the capacity is only a burst for its first three seconds.
+    let surge = overloading_demo("--seconds 9");
     assert!(surge["foreseen"]["blocking_ratio"].is_f64(), "{surge}");
     // A surge this short leaves the numbers served close on a machine that stalls.
     let gave_up = |side: &str| surge["surge"][side]["gave_up"].as_u64().unwrap();
     assert!(gave_up("protected") < gave_up("unprotected"), "{surge}");
-    let thresholds = spillway("demo --thresholds --seconds 1").text();
-    assert_contains(&thresholds, "observed  predicted");
     assert_contains(&spillway("demo --seconds 1").text(), "unprotected");
 }
 

@@ -19,6 +19,7 @@ mod lifecycle;
 mod limits;
 mod methods;
 mod metrics;
+mod names;
 mod policies;
 mod protocols;
 mod proxy_protocol;

@@ -1,14 +1,14 @@
-//! What needs a resolver of the test's own, and so cannot be done through the binary.
+//! Upstreams given by name. These need a resolver of the test's own, so the daemon runs in this process.
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::Duration;
 
+use spillway::config::Config;
+use spillway::daemon::{Daemon, Listeners, prepare};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::sleep;
-
-use super::*;
 
 /// The port that the name stands for now; 0 while the resolver is down.
 static PORT: AtomicU16 = AtomicU16::new(0);
