@@ -236,6 +236,10 @@ impl<T> Gate<T> {
             load,
             unevenness: self.estimates.burst_size() + self.limit.variability() + unseen - 0.5,
             limit_rising: self.limit.is_rising(),
+            capacity_in_doubt: self.overload.is_backing_up()
+                && self
+                    .limit
+                    .may_be_too_low(1e9 * self.estimates.arrival_rate()),
             silent_for: if self.idle_detector.has_answers() {
                 silent_for
             } else {

@@ -55,6 +55,8 @@ pub(super) struct Conditions {
     pub unevenness: f64,
     /// The limit is still rising, so the service may well take the whole queue.
     pub limit_rising: bool,
+    /// Few answers have been seen, and chance alone may have made the service look too small.
+    pub capacity_in_doubt: bool,
     /// Since a request last ended, while some are in flight.
     pub silent_for: Nanos,
 }
@@ -225,7 +227,9 @@ impl OverloadDetector {
         // While nothing is answered, the slots may be held by polls that have yet to be recognised.
         let answering = (conditions.silent_for as f64)
             < conditions.latency + SILENT_ANSWERS * conditions.answer_gap;
-        if outgrown && plausible && (answering || stopped) && self.overload.is_none() {
+        // Waiting for more evidence costs nothing until clients give up.
+        let is_sure = !conditions.capacity_in_doubt || standing.impatient > 0;
+        if outgrown && plausible && ((answering && is_sure) || stopped) && self.overload.is_none() {
             let excess = standing.counts.excess() as u64;
             self.overload = Some(Overload {
                 since: now,

@@ -150,7 +150,7 @@ fn first_answers_that_are_quick_by_luck_are_seldom_taken_for_the_usual_latency()
     };
     let refusing = (0..450).filter(refuses).count();
     // A round of a few answers can also be slow by luck, and that looks the same as a small service.
-    assert!(refusing <= 13, "{refusing} of 450 cold starts refused");
+    assert!(refusing <= 3, "{refusing} of 450 cold starts refused");
 }
 
 #[test]

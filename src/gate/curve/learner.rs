@@ -14,6 +14,9 @@ const TURNOVER: f64 = 0.4;
 /// A first round of six answers has this much more variance, once that of their logarithms reaches the second.
 const FIRST_LUCK: f64 = 2.0;
 const UNEVEN: f64 = 1.0 / 3.0;
+/// Up to this many answers, a capacity that has this probability is not ruled out.
+const FEW_ANSWERS: f64 = 300.0;
+const OUTSIDE_CHANCE: f64 = 0.03;
 
 /// A recovery shows in about the last 24 answers, when they are this many times as quick as before.
 const RECENT_DECAY: f64 = 1.0 - 1.0 / 24.0;
@@ -49,6 +52,12 @@ impl Learner {
     /// The squared coefficient of variation of latencies, over rounds.
     pub fn variability(&self) -> f64 {
         self.variability.get()
+    }
+
+    /// Whether so little has been seen that the service may yet prove to take `rate` requests a second.
+    pub fn may_be_underrated(&self, rate: f64) -> bool {
+        self.answers < FEW_ANSWERS
+            && self.curve.probability(|fit| fit.capacity() > rate) > OUTSIDE_CHANCE
     }
 
     /// Both numbers in flight include this request. Returns its cost.

@@ -193,6 +193,11 @@ impl ConcurrencyLimit {
         self.reason.follows_demand() && !self.automatic.as_ref().is_some_and(Automatic::has_slowed)
     }
 
+    /// Whether an automatic limit rests on so few answers that the service may yet take `rate` requests a second.
+    pub fn may_be_too_low(&self, rate: f64) -> bool {
+        self.is_automatic() && self.learner.may_be_underrated(rate)
+    }
+
     pub fn is_automatic(&self) -> bool {
         self.automatic.is_some()
     }

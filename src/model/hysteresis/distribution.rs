@@ -6,7 +6,7 @@
 //! removes the aliasing of the geometric tail. Every inversion is checked against the direct
 //! recursion, which is used instead where the tail is not geometric.
 
-use rustfft::{FftPlanner, num_complex::Complex64};
+use rustfft::{Fft, FftDirection, algorithm::Radix4, num_complex::Complex64};
 
 use super::chain::{Chain, Regime};
 use super::{MAX_HEAVY_STATES, MAX_STATES, Solution};
@@ -150,15 +150,15 @@ impl Solution {
         }
         let mut tails: Vec<Complex64> =
             (0..points).map(|k| walk.arrivals.above(k).into()).collect();
-        let mut planner = FftPlanner::new();
-        let forward = planner.plan_fft_forward(points);
+        // The planner would bring in the algorithms for every other length, which are slow to compile.
+        let forward = Radix4::new(points, FftDirection::Forward);
         forward.process(&mut entries);
         forward.process(&mut tails);
         entries
             .iter_mut()
             .zip(&tails)
             .for_each(|(entry, tail)| *entry /= (1.0 - tail) * points as f64);
-        planner.plan_fft_inverse(points).process(&mut entries);
+        Radix4::new(points, FftDirection::Inverse).process(&mut entries);
         let mut terms: Vec<f64> = entries.iter().map(|term| term.re).collect();
         let noise = NOISE * terms.iter().copied().fold(0.0, f64::max);
         remove_aliasing(&mut terms, 1.0 / walk.arrivals.exactly(0), noise);
