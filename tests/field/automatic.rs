@@ -256,6 +256,13 @@ fn answers_that_are_late_from_waiting_do_not_keep_the_limit_under_the_knee() {
 }
 
 #[test]
+fn one_round_that_is_quick_by_luck_does_not_make_all_later_ones_look_crowded() {
+    // The quick answers of its second round take a tenth of their usual time.
+    let score = member(2646).score();
+    assert!(score > 0.8, "{score}");
+}
+
+#[test]
 fn a_service_that_answers_in_an_instant_is_not_held_to_a_few_slots() {
     let world = steady(Kind::Pool, 1, &[(5.0, 5000.0)], 0.00002, 1.0);
     let mut lowest = u32::MAX;

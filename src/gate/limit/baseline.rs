@@ -32,6 +32,9 @@ const CALM_RATE_GAIN: f64 = 0.3;
 /// The mean latency is never taken to have risen by more than this many times what the quick
 /// answers' has.
 const QUICK_MARGIN: f64 = 1.5;
+/// The lowest latency of the quick answers is kept for good, so a few that were quick by luck must not set it.
+/// Its error is at least this many times the variance of the latencies' logarithms, over the root of their number.
+const QUICK_LUCK: f64 = 1.5;
 /// Before any calm, the baseline falls with this gain towards what the quick answers imply. They are
 /// the more a matter of chance the wider latencies spread, so it stays this many deviations above that.
 const GUESS_GAIN: f64 = 0.3;
@@ -172,7 +175,8 @@ impl Baseline {
     /// their speed, the baseline was too low: it was taken before any costly request had ended.
     fn follow_quick_answers(&mut self, evidence: &Evidence, weight: f64) {
         let Some(quick) = evidence.quick else { return };
-        let upper_bound = quick.latency * quick.error.exp();
+        let luck = QUICK_LUCK * evidence.log_variance / evidence.answers.sqrt();
+        let upper_bound = quick.latency * quick.error.max(luck).exp();
         let (unloaded, usual) = self.quick.get_or_insert((upper_bound, quick.latency));
         *unloaded = unloaded.min(upper_bound);
         *usual = quick
