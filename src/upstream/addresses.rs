@@ -19,6 +19,9 @@ const FAILURES_TO_EJECT: u32 = 5;
 const MAX_EJECTION: Nanos = 8 * SECOND;
 /// An address that returns begins with this much of its share of requests.
 const FIRST_SHARE: f64 = 0.05;
+/// 2^32 over the golden ratio. Steps of this size cover the range evenly, so that such an address's
+/// requests come at a steady pace, with no long gaps and no bunches.
+const TURN_STEP: u32 = 0x9e37_79b9;
 const MAX_PER_NAME: usize = 256;
 
 pub type Resolver = fn(&str, u16) -> io::Result<Vec<SocketAddr>>;
@@ -31,6 +34,17 @@ pub fn system_resolver(name: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
 pub enum Target {
     Network(SocketAddr),
     Unix(PathBuf),
+}
+
+/// An address's claim to a request, the strongest first. Only one that is being eased in has any but the ordinary.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Turn {
+    /// It gets the request unless another address is less busy.
+    Due,
+    Ordinary,
+    /// It gets the request only if it is the least busy.
+    Spare,
+    SitsOut,
 }
 
 pub struct Address {
@@ -48,6 +62,8 @@ pub struct Address {
     /// It is being eased in for this long, up to this time. The time is 0 when it is not.
     slow_start: AtomicU64,
     slow_until: AtomicU64,
+    /// Moves by `TURN_STEP` for each request meanwhile.
+    position: AtomicU32,
 }
 
 impl Address {
@@ -64,6 +80,7 @@ impl Address {
             has_refused: false.into(),
             slow_start: 0.into(),
             slow_until: 0.into(),
+            position: 0.into(),
         })
     }
 
@@ -79,21 +96,26 @@ impl Address {
                 || self.outstanding.load(Relaxed) > 0)
     }
 
-    /// Whether it is passed over for one request, because it is being eased in among this many.
-    pub fn sits_out(&self, addresses: usize) -> bool {
+    /// Its claim to one request, as one of this many addresses.
+    pub fn next_turn(&self, addresses: usize) -> Turn {
         let until = self.slow_until.load(Relaxed);
         if until == 0 {
-            return false;
+            return Turn::Ordinary;
         }
         let left = until.saturating_sub(clock::now());
         if left == 0 {
             self.slow_until.store(0, Relaxed);
         }
         let progress = (1.0 - left as f64 / self.slow_start.load(Relaxed) as f64).max(FIRST_SHARE);
-        // An idle address wins every request that it is considered for. So that chance starts out as
-        // a part of an even share, and reaches 1 only at the end.
-        let even = 1.0 / addresses as f64;
-        fastrand::f64() >= progress * (even + (1.0 - even) * progress.powi(3))
+        let share = progress / addresses as f64;
+        // Beside busy addresses, an idle one wins every request that it is considered for. So it is
+        // considered for little more than its share at first, and for all only at the end.
+        let considered = share + (progress - share) * progress.powi(3);
+        match f64::from(self.position.fetch_add(TURN_STEP, Relaxed)) / f64::from(u32::MAX) {
+            position if position < share => Turn::Due,
+            position if position < considered => Turn::Spare,
+            _ => Turn::SitsOut,
+        }
     }
 
     /// Its health checks have found it well again.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::address_pool::AddressPool;
-use super::addresses::{Address, Addresses};
+use super::addresses::{Address, Addresses, Turn};
 use super::connect::Connection;
 use super::error::Failure;
 use super::lease::Outstanding;
@@ -75,10 +75,12 @@ impl Pool {
             .chain(before)
             .filter(|pool| !tried.iter().any(|tried| Rc::ptr_eq(pool, tried)));
         let best = untried.min_by_key(|pool| {
+            let turn = pool.address.next_turn(pools.len());
             (
                 pool.address.is_ejected(),
-                pool.address.sits_out(pools.len()),
+                turn == Turn::SitsOut,
                 pool.address.outstanding.load(Relaxed),
+                turn,
             )
         });
         best.cloned().map(Outstanding::new)

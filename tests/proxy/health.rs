@@ -104,7 +104,8 @@ async fn an_address_that_returns_is_eased_in() {
     sick.health.store(200, Relaxed);
     proxy.await_line("address is up").await;
     let share = requests_to(&sick, &proxy).await;
-    assert!((1..40).contains(&share), "{share} of 200");
+    // A twentieth of its half.
+    assert!((4..=6).contains(&share), "{share} of 200");
 }
 
 #[tokio::test]
