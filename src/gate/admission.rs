@@ -48,7 +48,7 @@ impl<T> Gate<T> {
                 return Err(self.refuse(request, Outcome::Ramp, wait));
             }
         }
-        if self.level == 0 {
+        if self.level == 0 || self.is_spared(request) {
             return Ok(());
         }
         // The throttle's share is of those that the ramp has left.
@@ -188,8 +188,8 @@ impl<T> Gate<T> {
     /// Admits a request that reached the gate at `entered`.
     #[inline(always)]
     pub(super) fn start(&mut self, now: Nanos, request: &Request, entered: Nanos) -> Slot {
-        let idle = self.is_idle(request);
-        if idle {
+        let slotless = self.slotless(request);
+        if slotless.is_some() {
             self.idle += 1;
         } else {
             if self.in_flight == 0 {
@@ -197,7 +197,7 @@ impl<T> Gate<T> {
                 self.last_ending = now;
             }
             self.in_flight += 1;
-            self.limit.started(now);
+            self.limit.started(now, self.in_flight);
         }
         if !request.streaming {
             if let Some(fairness) = &mut self.fairness {
@@ -218,7 +218,7 @@ impl<T> Gate<T> {
             tracked: self
                 .limit
                 .is_automatic()
-                .then(|| self.idle_detector.start(now, request, idle)),
+                .then(|| self.idle_detector.start(now, request, slotless)),
         }
     }
 

@@ -2,7 +2,7 @@
 //! of idle requests and the detection of overload.
 
 use super::fair::Lane;
-use super::idle::Counted;
+use super::idle::{Counted, Slotless};
 use super::limit::Demand;
 use super::overload::Conditions;
 use super::queues::Place;
@@ -12,7 +12,9 @@ use super::{Ending, Gate, Hysteresis, Level, Nanos, Order, Request, SECOND, Slot
 const REVIEWS_PER_LATENCY: f64 = 4.0;
 const MIN_REVIEW_INTERVAL: Nanos = SECOND / 50;
 const MAX_REVIEW_INTERVAL: Nanos = SECOND / 4;
-/// The most slots lent beyond the limit while the upstream is silent.
+/// While the upstream is silent, a slot is lent beyond the limit each time that a request would be overdue, and
+/// no more often than once in this many latencies. The second is the most lent.
+const LATENCIES_PER_LOAN: f64 = 1.5;
 const MAX_EXTRA_SLOTS: u32 = 8;
 /// In an overload a waiter is given up on after this many times the wait at the onset, and no
 /// sooner than the bound.
@@ -32,7 +34,7 @@ impl<T> Gate<T> {
         let now = self.advance(now);
         if slot
             .tracked
-            .is_some_and(|tracked| self.idle_detector.mark_idle(tracked))
+            .is_some_and(|tracked| self.idle_detector.mark_idle(now, slot, tracked))
         {
             self.count_as_idle(now - slot.started);
             self.settle(now);
@@ -45,11 +47,28 @@ impl<T> Gate<T> {
         self.limit.client_left();
     }
 
-    /// Whether a request would count as idle from its start.
+    /// Whether a request would need no slot from its start.
     #[inline]
     pub fn is_idle(&self, request: &Request) -> bool {
-        self.limit.is_automatic()
-            && (request.streaming || self.idle_detector.is_idle_endpoint(request.endpoint))
+        self.slotless(request).is_some()
+    }
+
+    #[inline]
+    pub(super) fn slotless(&self, request: &Request) -> Option<Slotless> {
+        if !self.limit.is_automatic() {
+            None
+        } else if request.streaming {
+            Some(Slotless::Idle)
+        } else {
+            self.idle_detector
+                .slotless(self.totals.at, request.endpoint, self.in_flight)
+        }
+    }
+
+    /// The automatic throttle refuses to relieve the slots, so it has nothing to gain from a brief request.
+    pub(super) fn is_spared(&self, request: &Request) -> bool {
+        self.settings.hysteresis == Hysteresis::FollowLimit
+            && self.slotless(request) == Some(Slotless::Brief)
     }
 
     /// For a simulation that starts in the middle of an overload.
@@ -110,6 +129,7 @@ impl<T> Gate<T> {
     fn demand(&self, now: Nanos) -> Demand {
         Demand {
             in_flight: self.in_flight,
+            total_age: self.idle_detector.total_age(now),
             waiting: self.queues.count(Place::Room),
             queued_for: self.overload.queued_for(now),
             overloaded: self.overload.overload().is_some(),
@@ -127,17 +147,33 @@ impl<T> Gate<T> {
             return true;
         };
         let answered = ending.is_sound() && !slot.streaming;
-        let (counted, recall) = self.idle_detector.finish(now, slot, tracked, answered);
+        let counted = self.idle_detector.finish(now, slot, tracked, answered);
         match counted {
-            Counted::Idle => self.idle -= 1,
-            Counted::Throughout | Counted::Recalled => self.in_flight -= 1,
+            Counted::Slotless => self.idle -= 1,
+            Counted::Throughout => self.in_flight -= 1,
+            Counted::Recalled => {
+                self.in_flight -= 1;
+                self.last_ending = now;
+                self.limit
+                    .recalled_ended(now, self.idle_detector.recalled());
+                if answered {
+                    self.estimates.answered(now - slot.started);
+                }
+            }
         }
-        if let Some(recall) = recall {
+        self.recall_idle(now);
+        counted == Counted::Throughout
+    }
+
+    /// Gives their slots back to idle requests that have proved to do work.
+    #[inline]
+    fn recall_idle(&mut self, now: Nanos) {
+        if let Some(recall) = self.idle_detector.take_recall() {
             self.idle -= recall.requests;
             self.in_flight += recall.requests;
-            self.limit.restart(now, recall.slows_above);
+            self.limit.restart(now, recall.borne);
+            self.estimates.forget_service();
         }
-        counted == Counted::Throughout
     }
 
     /// Learns from a request that held its slot to its end.
@@ -205,7 +241,8 @@ impl<T> Gate<T> {
             self.release_idle(now);
             if waiting {
                 self.limit.demand_exceeds(now, self.demand(now));
-                let overdue = silent_for / self.idle_detector.overdue_after();
+                let least = (LATENCIES_PER_LOAN * latency) as Nanos;
+                let overdue = silent_for / self.idle_detector.overdue_after().max(least);
                 self.extra_slots = self
                     .extra_slots
                     .max(overdue.min(MAX_EXTRA_SLOTS.into()) as u32);
@@ -236,10 +273,7 @@ impl<T> Gate<T> {
             load,
             unevenness: self.estimates.burst_size() + self.limit.variability() + unseen - 0.5,
             limit_rising: self.limit.is_rising(),
-            capacity_in_doubt: self.overload.is_backing_up()
-                && self
-                    .limit
-                    .may_be_too_low(1e9 * self.estimates.arrival_rate()),
+            capacity_in_doubt: self.is_capacity_in_doubt(),
             silent_for: if self.idle_detector.has_answers() {
                 silent_for
             } else {
@@ -256,11 +290,22 @@ impl<T> Gate<T> {
         }
     }
 
+    /// Whether a queue that is backing up may still prove to be no overload.
+    fn is_capacity_in_doubt(&self) -> bool {
+        self.overload.is_backing_up()
+            && self.overload.overload().is_none()
+            && (self.idle_detector.suspects_polls(self.in_flight)
+                || self
+                    .limit
+                    .may_be_too_low(1e9 * self.estimates.arrival_rate()))
+    }
+
     /// Frees the slots of requests that have turned out only to wait.
     fn release_idle(&mut self, now: Nanos) {
         while let Some(held) = self.idle_detector.next_idle(now) {
             self.count_as_idle(held);
         }
+        self.recall_idle(now);
     }
 
     fn count_as_idle(&mut self, held: Nanos) {

@@ -366,10 +366,7 @@ impl<T> Gate<T> {
     /// The mean time for which a slot is held when all are in use, in nanoseconds; 0 before the
     /// first answer.
     fn slot_time(&self) -> f64 {
-        let slots = f64::from(self.limit.base());
-        self.limit
-            .answer_gap()
-            .map_or(self.estimates.service(), |gap| slots * gap)
+        f64::from(self.limit.base()) * self.answer_gap()
     }
 
     /// The mean time between answers when all slots are in use, in nanoseconds.

@@ -55,7 +55,7 @@ pub(super) struct Conditions {
     pub unevenness: f64,
     /// The limit is still rising, so the service may well take the whole queue.
     pub limit_rising: bool,
-    /// Few answers have been seen, and chance alone may have made the service look too small.
+    /// Chance among few answers, or polls that are not yet recognised, may have made the service look too small.
     pub capacity_in_doubt: bool,
     /// Since a request last ended, while some are in flight.
     pub silent_for: Nanos,

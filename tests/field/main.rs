@@ -3,6 +3,7 @@
 mod automatic;
 mod contests;
 mod fairness;
+mod kinds;
 mod lab;
 mod predictions;
 mod scenarios;

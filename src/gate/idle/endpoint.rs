@@ -1,94 +1,185 @@
 //! What one endpoint's requests have shown: whether they only wait, or do work.
 
-use super::burden::{Burden, Others};
+use super::burden::Burden;
+use super::durations::Durations;
+use super::length::Length;
+use super::usual::Usual;
 use crate::gate::Nanos;
 
-/// An endpoint is idle while it has this many overdue requests for each quick one, over about the last `HISTORY`.
-const IDLE_RATIO: u32 = 3;
+/// A long endpoint is idle once this many of its requests have been overdue, and for as long as those
+/// and the idle ones outnumber the quick ones, over about the last `HISTORY`.
+const MIN_OVERDUE: u32 = 3;
 const HISTORY: u32 = 1 << 14;
-/// An endpoint whose typical request takes between these multiples of the time to be overdue is merely costly. One whose
-/// typical request is quicker may hold polls as well, and each of its requests is judged alone.
-const COSTLY: (f64, f64) = (0.125, 2.0);
-/// A slower one does work if its requests take this much longer, as a logarithm, when more of them are open.
-const SLOWDOWN: f32 = 0.5;
-
-/// Of the logarithms of some durations in seconds.
-#[derive(Clone, Copy, Default)]
-struct Durations {
-    count: f32,
-    mean: f32,
-    variance: f32,
-}
-
-impl Durations {
-    fn add(&mut self, log: f32) {
-        self.count = (self.count + 1.0).min(64.0);
-        let error = log - self.mean;
-        self.mean += error / self.count;
-        self.variance += (error * (log - self.mean) - self.variance) / self.count;
-    }
-
-    /// The variance of the mean. A few durations say little of their spread, so it starts out large.
-    fn doubt(&self) -> f32 {
-        (self.variance + 1.0 / self.count) / self.count
-    }
-}
+/// An endpoint is not long if it gave this share of the answers that are usual.
+const OWN_SHARE: f64 = 0.7;
+/// An endpoint that has been treated as long stays so down to this share of the length that it took.
+const STILL_LONG: f64 = 0.3;
+/// One that is not long is merely costly if most of its requests take this share of the time to be
+/// overdue. One with quicker requests may hold polls as well, and each of them is judged alone.
+const COSTLY: f64 = 0.125;
+/// That takes this many more costly requests than others. Either lead counts up to the second number.
+const COSTLY_LEAD: i32 = 3;
+const MAX_LEAD: i32 = 40;
+/// A brief endpoint's requests are flooding the service if those open have lasted this many times their
+/// usual length, and the second number of nanoseconds.
+const FLOODED_LENGTHS: f64 = 3.0;
+const FLOODED_AGE: f64 = 15e6;
+/// Durations are recorded for an endpoint's first requests, and for this many after each overdue one.
+const FIRST_WATCHED: u32 = 16;
+const WATCHED: u32 = 256;
 
 #[derive(Clone, Default)]
 pub struct Endpoint {
     pub key: u32,
-    pub open: u32,
-    /// Its requests that were answered in good time, and those that were overdue. Both are halved when either is large.
-    pub quick: u32,
-    overdue: u32,
-    /// How many more of its durations are recorded. Each overdue request renews this.
-    pub watched: u32,
     /// Its requests in flight that are counted as idle, and those that were until it proved to do work.
     pub idle: u32,
     pub recalled: u32,
-    all_durations: Durations,
-    /// By the number of its requests that were open as each began, in doublings.
-    durations: [Durations; 12],
-    /// How many of its requests can be open before they slow down, if they have been seen to.
-    pub slows_above: Option<u32>,
-    burden: Burden,
+    /// Its requests that were quick, and those that were overdue. Both are halved when either is large.
+    quick: u32,
+    overdue: u32,
+    /// Its answers that went into what is usual.
+    pub usual_answers: f64,
+    /// Its costly requests, less the others.
+    costly_lead: i32,
+    /// How many more of its durations are recorded.
+    watched: u32,
+    /// How many were open when it proved to be heavy.
+    crowd: Option<u32>,
+    pub length: Length,
+    durations: Durations,
+    pub burden: Burden,
 }
 
 impl Endpoint {
     pub fn new(key: u32) -> Self {
         Self {
             key,
+            watched: FIRST_WATCHED,
             ..Self::default()
         }
     }
 
-    /// Its typical duration in nanoseconds, once a few of its requests have ended.
-    fn typical(&self) -> Option<f64> {
-        (self.all_durations.count >= 4.0).then(|| f64::from(self.all_durations.mean.exp()) * 1e9)
+    pub fn open(&self) -> u32 {
+        self.length.open()
     }
 
-    /// Whether being overdue is no sign that a request here is idle, since its requests are merely costly.
-    pub fn does_work(&self, overdue_after: Nanos) -> bool {
-        let ratio = self.typical().unwrap_or(0.0) / overdue_after as f64;
-        self.burden.is_shown()
-            || (ratio > COSTLY.0 && (ratio < COSTLY.1 || self.slows_above.is_some()))
+    /// Whether another endpoint may have its place. One that is watched gives way only after as many tries.
+    pub fn gives_way(&mut self) -> bool {
+        if self.open() > 0 {
+            return false;
+        }
+        let is_watched = self.watched > 0;
+        self.watched -= u32::from(is_watched);
+        !is_watched
+    }
+
+    /// Whether its requests are being let off as a rule, and not one here and there.
+    #[inline]
+    pub fn is_mostly_overdue(&self) -> bool {
+        self.overdue >= MIN_OVERDUE && self.overdue + self.idle > self.quick
+    }
+
+    /// Whether its requests last far longer than the others.
+    #[inline]
+    pub fn is_long(&self, usual: &Usual) -> bool {
+        // Otherwise a crowd would look long beside its own first answers.
+        let is_the_usual = self.usual_answers >= OWN_SHARE * usual.answers;
+        if is_the_usual || self.quick > self.overdue + self.open() {
+            return false;
+        }
+        let was_long = self.is_heavy() || (self.is_mostly_overdue() && self.idle > 0);
+        let share = if was_long { STILL_LONG } else { 1.0 };
+        self.length.unloaded() >= share * usual.long_from()
+    }
+
+    /// Whether it is long, and has proved to do work.
+    pub fn is_heavy(&self) -> bool {
+        self.crowd.is_some()
+    }
+
+    /// Whether its requests are nothing beside a heavy endpoint's, and are not piling up.
+    pub fn is_brief(&self, now: Nanos, usual: &Usual) -> bool {
+        let flooded = (FLOODED_LENGTHS * self.length.least()).max(FLOODED_AGE);
+        self.quick > self.overdue
+            && !self.is_heavy()
+            && !self.is_long(usual)
+            && (self.open() < 2 || self.length.mean_age(now) < flooded)
+    }
+
+    /// Whether being overdue is no sign that a request here is idle.
+    pub fn does_work(&self, usual: &Usual) -> bool {
+        self.is_heavy() || (self.costly_lead >= COSTLY_LEAD && !self.is_long(usual))
+    }
+
+    /// Whether it is long, and has not proved to do work.
+    #[inline]
+    pub fn may_be_polls(&self, usual: &Usual) -> bool {
+        self.is_long(usual) && !self.is_heavy()
     }
 
     #[inline]
-    pub fn is_idle(&self, overdue_after: Nanos) -> bool {
-        self.overdue >= IDLE_RATIO * (1 + self.quick) && !self.does_work(overdue_after)
+    pub fn is_idle(&self, usual: &Usual) -> bool {
+        self.is_mostly_overdue() && self.may_be_polls(usual)
     }
 
-    /// Counts a request as idle on the strength of its age, or of this endpoint's past.
-    pub fn let_off(&mut self, others: Others) {
-        self.idle += 1;
-        self.burden.grew(self.idle, others);
+    /// With every slot taken nothing can overtake a request, but here that proof is not needed.
+    pub fn is_unlike_the_rest(&self, usual: &Usual) -> bool {
+        self.open() > 1 && (self.quick == 0 || self.is_long(usual))
+    }
+
+    /// Returns how many are now open.
+    #[inline]
+    pub fn request_began(&mut self, now: Nanos) -> u32 {
+        self.length.began(now);
+        self.durations.began(self.open());
+        self.open()
     }
 
     #[inline]
-    pub fn request_ended(&mut self) {
-        self.open -= 1;
-        self.burden.request_ended();
+    pub fn request_ended(
+        &mut self,
+        now: Nanos,
+        duration: Nanos,
+        open_at_start: u32,
+        usual: &Usual,
+    ) {
+        self.length.ended(now, duration);
+        self.durations.ended(open_at_start);
+        self.costly_lead = if duration as f64 > COSTLY * usual.overdue_after() as f64 {
+            MAX_LEAD.min(self.costly_lead + 1)
+        } else {
+            // Polls among the quick requests may all end together, and must not take the lead.
+            (-MAX_LEAD - 2 * self.open() as i32).max(self.costly_lead - 1)
+        };
+    }
+
+    /// Learns from a request's duration, if the endpoint is being watched. Returns whether it did.
+    #[inline]
+    pub fn record(&mut self, open_at_start: u32, duration: Nanos) -> bool {
+        let is_watched = self.watched > 0 || self.is_heavy();
+        if is_watched {
+            self.watched = self.watched.saturating_sub(1);
+            self.durations.record(open_at_start, duration);
+        }
+        is_watched
+    }
+
+    /// About how many of its requests the service bears, if they have been seen to slow when more are open.
+    pub fn slows_above(&self, now: Nanos) -> Option<u32> {
+        let by_age = self.length.crowded_from(now).map(|open| 2 * open);
+        by_age.or_else(|| Some(self.durations.slowed_among()? / 2))
+    }
+
+    pub fn set_heavy(&mut self) {
+        self.crowd = Some(self.open());
+        self.length.unsettle();
+    }
+
+    /// It stays heavy until fewer requests prove no quicker, or until it is no longer long.
+    pub fn review_heaviness(&mut self, usual: &Usual) {
+        let (is_long, durations) = (self.is_long(usual), &self.durations);
+        self.crowd
+            .take_if(|crowd| !is_long || durations.are_alike_up_to(*crowd));
     }
 
     #[inline]
@@ -99,7 +190,7 @@ impl Endpoint {
 
     pub fn count_overdue(&mut self) {
         self.overdue += 1;
-        self.watched = 256;
+        self.watched = WATCHED;
         self.forget();
     }
 
@@ -108,34 +199,5 @@ impl Endpoint {
             self.quick /= 2;
             self.overdue /= 2;
         }
-    }
-
-    pub fn record(&mut self, open_at_start: u32, duration: Nanos) {
-        let log = (duration.max(1) as f32 / 1e9).ln();
-        self.all_durations.add(log);
-        let doubling = (open_at_start.ilog2() as usize).min(self.durations.len() - 1);
-        // After a slowdown, those that begin among few may still end in the crowd that is left.
-        if self.slows_above.is_none_or(|open| open_at_start >= open) {
-            self.durations[doubling].add(log);
-        }
-        let known = || {
-            self.durations
-                .iter()
-                .enumerate()
-                .filter(|(_, durations)| durations.count >= 2.0)
-        };
-        // Once it has been seen to slow down, it takes much less to go on believing that.
-        let least = |doubt: f32| {
-            if self.slows_above.is_some() {
-                SLOWDOWN / 2.0
-            } else {
-                SLOWDOWN.max(3.0 * doubt.sqrt())
-            }
-        };
-        let slowed = known().find(|(index, more)| {
-            let mut lower = known().take_while(|(lower, _)| lower < index);
-            lower.any(|(_, fewer)| more.mean - fewer.mean > least(more.doubt() + fewer.doubt()))
-        });
-        self.slows_above = slowed.map(|(doubling, _)| 1 << doubling);
     }
 }

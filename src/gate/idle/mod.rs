@@ -1,28 +1,45 @@
 //! Tells requests that only wait, such as long polls and quiet event streams, from those that load the service.
 //!
 //! Under an automatic limit an idle request gives its slot back and teaches the capacity curve nothing. A request is
-//! taken to be idle when it has lasted far longer than is usual and later ones have overtaken it. An endpoint whose
-//! requests keep doing so is idle from their start, unless they or the others slow down as more of them are open:
-//! those do work.
+//! taken to be idle when it has lasted far longer than is `usual` and later ones have overtaken it. An `endpoint` is
+//! *long* if its requests last that long as a rule (`length`), and they are then idle from their start.
+//!
+//! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
+//! open. Those do work, so they keep their slots, and the limit is then for them. The other endpoints' requests are
+//! *brief* beside them, and go without slots in their turn. So a long endpoint does not shut the others out, even
+//! when it is misjudged.
 
 mod burden;
+mod durations;
 mod endpoint;
+mod holders;
+mod length;
+#[cfg(test)]
+mod tests;
+mod usual;
+mod work;
 
-use std::collections::VecDeque;
+use std::collections::HashSet;
 
-use super::{Nanos, Request, SECOND, Slot};
-use burden::Others;
+use super::{Nanos, Request, Slot};
 use endpoint::Endpoint;
+use holders::{Holder, Holders};
+use usual::Usual;
 
-/// A request is overdue after this many usual latencies, and no sooner than `MIN_OVERDUE`.
-const OVERDUE_LATENCIES: f64 = 25.0;
-const MIN_OVERDUE: Nanos = SECOND / 2;
-/// The usual latency is the mean of about this many answers.
-const USUAL_MEMORY: f64 = 64.0;
-/// The most requests whose ages are followed. Past it, the oldest is taken to be idle.
-const MAX_FOLLOWED: usize = 1 << 16;
 /// The most endpoints remembered. One that finds no place is judged request by request.
 const ENDPOINTS: usize = 128;
+/// The most brief requests in flight without slots. Any more wait for one.
+const MAX_BRIEF: u32 = 256;
+/// Among this many idle requests to its endpoint, an overdue one need only have been overtaken by the next.
+const KNOWN_TO_IDLE: u32 = 2;
+
+/// Why a request needs no slot.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Slotless {
+    Idle,
+    /// It is nothing beside the heavy requests that hold the slots.
+    Brief,
+}
 
 /// How a request that has ended was being counted.
 #[derive(Clone, Copy, PartialEq)]
@@ -31,14 +48,7 @@ pub(super) enum Counted {
     Throughout,
     /// It was idle, and was then given a slot again.
     Recalled,
-    Idle,
-}
-
-/// Idle requests that must hold slots after all, because their endpoint has proved to do work.
-pub(super) struct Recall {
-    pub requests: u32,
-    /// How many can be open before they slow down.
-    pub slows_above: u32,
+    Slotless,
 }
 
 /// A request's place in the [`IdleDetector`].
@@ -48,221 +58,223 @@ pub(super) struct Tracked {
     endpoint: Option<u8>,
     /// Requests open at its endpoint as it began, itself included.
     open_at_start: u32,
-}
-
-struct Followed {
-    started: Nanos,
-    endpoint: Option<u8>,
-    holds_slot: bool,
+    is_brief: bool,
 }
 
 pub(super) struct IdleDetector {
-    /// From the oldest request that may hold a slot, in order of start.
-    followed: VecDeque<Followed>,
-    first_serial: u64,
-    /// Those that have left `followed` as overdue but keep their slots, because their endpoints do work.
-    working: std::collections::HashSet<u64>,
+    holders: Holders,
     endpoints: Vec<Endpoint>,
-    /// Of the requests that held their slots to the end, and how many that is of.
-    usual: Others,
-    answers: f64,
+    /// The indices of the heavy ones.
+    heavy: Vec<u8>,
+    usual: Usual,
+    /// The serial numbers of the requests in flight that wait for their clients.
+    slow_readers: HashSet<u64>,
     /// When the latest request began that was answered in good time.
     overtaken_until: Nanos,
+    /// An endpoint whose idle requests are to be recalled, and how many of them the service bears.
+    to_recall: Option<(u8, u32)>,
+    /// In flight.
+    recalled: u32,
+    brief: u32,
 }
 
 impl IdleDetector {
     pub fn new() -> Self {
         Self {
-            followed: VecDeque::new(),
-            first_serial: 1,
-            working: Default::default(),
+            holders: Holders::new(),
             endpoints: vec![Endpoint::default(); ENDPOINTS],
-            usual: Others::default(),
-            answers: 0.0,
+            heavy: Vec::new(),
+            usual: Usual::default(),
+            slow_readers: HashSet::new(),
             overtaken_until: 0,
+            to_recall: None,
+            recalled: 0,
+            brief: 0,
         }
     }
 
     pub fn overdue_after(&self) -> Nanos {
-        ((OVERDUE_LATENCIES * self.usual.latency) as Nanos).max(MIN_OVERDUE)
+        self.usual.overdue_after()
     }
 
     pub fn has_answers(&self) -> bool {
-        self.answers > 0.0
+        self.usual.answers > 0.0
     }
 
+    /// The sum of the ages of the requests that hold slots, but for those that were overdue and kept them.
     #[inline]
-    pub fn is_idle_endpoint(&self, key: u32) -> bool {
+    pub fn total_age(&self, now: Nanos) -> Nanos {
+        self.holders.total_age(now)
+    }
+
+    /// Recalled requests that are still in flight.
+    pub fn recalled(&self) -> u32 {
+        self.recalled
+    }
+
+    /// Whether most of `in_flight` slots may be held by polls that are too young to be recognised.
+    pub fn suspects_polls(&self, in_flight: u32) -> bool {
+        let oldest = self.holders.oldest();
+        let endpoint = oldest.and_then(|oldest| self.endpoint_of(&oldest));
+        self.has_answers()
+            && endpoint.is_some_and(|it| 2 * it.open() > in_flight && it.may_be_polls(&self.usual))
+    }
+
+    fn endpoint_of(&self, holder: &Holder) -> Option<&Endpoint> {
+        Some(&self.endpoints[usize::from(holder.endpoint?)])
+    }
+
+    /// Of a request to the endpoint `key`, while `in_flight` hold slots.
+    #[inline]
+    pub fn slotless(&self, now: Nanos, key: u32, in_flight: u32) -> Option<Slotless> {
         let endpoint = &self.endpoints[key as usize % ENDPOINTS];
-        endpoint.key == key && endpoint.is_idle(self.overdue_after())
+        if endpoint.key != key {
+            None
+        } else if endpoint.is_idle(&self.usual) {
+            Some(Slotless::Idle)
+        } else {
+            let may_pass = 2 * self.heavy_open() > in_flight && self.brief < MAX_BRIEF;
+            (may_pass && endpoint.is_brief(now, &self.usual)).then_some(Slotless::Brief)
+        }
     }
 
-    /// Follows a request, which takes a slot unless it is `idle` from the start.
     #[inline]
-    pub fn start(&mut self, now: Nanos, request: &Request, idle: bool) -> Tracked {
+    fn heavy_open(&self) -> u32 {
+        let open = |&index: &u8| self.endpoints[usize::from(index)].open();
+        self.heavy.iter().map(open).sum()
+    }
+
+    #[inline]
+    pub fn start(&mut self, now: Nanos, request: &Request, slotless: Option<Slotless>) -> Tracked {
         if request.streaming {
             return Tracked::default();
         }
         let key = request.endpoint;
         let index = key as usize % ENDPOINTS;
         let endpoint = &mut self.endpoints[index];
-        if endpoint.key != key && endpoint.open == 0 {
-            if endpoint.watched == 0 {
-                *endpoint = Endpoint::new(key);
-            }
-            endpoint.watched = endpoint.watched.saturating_sub(1);
+        if endpoint.key != key && endpoint.gives_way() {
+            *endpoint = Endpoint::new(key);
+            self.heavy.retain(|&heavy| usize::from(heavy) != index);
         }
         let place = (endpoint.key == key).then_some(index as u8);
-        endpoint.open += u32::from(place.is_some());
-        if place.is_some() && idle {
-            endpoint.let_off(self.usual);
-        }
         let mut tracked = Tracked {
             serial: 0,
             endpoint: place,
-            open_at_start: endpoint.open,
+            open_at_start: place.map_or(0, |_| endpoint.request_began(now)),
+            is_brief: slotless == Some(Slotless::Brief),
         };
-        if !idle {
-            tracked.serial = self.first_serial + self.followed.len() as u64;
-            self.followed.push_back(Followed {
-                started: now,
-                endpoint: place,
-                holds_slot: true,
-            });
+        match slotless {
+            Some(Slotless::Idle) => self.let_off(now, index as u8),
+            Some(Slotless::Brief) => self.brief += 1,
+            None => {
+                tracked.serial = self.holders.add(Holder {
+                    started: now,
+                    endpoint: place,
+                });
+            }
         }
         tracked
     }
 
-    /// Stops following a request. Returns whether it held a slot until now.
-    #[inline]
-    fn release(&mut self, tracked: Tracked) -> bool {
-        let Some(index) = tracked.serial.checked_sub(self.first_serial) else {
-            return !self.working.is_empty() && self.working.remove(&tracked.serial);
-        };
-        let held = self
-            .followed
-            .get_mut(index as usize)
-            .is_some_and(|request| std::mem::take(&mut request.holds_slot));
-        while self
-            .followed
-            .pop_front_if(|request| !request.holds_slot)
-            .is_some()
-        {
-            self.first_serial += 1;
-        }
-        held
-    }
-
-    /// Marks a request that holds a slot as idle. Returns false if it was already.
-    pub fn mark_idle(&mut self, tracked: Tracked) -> bool {
-        let held = self.release(tracked);
+    /// Takes the slot from a request that waits only for its client. Returns false if it held none.
+    pub fn mark_idle(&mut self, now: Nanos, slot: &Slot, tracked: Tracked) -> bool {
+        let held = self.holders.remove(tracked.serial);
+        // How long a client takes says nothing of the endpoint, so for that the request ends here.
         if let Some(index) = tracked.endpoint.filter(|_| held) {
-            self.endpoints[usize::from(index)].idle += 1;
+            let (endpoint, age) = (&mut self.endpoints[usize::from(index)], now - slot.started);
+            endpoint.request_ended(now, age, tracked.open_at_start, &self.usual);
+            self.slow_readers.insert(tracked.serial);
         }
         held
     }
 
     #[inline]
-    pub fn finish(
-        &mut self,
-        now: Nanos,
-        slot: &Slot,
-        tracked: Tracked,
-        answered: bool,
-    ) -> (Counted, Option<Recall>) {
-        let held = self.release(tracked);
+    pub fn finish(&mut self, now: Nanos, slot: &Slot, tracked: Tracked, answered: bool) -> Counted {
+        let held = self.holders.remove(tracked.serial);
+        if !held && self.slow_readers.remove(&tracked.serial) {
+            return Counted::Slotless;
+        }
         let mut counted = if held {
             Counted::Throughout
         } else {
-            Counted::Idle
+            Counted::Slotless
         };
-        let mut recall = None;
         let duration = now - slot.started;
         let overdue_after = self.overdue_after();
-        let quick = answered && duration < overdue_after / 2;
-        if held && answered {
-            self.answers = (self.answers + 1.0).min(USUAL_MEMORY);
-            let (usual, weight) = (&mut self.usual, self.answers.recip());
-            usual.latency += weight * (duration as f64 - usual.latency);
-            usual.in_flight += weight * (f64::from(slot.in_flight) - usual.in_flight);
-        }
-        if quick {
+        if answered && duration < overdue_after / 2 {
             self.overtaken_until = self.overtaken_until.max(slot.started);
         }
-        if let Some(endpoint) = tracked
-            .endpoint
-            .map(|index| &mut self.endpoints[usize::from(index)])
-        {
-            endpoint.request_ended();
-            if !held && endpoint.recalled > 0 {
+        let mut is_usual = answered && (held || tracked.is_brief);
+        if let Some(index) = tracked.endpoint {
+            let endpoint = &mut self.endpoints[usize::from(index)];
+            endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
+            is_usual &= !endpoint.is_long(&self.usual);
+            endpoint.usual_answers += f64::from(is_usual);
+            if tracked.is_brief {
+                self.brief -= 1;
+            } else if !held && endpoint.recalled > 0 {
                 endpoint.recalled -= 1;
+                self.recalled -= 1;
                 counted = Counted::Recalled;
             } else if !held {
                 endpoint.idle -= 1;
             }
-            if quick {
+            let was_overdue = duration >= overdue_after;
+            if answered && self.usual.is_quick(duration) {
                 endpoint.count_quick();
-            } else if !held && duration >= overdue_after {
+            } else if !held && was_overdue {
                 endpoint.count_overdue();
             }
-            if endpoint.watched > 0 && (answered || duration >= overdue_after) {
-                endpoint.watched -= 1;
-                endpoint.record(tracked.open_at_start.max(1), duration);
-                if let Some(slows_above) = endpoint
-                    .slows_above
-                    .filter(|&open| endpoint.idle > open / 2 && endpoint.does_work(overdue_after))
-                {
-                    let requests = std::mem::take(&mut endpoint.idle);
-                    endpoint.recalled += requests;
-                    recall = Some(Recall {
-                        requests,
-                        slows_above,
-                    });
-                }
+            if (answered || was_overdue) && endpoint.record(tracked.open_at_start, duration) {
+                self.review(now, index);
             }
         }
-        (counted, recall)
+        if is_usual {
+            self.usual.answered(now, duration);
+        }
+        counted
     }
 
     /// Takes the slot from the oldest request, if it has proved to be idle, and returns how long it had held it.
     #[inline]
     pub fn next_idle(&mut self, now: Nanos) -> Option<Nanos> {
         loop {
-            let oldest = self.followed.front()?;
-            let age = now - oldest.started;
-            if age < MIN_OVERDUE && self.followed.len() < MAX_FOLLOWED {
-                return None;
-            }
-            let overdue_after = self.overdue_after();
-            let endpoint = oldest
-                .endpoint
-                .map(|index| &self.endpoints[usize::from(index)]);
-            let overtaken = self.overtaken_until > oldest.started + overdue_after / 2;
-            // With every slot taken nothing can overtake, but an endpoint that has never been quick needs no such proof.
-            let unlike_the_rest =
-                self.has_answers() && endpoint.is_some_and(|it| it.quick == 0 && it.open > 1);
-            if !(age >= overdue_after && (overtaken || unlike_the_rest))
-                && self.followed.len() < MAX_FOLLOWED
-            {
-                return None;
-            }
-            let does_work = endpoint.is_some_and(|endpoint| endpoint.does_work(overdue_after));
+            let oldest = self.holders.oldest()?;
             if let Some(index) = oldest.endpoint {
-                let endpoint = &mut self.endpoints[usize::from(index)];
-                endpoint.count_overdue();
+                self.endpoints[usize::from(index)].length.pass_time(now);
+            }
+            if !self.seems_idle(now, oldest) && !self.holders.is_full() {
+                return None;
+            }
+            let endpoint = self.endpoint_of(&oldest);
+            let does_work = endpoint.is_some_and(|endpoint| endpoint.does_work(&self.usual));
+            self.holders.pass_over_oldest(does_work);
+            if let Some(index) = oldest.endpoint {
+                self.endpoints[usize::from(index)].count_overdue();
                 if !does_work {
-                    endpoint.let_off(self.usual);
+                    self.let_off(now, index);
                 }
             }
-            let serial = self.first_serial;
-            self.release(Tracked {
-                serial,
-                ..Tracked::default()
-            });
             if !does_work {
-                return Some(age);
+                return Some(now - oldest.started);
             }
-            self.working.insert(serial);
         }
+    }
+
+    /// Whether a request is overdue, and that is not just because the whole service has slowed.
+    fn seems_idle(&self, now: Nanos, holder: Holder) -> bool {
+        let mut overdue_after = self.overdue_after();
+        let endpoint = self.endpoint_of(&holder);
+        if endpoint.is_some_and(|it| it.may_be_polls(&self.usual)) {
+            overdue_after = overdue_after.min(self.usual.long_from() as Nanos);
+        }
+        let lead = match endpoint {
+            Some(endpoint) if endpoint.idle >= KNOWN_TO_IDLE => 0,
+            _ => overdue_after / 2,
+        };
+        let is_overtaken = self.overtaken_until > holder.started + lead;
+        let is_unlike_the_rest =
+            self.has_answers() && endpoint.is_some_and(|it| it.is_unlike_the_rest(&self.usual));
+        now - holder.started >= overdue_after && (is_overtaken || is_unlike_the_rest)
     }
 }

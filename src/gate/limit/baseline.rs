@@ -128,6 +128,7 @@ impl Baseline {
             self.follow_calm(evidence);
         } else {
             self.unloaded = self.unloaded.min(upper_bound);
+            self.follow_slowing(evidence);
         }
         self.follow_quick_answers(evidence, weight);
         afresh
@@ -169,6 +170,16 @@ impl Baseline {
         self.calm_log_latency +=
             added / self.calm_precision * (evidence.latency.ln() - self.calm_log_latency);
         self.unloaded = (self.calm_log_latency + self.calm_precision.sqrt().recip()).exp();
+    }
+
+    /// With no more traffic than in the calm, the service itself has changed. A queue in it can explain
+    /// only as much more latency as there are more requests in flight, and the rest is its new speed.
+    fn follow_slowing(&mut self, evidence: &Evidence) {
+        if let Some(calm) = self.calm.filter(|_| self.has_calm_traffic()) {
+            let more = self.usual.in_flight.max(evidence.in_flight) / calm.in_flight;
+            let latency = self.usual.latency.min(evidence.latency);
+            self.unloaded = self.unloaded.max(latency / more.max(1.0));
+        }
     }
 
     /// Whatever slows a service slows its quick answers at least as much. So where they have kept

@@ -25,6 +25,9 @@ use super::curve::{Curve, Learner};
 use super::{Concurrency, Ending, Nanos, Settings, Slot};
 use automatic::Automatic;
 
+/// After a restart, the share of the slots that earlier requests may still hold while the service is measured.
+const FEW_RECALLED: f64 = 0.25;
+
 /// Why the limit is what it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum LimitReason {
@@ -88,6 +91,8 @@ impl LimitReason {
 #[derive(Clone, Copy)]
 pub(super) struct Demand {
     pub in_flight: u32,
+    /// The sum of their ages.
+    pub total_age: Nanos,
     pub waiting: u32,
     /// For how long there have been waiters without a break.
     pub queued_for: Nanos,
@@ -165,6 +170,16 @@ impl ConcurrencyLimit {
         self.apply();
     }
 
+    /// A request that was in flight at the last restart has ended, and left `others` like it. Their
+    /// answers teach nothing, so measuring begins once they hold few of the slots.
+    pub fn recalled_ended(&mut self, now: Nanos, others: u32) {
+        if f64::from(others) >= FEW_RECALLED * f64::from(self.base) {
+            self.restart(now, self.base);
+        } else {
+            self.discount(now - self.learner.round.began);
+        }
+    }
+
     /// The limit in force, which during a probe is the probe's.
     pub fn get(&self) -> u32 {
         self.current
@@ -220,11 +235,12 @@ impl ConcurrencyLimit {
         }
     }
 
+    /// `in_flight` includes this request.
     #[inline]
-    pub fn started(&mut self, now: Nanos) {
+    pub fn started(&mut self, now: Nanos, in_flight: u32) {
         self.learner.round.started(now);
         if let Some(automatic) = &mut self.automatic {
-            automatic.started(now);
+            automatic.started(now, in_flight);
         }
     }
 

@@ -23,6 +23,10 @@ const LEAP_FLOOR: f64 = 64.0;
 const SETTLING_ROUNDS: u32 = 3;
 /// Answers that take this many times as long as before have slowed.
 const SLOWED: f64 = 1.7;
+/// The ages of requests in flight show it sooner, once they imply the first times as long, and the second over the
+/// root of their number more.
+const AGED: f64 = 1.1;
+const AGE_LUCK: f64 = 1.0;
 /// A round whose two measures of latency differ by more than this, as a logarithm, has not settled.
 const UNSETTLED: f64 = 0.4;
 /// What light traffic has tried is forgotten by this share in each round.
@@ -95,6 +99,12 @@ impl Reach {
         self.last_latency / self.first_latency.max(INSTANT)
     }
 
+    /// Whether a `latency` that the ages of `in_flight` requests imply is plainly above that at the start of the search.
+    pub fn is_exceeded_by(&self, latency: f64, in_flight: f64) -> bool {
+        let margin = AGED + AGE_LUCK / in_flight.sqrt();
+        self.first_latency > 0.0 && latency > margin * self.first_latency.max(INSTANT)
+    }
+
     pub fn raise_to(&mut self, value: f64) {
         self.value = self.value.max(value);
     }
@@ -111,6 +121,7 @@ impl Reach {
         kind: RoundKind,
         evidence: &Evidence,
         limit: f64,
+        has_aged: bool,
         demand: Option<u32>,
     ) {
         let before = std::mem::replace(&mut self.last_latency, evidence.latency);
@@ -119,7 +130,7 @@ impl Reach {
             self.first_latency =
                 evidence.latency * (evidence.unsteadiness + evidence.error()).exp();
         }
-        self.slowed = evidence.latency > SLOWED * self.first_latency;
+        self.slowed = has_aged || evidence.latency > SLOWED * self.first_latency;
         let settled = evidence.unsteadiness < UNSETTLED && !jumped;
         let answered_for = evidence
             .in_flight

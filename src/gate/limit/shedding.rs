@@ -3,29 +3,34 @@
 //! Such answers count as saturation only if their share is plainly higher above some number in
 //! flight than below it. A broken endpoint, or a rate limit of the service's own, refuses the same
 //! share at any number and changes nothing.
+//!
+//! The shares are of the requests that began. Refusals come sooner than answers, so while the number in
+//! flight rises, nearly all that have ended at the higher numbers are refusals.
 
 use crate::gate::{Nanos, SECOND};
 
-/// How many of the latest endings are compared.
+/// How many of the latest requests are compared.
 const MEMORY: usize = 256;
-/// The log-likelihood by which two shares must explain those endings better than one.
+/// The log-likelihood by which two shares must explain those better than one.
 const EVIDENCE: f64 = 11.0;
 /// And how much higher the share above must be.
 const MIN_RISE: f64 = 0.3;
-/// One more request than the ceiling is tried after this many endings, or after `PROBE_AFTER`. Each
+/// One more request than the ceiling is tried after this many answers, or after `PROBE_AFTER`. Each
 /// try that fails costs one request.
 const PROBE_EVERY: u32 = 300;
 const PROBE_AFTER: Nanos = 2 * SECOND;
-/// A higher ceiling is adopted after this many answers in a row from above the present one.
+/// A higher ceiling is adopted after this many answers from above the present one. The try fails first
+/// if its refusals are this many standard errors more than the share below the ceiling explains.
 const PROBE_ANSWERS: u32 = 3;
-/// A try by time still waits for this many endings, which bounds the share that tries cost.
-const MIN_ENDINGS_BETWEEN_PROBES: u32 = PROBE_EVERY / 4;
+const PROBE_DEVIATIONS: f64 = 2.0;
+/// A try by time still waits for this many answers, which bounds the share that tries cost.
+const MIN_ANSWERS_BETWEEN_PROBES: u32 = PROBE_EVERY / 4;
 /// The first try goes one higher, and one more for every this many in flight.
 const IN_FLIGHT_PER_STEP: u32 = 32;
 /// A search that finds nothing is repeated once the refusals have grown by one in this many.
 const SKIP_DIVISOR: u32 = 4;
 
-/// One request that has ended.
+/// One request.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Sample {
     /// As it began, itself included.
@@ -37,7 +42,7 @@ struct Sample {
 #[derive(Default)]
 pub struct Shedding {
     /// A ring of the latest `MEMORY`, in which `next` is overwritten next.
-    endings: Vec<Sample>,
+    samples: Vec<Sample>,
     next: usize,
     /// Refusals to let pass before the next search, which keeps the cost of searching low while it
     /// finds nothing.
@@ -49,10 +54,18 @@ struct Ceiling {
     in_flight: u32,
     /// How far above `in_flight` the next try goes. It doubles with each success.
     step: u32,
-    probing: bool,
-    /// Since the last try began or ended: endings, or while probing the answers from above.
-    count: u32,
+    probe: Option<Probe>,
+    /// Answers since the last try ended, and when that was.
+    answers: u32,
     since: Nanos,
+}
+
+/// The requests that began above the ceiling during a try.
+#[derive(Default)]
+struct Probe {
+    began: u32,
+    refused: u32,
+    answered: u32,
 }
 
 impl Ceiling {
@@ -60,10 +73,19 @@ impl Ceiling {
         Self {
             in_flight,
             step: 1 + in_flight / IN_FLIGHT_PER_STEP,
-            probing: false,
-            count: 0,
+            probe: None,
+            answers: 0,
             since: now,
         }
+    }
+}
+
+impl Probe {
+    /// Counts a refusal. Returns whether they are now too many for a service that refuses `share` in any case.
+    fn fails(&mut self, share: f64) -> bool {
+        self.refused += 1;
+        let expected = share * f64::from(self.began);
+        f64::from(self.refused) > expected + PROBE_DEVIATIONS * (expected * (1.0 - share)).sqrt()
     }
 }
 
@@ -72,7 +94,7 @@ impl Shedding {
     pub fn ceiling(&self) -> Option<u32> {
         self.ceiling
             .as_ref()
-            .map(|ceiling| ceiling.in_flight + if ceiling.probing { ceiling.step } else { 0 })
+            .map(|ceiling| ceiling.in_flight + ceiling.probe.as_ref().map_or(0, |_| ceiling.step))
     }
 
     /// Forgets a ceiling that lies above any limit in use.
@@ -81,79 +103,95 @@ impl Shedding {
             .take_if(|ceiling| ceiling.in_flight > in_flight);
     }
 
-    /// Learns from a request that began with `in_flight`, itself included. Returns whether the
-    /// ceiling may have moved.
+    /// `in_flight` includes this request.
     #[inline]
-    pub fn observe(&mut self, now: Nanos, in_flight: u32, shed: bool) -> bool {
-        match self.endings.get_mut(self.next) {
-            Some(oldest) => *oldest = Sample { in_flight, shed },
-            None => self.endings.push(Sample { in_flight, shed }),
+    pub fn started(&mut self, in_flight: u32) {
+        self.push(Sample {
+            in_flight,
+            shed: false,
+        });
+        if let Some(ceiling) = &mut self.ceiling
+            && let Some(probe) = &mut ceiling.probe
+        {
+            probe.began += u32::from(in_flight > ceiling.in_flight);
         }
-        self.next = (self.next + 1) % MEMORY;
-        if shed {
-            self.refused(now, in_flight);
-        } else if self.ceiling.is_some() {
-            self.answered(now, in_flight);
-        }
-        shed || self.ceiling.is_some()
     }
 
-    fn refused(&mut self, now: Nanos, in_flight: u32) {
-        if let Some(ceiling) = self
-            .ceiling
-            .as_mut()
-            .filter(|ceiling| in_flight > ceiling.in_flight)
-        {
-            *ceiling = Ceiling::at(now, ceiling.in_flight);
+    #[inline]
+    fn push(&mut self, sample: Sample) {
+        match self.samples.get_mut(self.next) {
+            Some(oldest) => *oldest = sample,
+            None => self.samples.push(sample),
+        }
+        self.next = (self.next + 1) % MEMORY;
+    }
+
+    /// The service has refused a request that began with `in_flight`.
+    pub fn refused(&mut self, now: Nanos, in_flight: u32) {
+        // The latest like it stands for it. After a slow refusal none may be left.
+        let (newer, older) = self.samples.split_at_mut(self.next);
+        let mut latest_first = newer.iter_mut().rev().chain(older.iter_mut().rev());
+        match latest_first.find(|sample| sample.in_flight == in_flight && !sample.shed) {
+            Some(sample) => sample.shed = true,
+            None => self.push(Sample {
+                in_flight,
+                shed: true,
+            }),
+        }
+        let highest = self.ceiling.as_ref().map_or(u32::MAX, |it| it.in_flight);
+        let below = self.samples.iter().filter(|it| it.in_flight <= highest);
+        if let Some(ceiling) = self.ceiling.as_mut().filter(|_| in_flight > highest) {
+            let shed = below.clone().filter(|sample| sample.shed).count();
+            let share = shed as f64 / below.count().max(1) as f64;
+            if ceiling
+                .probe
+                .as_mut()
+                .is_none_or(|probe| probe.fails(share))
+            {
+                *ceiling = Ceiling::at(now, highest);
+            }
         } else if self.skip > 0 {
             self.skip -= 1;
         } else {
-            let highest = self
-                .ceiling
-                .as_ref()
-                .map_or(u32::MAX, |ceiling| ceiling.in_flight);
-            let mut endings: Vec<_> = self
-                .endings
-                .iter()
-                .copied()
-                .filter(|ending| ending.in_flight <= highest)
-                .collect();
-            match threshold(&mut endings) {
+            let mut samples: Vec<_> = below.copied().collect();
+            match threshold(&mut samples) {
                 Some(in_flight) => self.ceiling = Some(Ceiling::at(now, in_flight)),
-                None => self.skip = count_shed(&endings) / SKIP_DIVISOR,
+                None => self.skip = count_shed(&samples) / SKIP_DIVISOR,
             }
         }
     }
 
-    fn answered(&mut self, now: Nanos, in_flight: u32) {
+    /// It has answered one. Returns whether the ceiling may have moved.
+    #[inline]
+    pub fn answered(&mut self, now: Nanos, in_flight: u32) -> bool {
         let Some(ceiling) = &mut self.ceiling else {
-            return;
+            return false;
         };
-        if !ceiling.probing {
-            ceiling.count += 1;
-            if ceiling.count >= PROBE_EVERY
-                || (ceiling.count >= MIN_ENDINGS_BETWEEN_PROBES
-                    && now - ceiling.since > PROBE_AFTER)
-            {
-                ceiling.probing = true;
-                ceiling.count = 0;
+        match &mut ceiling.probe {
+            None => {
+                ceiling.answers += 1;
+                let is_overdue = ceiling.answers >= MIN_ANSWERS_BETWEEN_PROBES
+                    && now - ceiling.since > PROBE_AFTER;
+                ceiling.probe = (is_overdue || ceiling.answers >= PROBE_EVERY).then(Probe::default);
             }
-        } else if in_flight > ceiling.in_flight {
-            ceiling.count += 1;
-            if ceiling.count >= PROBE_ANSWERS {
-                ceiling.in_flight = in_flight;
-                ceiling.step = (2 * ceiling.step).min(in_flight);
-                ceiling.count = 0;
+            Some(probe) => {
+                probe.answered += u32::from(in_flight > ceiling.in_flight);
+                if probe.answered >= PROBE_ANSWERS {
+                    *probe = Probe::default();
+                    ceiling.in_flight = in_flight;
+                    ceiling.step = (2 * ceiling.step).min(in_flight);
+                }
             }
         }
+        true
     }
 }
 
-fn count_shed(endings: &[Sample]) -> u32 {
-    endings.iter().filter(|ending| ending.shed).count() as u32
+fn count_shed(samples: &[Sample]) -> u32 {
+    samples.iter().filter(|sample| sample.shed).count() as u32
 }
 
-/// Of `refused` refusals among `all` endings, if each had the same chance.
+/// Of `refused` refusals among `all` samples, if each had the same chance.
 fn log_likelihood(refused: f64, all: f64) -> f64 {
     let term = |count: f64| {
         if count > 0.0 {
@@ -165,16 +203,16 @@ fn log_likelihood(refused: f64, all: f64) -> f64 {
     term(refused) + term(all - refused)
 }
 
-/// The number in flight that best parts the endings into a lower share of refusals and a higher
+/// The number in flight that best parts the samples into a lower share of refusals and a higher
 /// one, if any does.
-fn threshold(endings: &mut [Sample]) -> Option<u32> {
-    endings.sort_unstable();
-    let all = endings.len() as f64;
-    let refused = f64::from(count_shed(endings));
+fn threshold(samples: &mut [Sample]) -> Option<u32> {
+    samples.sort_unstable();
+    let all = samples.len() as f64;
+    let refused = f64::from(count_shed(samples));
     let mut best = None;
     let mut score_to_beat = log_likelihood(refused, all) + EVIDENCE;
     let mut refused_below = 0.0;
-    for (index, pair) in endings.windows(2).enumerate() {
+    for (index, pair) in samples.windows(2).enumerate() {
         let below = (index + 1) as f64;
         let above = all - below;
         refused_below += f64::from(pair[0].shed);

@@ -6,4 +6,4 @@ pub mod service;
 pub mod traffic;
 pub mod world;
 
-pub use family::{Member, member};
+pub use family::{Member, log_uniform, member};

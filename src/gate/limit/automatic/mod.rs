@@ -13,7 +13,7 @@ use super::shedding::Shedding;
 use super::spread::Spread;
 use super::{Demand, LimitReason};
 use crate::gate::curve::{Evidence, Learner, MIN_ANSWERS};
-use crate::gate::{Ending, Nanos, Slot};
+use crate::gate::{Ending, Nanos, Slot, seconds};
 
 /// The limit leaps only while the chance that the last round was near the knee is under the first of these, and takes
 /// long steps only while it is under the second.
@@ -21,8 +21,10 @@ const LEAP_DOUBT: f64 = 0.15;
 const STRIDE_DOUBT: f64 = 0.4;
 /// A round is near the knee if this many times its number in flight would pass it.
 const NEAR: f64 = 1.5;
-/// A demand of this many times the limit justifies a leap without that evidence, so long as nothing has slowed.
+/// After a cold start, a need of this many times the limit justifies a leap without that evidence, so long as
+/// nothing has slowed. The need is taken to be the second times what arrivals would keep in flight.
 const FAR_ABOVE: f64 = 16.0;
+const NEED_MARGIN: f64 = 2.0;
 /// A round with fewer in flight than this share of the limit was calm, even if a burst touched the limit.
 const CALM_SHARE: f64 = 0.6;
 /// After a calm round the limit leaves room for this many times what is then in flight.
@@ -65,7 +67,11 @@ pub struct Automatic {
     late_in_round: f64,
     /// The recent mean of [`Evidence::duration`].
     duration: f64,
+    /// The mean cost of the requests that held the slots in the last round.
+    holder_cost: f64,
     may_leap: bool,
+    /// Nothing was known of the service's size at the start.
+    began_cold: bool,
     /// The service has just become much quicker, and the gate has yet to hear of it.
     pub recovered: bool,
     /// Requests that have failed since the last answer.
@@ -104,14 +110,17 @@ impl Automatic {
             late: 0.0,
             late_in_round: 0.0,
             duration: 0.0,
+            holder_cost: 1.0,
             may_leap: false,
+            began_cold: limit.is_none(),
             recovered: false,
             failures: 0,
         }
     }
 
     #[inline]
-    pub fn started(&mut self, now: Nanos) {
+    pub fn started(&mut self, now: Nanos, in_flight: u32) {
+        self.shedding.started(in_flight);
         if let Some(cold) = &mut self.cold {
             cold.started(now);
         }
@@ -164,19 +173,32 @@ impl Automatic {
     fn follow_demand(&mut self, now: Nanos, demand: Demand, learner: &Learner) {
         let wanted = f64::from(demand.in_flight + demand.waiting + 1);
         // A queue that has built up slowly is no reason to leap. By Little's law, arrivals need this.
-        let needed = wanted.min(2.0 * self.duration * demand.arrival_rate);
+        let latency = self.duration * learner.curve.mean_cost() / self.holder_cost;
+        let needed = wanted.min(NEED_MARGIN * latency * demand.arrival_rate);
         if let Some(limit) = self
             .cold
             .as_mut()
             .and_then(|cold| cold.limit(now, demand.in_flight, wanted))
         {
             self.reach.raise_to(limit.min(wanted));
-        } else if (self.may_leap || needed > FAR_ABOVE * self.base)
+        } else if (self.may_leap || (self.began_cold && needed > FAR_ABOVE * self.base))
             && !self.reach.has_slowed()
+            && !self.has_aged(demand, learner)
             && learner.round.keeps_pace(self.duration, demand.in_flight)
         {
             self.reach.leap(needed);
         }
+    }
+
+    /// Whether the requests in flight are older than they would be had nothing slowed. On shared cores a crowd
+    /// shows this long before any of it is answered.
+    fn has_aged(&self, demand: Demand, learner: &Learner) -> bool {
+        let in_flight = f64::from(demand.in_flight.max(1));
+        let age = seconds(demand.total_age) / in_flight;
+        // In a steady state the mean age is this share of the mean latency.
+        let share = (1.0 + learner.variability()) / 2.0;
+        let latency = age / share / self.holder_cost;
+        self.reach.is_exceeded_by(latency, in_flight)
     }
 
     /// Learns from a request that has ended. `cost` is given if it was answered. Returns whether the limit may have moved.
@@ -202,17 +224,20 @@ impl Automatic {
         } else {
             self.failures.saturating_add(failed.into())
         };
+        if ending == Ending::Shed {
+            self.shedding.refused(now, slot.in_flight);
+        }
         let Some(cost) = cost else {
             if self.failures == FAILING && self.cold.take().is_some() {
                 self.reach = Reach::new(self.reach.get().min(FAILING_LIMIT));
                 return true;
             }
-            return ending == Ending::Shed && self.shedding.observe(now, slot.in_flight, true);
+            return ending == Ending::Shed;
         };
         if let Some(cold) = &mut self.cold {
             cold.answered(now, slot);
         }
-        let ceiling_moved = self.shedding.observe(now, slot.in_flight, false);
+        let ceiling_moved = self.shedding.answered(now, slot.in_flight);
         self.inflation.answered(now, slot, cost);
         if ending == Ending::Unwanted || slot.deadline.is_some_and(|end| now > end) {
             self.late_in_round += cost;
@@ -253,10 +278,12 @@ impl Automatic {
             .curve
             .probability(|fit| fit.knee < NEAR * evidence.in_flight);
         let may_stride = near_knee < STRIDE_DOUBT || limit <= FIRST_LIMIT;
+        self.holder_cost = evidence.duration / evidence.latency;
         self.reach.end_round(
             kind,
             &evidence,
             limit,
+            self.has_aged(demand, learner),
             may_stride.then_some(demand.in_flight + demand.waiting),
         );
         if kind == RoundKind::Calm {

@@ -1,0 +1,104 @@
+//! Whether an endpoint's requests take longer when more of them are open. Work does, and polls do not.
+
+use crate::gate::Nanos;
+
+/// They have slowed if they take this much longer, as a logarithm, and this many standard errors.
+const SLOWDOWN: f32 = 0.5;
+const DEVIATIONS: f32 = 3.0;
+/// A few durations say little of their spread, so its variance starts this much higher.
+const FIRST_VARIANCE: f32 = 1.2;
+/// A mean is of about this many durations, or four times the number open if that is more. The longest
+/// of a wave end last, and a mean of those alone would look like a slowdown.
+const MEMORY: u32 = 64;
+/// The shortest end first, so a mean is too low until this many have ended for each that is still open.
+const ENDED_FOR_EACH_OPEN: f32 = 6.0;
+/// Two means are plainly alike if each is of this many, and they are a standard error short of differing by the second.
+const TO_CLEAR: f32 = 8.0;
+const ALIKE: f32 = 0.35;
+const DOUBLINGS: usize = 12;
+
+/// Of the logarithms of some durations in seconds.
+#[derive(Clone, Copy, Default)]
+struct Logs {
+    count: f32,
+    mean: f32,
+    variance: f32,
+}
+
+impl Logs {
+    fn add(&mut self, log: f32, memory: u32) {
+        self.count = (self.count + 1.0).min(memory as f32);
+        let error = log - self.mean;
+        self.mean += error / self.count;
+        self.variance += (error * (log - self.mean) - self.variance) / self.count;
+    }
+
+    /// The standard error of the difference between two means, which are taken to share the wider spread.
+    fn error_from(&self, other: &Self) -> f32 {
+        let variance = self.variance.max(other.variance);
+        let doubt = |count: f32| (variance + FIRST_VARIANCE / count) / count;
+        (doubt(self.count) + doubt(other.count)).sqrt()
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Durations {
+    /// By the number that were open as each began, in doublings.
+    by_open: [Logs; DOUBLINGS],
+    still_open: [u32; DOUBLINGS],
+}
+
+#[inline]
+fn doubling(open: u32) -> usize {
+    (open.max(1).ilog2() as usize).min(DOUBLINGS - 1)
+}
+
+impl Durations {
+    /// `open` includes this request.
+    #[inline]
+    pub fn began(&mut self, open: u32) {
+        self.still_open[doubling(open)] += 1;
+    }
+
+    #[inline]
+    pub fn ended(&mut self, open_at_start: u32) {
+        self.still_open[doubling(open_at_start)] -= 1;
+    }
+
+    pub fn record(&mut self, open_at_start: u32, duration: Nanos) {
+        let log = (duration.max(1) as f32 / 1e9).ln();
+        let doubling = doubling(open_at_start);
+        self.by_open[doubling].add(log, MEMORY.max(4 << doubling));
+    }
+
+    /// The means that are not too low for want of those still open, with their doublings.
+    fn whole(&self) -> impl Iterator<Item = (usize, &Logs)> {
+        self.by_open.iter().enumerate().filter(|&(doubling, logs)| {
+            logs.count >= (ENDED_FOR_EACH_OPEN * self.still_open[doubling] as f32).max(2.0)
+        })
+    }
+
+    /// The fewest open among which they have been seen to slow down.
+    pub fn slowed_among(&self) -> Option<u32> {
+        let has_slowed = |&to: &usize| {
+            let more = &self.by_open[to];
+            let mut lower = self.whole().take_while(|(from, _)| *from < to);
+            more.count >= 2.0
+                && lower.any(|(_, fewer)| {
+                    more.mean - fewer.mean > SLOWDOWN.max(DEVIATIONS * more.error_from(fewer))
+                })
+        };
+        (1..DOUBLINGS).find(has_slowed).map(|to| 1 << to)
+    }
+
+    /// Whether those that began among far fewer than a `crowd` plainly took as long as those in it.
+    pub fn are_alike_up_to(&self, crowd: u32) -> bool {
+        let top = doubling(crowd - crowd / 3);
+        let mut enough = self.whole().filter(|(_, logs)| logs.count >= TO_CLEAR);
+        let fewest = enough.next().filter(|(doubling, _)| doubling + 1 < top);
+        let most = enough.find(|(doubling, _)| *doubling >= top);
+        fewest.zip(most).is_some_and(|((_, fewer), (_, more))| {
+            more.mean - fewer.mean + more.error_from(fewer) < ALIKE
+        })
+    }
+}

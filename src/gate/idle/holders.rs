@@ -1,0 +1,91 @@
+//! The requests that hold slots, in order of start, so that the oldest is at hand.
+
+use std::collections::{HashSet, VecDeque};
+
+use crate::gate::Nanos;
+
+/// The most requests whose ages are followed. Past it, the oldest is taken to be idle.
+const MAX_FOLLOWED: usize = 1 << 16;
+
+#[derive(Clone, Copy)]
+pub struct Holder {
+    pub started: Nanos,
+    pub endpoint: Option<u8>,
+}
+
+/// Each has a serial number. 0 is no request's.
+pub struct Holders {
+    /// From the oldest on, with a gap for each that has given its slot back.
+    followed: VecDeque<Option<Holder>>,
+    first_serial: u64,
+    /// The number in `followed`, and the wrapping sum of their starts.
+    count: u64,
+    starts: Nanos,
+    /// Those that have left `followed` as overdue but keep their slots, because their endpoints do work.
+    working: HashSet<u64>,
+}
+
+impl Holders {
+    pub fn new() -> Self {
+        Self {
+            followed: VecDeque::new(),
+            first_serial: 1,
+            count: 0,
+            starts: 0,
+            working: HashSet::new(),
+        }
+    }
+
+    /// Returns its serial number.
+    #[inline]
+    pub fn add(&mut self, holder: Holder) -> u64 {
+        self.count += 1;
+        self.starts = self.starts.wrapping_add(holder.started);
+        self.followed.push_back(Some(holder));
+        self.first_serial + self.followed.len() as u64 - 1
+    }
+
+    /// Returns whether it held a slot until now.
+    #[inline]
+    pub fn remove(&mut self, serial: u64) -> bool {
+        let Some(index) = serial.checked_sub(self.first_serial) else {
+            return !self.working.is_empty() && self.working.remove(&serial);
+        };
+        let Some(holder) = self.followed.get_mut(index as usize).and_then(Option::take) else {
+            return false;
+        };
+        self.count -= 1;
+        self.starts = self.starts.wrapping_sub(holder.started);
+        while self.followed.pop_front_if(|next| next.is_none()).is_some() {
+            self.first_serial += 1;
+        }
+        true
+    }
+
+    #[inline]
+    pub fn oldest(&self) -> Option<Holder> {
+        *self.followed.front()?
+    }
+
+    /// Stops following the oldest. One that is `working` keeps its slot.
+    pub fn pass_over_oldest(&mut self, working: bool) {
+        let serial = self.first_serial;
+        if self.remove(serial) && working {
+            self.working.insert(serial);
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.followed.len() >= MAX_FOLLOWED
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Holder> {
+        self.followed.iter().flatten()
+    }
+
+    /// The sum of the ages of those that are followed.
+    #[inline]
+    pub fn total_age(&self, now: Nanos) -> Nanos {
+        now.wrapping_mul(self.count).wrapping_sub(self.starts)
+    }
+}

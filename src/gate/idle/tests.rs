@@ -1,0 +1,119 @@
+//! The counts of slots and idle requests, through the gate. What is found idle is tested in `tests/field`.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+use crate::gate::{Concurrency, Ending, Entry, Gate, Nanos, Request, SECOND, Settings, Slot};
+
+const MS: Nanos = SECOND / 1000;
+
+fn offer(gate: &mut Gate<u32>, now: Nanos, endpoint: u32) -> Option<Slot> {
+    let request = Request {
+        endpoint,
+        ..Request::default()
+    };
+    match gate.arrive(now, &request, || endpoint) {
+        Entry::Decided(verdict) => verdict.ok(),
+        Entry::Waiting(_) => None,
+    }
+}
+
+#[test]
+fn slow_readers_do_not_make_their_endpoint_look_like_work_that_slows() {
+    let gate = &mut Gate::new(0, Settings::automatic(), Rng::with_seed(1));
+    let mut now = 0;
+    for endpoint in [1, 1, 1, 2].repeat(30) {
+        let slot = offer(gate, now, endpoint).unwrap();
+        now += 10 * MS;
+        gate.finish(now, slot, Ending::Answered);
+    }
+    let mut readers = Vec::new();
+    for _ in 0..200 {
+        let slot = offer(gate, now, 2).unwrap();
+        now += 60 * MS;
+        gate.mark_idle(now, &slot);
+        readers.push(slot);
+    }
+    for slot in readers {
+        now += 100 * MS;
+        gate.finish(now, slot, Ending::Answered);
+        let gauges = gate.gauges();
+        assert_eq!(gauges.in_flight, gauges.idle);
+    }
+    assert!(!gate.is_idle(&Request {
+        endpoint: 2,
+        ..Request::default()
+    }));
+}
+
+/// Returns whether any request was brief.
+fn play(seed: u64) -> bool {
+    let random = &mut Rng::with_seed(seed);
+    let gate = &mut Gate::new(0, Settings::automatic(), random.fork());
+    // By when each ends. Endpoints 1 and 129 share a place, 2 polls, and 3 slows with the number open.
+    let mut open: BTreeMap<(Nanos, u32), Slot> = BTreeMap::new();
+    let (mut now, mut any_brief) = (0, false);
+    for step in 0..6000 {
+        now += random.u64(..20 * MS);
+        while let Some(due) = open.first_entry().filter(|due| due.key().0 <= now) {
+            let ending = match random.u32(..20) {
+                0 => Ending::Cancelled,
+                1 => Ending::Shed,
+                _ => Ending::Answered,
+            };
+            gate.finish(now, due.remove(), ending);
+        }
+        let endpoint = [1, 1, 1, 129, 2, 3][random.usize(..6)];
+        let mut admitted = Vec::from_iter(offer(gate, now, endpoint));
+        match random.u32(..400) {
+            0..8 => {
+                let chosen = open.values().nth(random.usize(..=open.len()));
+                chosen.inspect(|slot| gate.mark_idle(now, slot));
+            }
+            8 => {
+                let mut settings = Settings::automatic();
+                if random.u32(..3) == 0 {
+                    settings.concurrency = Concurrency::Fixed(20);
+                }
+                gate.reconfigure(now, settings);
+            }
+            _ => {}
+        }
+        while let Some((_, verdict)) = gate.next_verdict() {
+            admitted.extend(verdict.ok());
+        }
+        for (nth, slot) in (0..).zip(admitted) {
+            let crowd = open.values().filter(|slot| slot.endpoint == 3).count() as u64;
+            let longest = match slot.endpoint {
+                2 => 8 * SECOND,
+                3 => 2 * SECOND + crowd * 200 * MS,
+                _ => 20 * MS,
+            };
+            any_brief |= slot.tracked.is_some_and(|tracked| tracked.is_brief);
+            open.insert((now + random.u64(..longest), step << 16 | nth), slot);
+        }
+        assert_eq!(gate.gauges().in_flight as usize, open.len(), "seed {seed}");
+    }
+    now += 1000 * SECOND;
+    let mut left = Vec::from_iter(open.into_values());
+    while let Some(slot) = left.pop() {
+        gate.finish(now, slot, Ending::Answered);
+        while let Some((_, verdict)) = gate.next_verdict() {
+            left.extend(verdict.ok());
+        }
+    }
+    let detector = &gate.idle_detector;
+    let counts = [gate.in_flight, gate.idle, detector.recalled, detector.brief];
+    assert_eq!(counts, [0; 4], "seed {seed}");
+    assert!(detector.slow_readers.is_empty() && detector.total_age(now) == 0);
+    let is_empty = |it: &super::Endpoint| it.open() + it.idle + it.recalled == 0;
+    assert!(detector.endpoints.iter().all(is_empty), "seed {seed}");
+    any_brief
+}
+
+#[test]
+fn every_count_returns_to_zero_after_any_mix_of_requests_and_reloads() {
+    let with_brief = (0..60).filter(|&seed| play(seed)).count();
+    assert!(with_brief >= 20, "only {with_brief} had a heavy endpoint");
+}

@@ -1,0 +1,92 @@
+//! Finds the endpoints whose idle requests do work after all, and recalls those to their slots.
+
+use super::IdleDetector;
+use super::holders::Holder;
+use crate::gate::Nanos;
+
+/// The service is taken to bear this share of the idle requests that burden it, and no fewer than the second number.
+const BORNE_SHARE: f64 = 0.25;
+const LEAST_BORNE: u32 = 2;
+/// When an idle endpoint proves merely costly, its requests are recalled if there are this many.
+const WORTH_RECALLING: u32 = 8;
+
+/// Idle requests that must hold slots after all, because their endpoint has proved to do work.
+pub struct Recall {
+    pub requests: u32,
+    /// About how many the service bears.
+    pub borne: u32,
+}
+
+impl IdleDetector {
+    /// Counts a request as idle on the strength of its age, or of its endpoint's past.
+    pub(super) fn let_off(&mut self, now: Nanos, index: u8) {
+        self.endpoints[usize::from(index)].idle += 1;
+        self.look_for_slowing(now, index);
+        self.look_for_burden(now, index);
+    }
+
+    /// Reconsiders an endpoint after one of its durations has been recorded.
+    pub(super) fn review(&mut self, now: Nanos, index: u8) {
+        self.look_for_slowing(now, index);
+        let endpoint = &mut self.endpoints[usize::from(index)];
+        endpoint.review_heaviness(&self.usual);
+        if endpoint.is_heavy() {
+            return;
+        }
+        self.heavy.retain(|&heavy| heavy != index);
+        if endpoint.idle >= WORTH_RECALLING
+            && endpoint.is_mostly_overdue()
+            && endpoint.does_work(&self.usual)
+        {
+            self.to_recall.get_or_insert((index, endpoint.open()));
+        }
+    }
+
+    fn look_for_slowing(&mut self, now: Nanos, index: u8) {
+        let endpoint = &self.endpoints[usize::from(index)];
+        if endpoint.may_be_polls(&self.usual)
+            && let Some(borne) = endpoint.slows_above(now)
+            && endpoint.idle > borne / 2
+        {
+            self.found_heavy(index, borne);
+        }
+    }
+
+    fn look_for_burden(&mut self, now: Nanos, index: u8) {
+        let endpoint = &mut self.endpoints[usize::from(index)];
+        let idle = endpoint.idle;
+        if !endpoint.may_be_polls(&self.usual) || !endpoint.burden.is_step_due(now, idle) {
+            return;
+        }
+        let is_other = |holder: &&Holder| {
+            self.endpoint_of(holder)
+                .is_some_and(|endpoint| !endpoint.is_long(&self.usual))
+        };
+        let others = self.holders.iter().filter(is_other);
+        let ages = others.map(|other| now - other.started).sum();
+        let burden = &mut self.endpoints[usize::from(index)].burden;
+        if burden.end_step(now, idle, &self.usual, ages) {
+            self.found_heavy(index, (BORNE_SHARE * f64::from(idle)) as u32);
+        }
+    }
+
+    fn found_heavy(&mut self, index: u8, borne: u32) {
+        // One is recalled at a time, and any other is found again later.
+        if self.to_recall.is_none() {
+            self.endpoints[usize::from(index)].set_heavy();
+            self.heavy.push(index);
+            self.to_recall = Some((index, borne.max(LEAST_BORNE)));
+        }
+    }
+
+    /// The idle requests of an endpoint that has proved to do work. They hold slots from now on.
+    #[inline]
+    pub fn take_recall(&mut self) -> Option<Recall> {
+        let (index, borne) = self.to_recall.take()?;
+        let endpoint = &mut self.endpoints[usize::from(index)];
+        let requests = std::mem::take(&mut endpoint.idle);
+        endpoint.recalled += requests;
+        self.recalled += requests;
+        Some(Recall { requests, borne })
+    }
+}

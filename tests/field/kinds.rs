@@ -1,0 +1,190 @@
+//! Seeded variations on the scenarios that mix kinds of request, or change the service's speed.
+
+use fastrand::Rng;
+use spillway::gate::Settings;
+
+use crate::lab::log_uniform;
+use crate::lab::service::Kind;
+use crate::lab::traffic::{Job, Spread, Target, aimed, arrivals, exponential, jobs};
+use crate::lab::world::{Outcome, World};
+
+const MAIN: u32 = 1;
+const OTHER: u32 = 9;
+
+/// Draws and scores 100 members.
+fn scores<const N: usize>(run: fn(&mut Rng) -> [f64; N]) -> [Scores; N] {
+    let seeds = (0..100_u64).map(|seed| seed.wrapping_mul(0x2545_f491_4f6c_dd1d));
+    let runs: Vec<_> = seeds.map(|seed| run(&mut Rng::with_seed(seed))).collect();
+    std::array::from_fn(|index| Scores(runs.iter().map(|run| run[index].min(1.0)).collect()))
+}
+
+struct Scores(Vec<f64>);
+
+impl Scores {
+    #[track_caller]
+    fn assert(&self, what: &str, least_mean: f64, (bar, most_under): (f64, usize)) {
+        let mean = self.0.iter().sum::<f64>() / self.0.len() as f64;
+        let under = self.0.iter().filter(|&&score| score < bar).count();
+        let found = format!("{what}: a mean of {mean:.3}, and {under} under {bar}");
+        println!("{found}");
+        assert!(mean >= least_mean && under <= most_under, "{found}");
+    }
+}
+
+fn steady(phases: &[(f64, f64)], mean: f64, random: &mut Rng) -> Vec<Job> {
+    let times = arrivals(phases, 1, random);
+    jobs(times, mean, Spread::Lognormal(0.6), random)
+}
+
+fn run(world: &World, random: &mut Rng) -> Outcome {
+    let world = World {
+        seed: random.u64(..),
+        ..world.clone()
+    };
+    world.run(&Settings::automatic())
+}
+
+/// Of the jobs that `counts` picks, those answered in time, as a share of them or of `possible`.
+fn served(world: &World, outcome: &Outcome, possible: f64, counts: impl Fn(&Job) -> bool) -> f64 {
+    let (offered, answered) = outcome.among(world, counts);
+    answered.len() as f64 / possible.min(offered as f64)
+}
+
+/// Clients that each poll again as soon as an event or the timeout has ended their last poll.
+fn polls_beside_light_traffic(random: &mut Rng) -> [f64; 2] {
+    let size = log_uniform(2.0, 16.0, random) as u32;
+    let mean = log_uniform(0.02, 0.1, random);
+    let timeout = log_uniform(8.0, 20.0, random);
+    let between_events = timeout * log_uniform(0.4, 4.0, random);
+    let (begin, spread) = (6.0, if random.bool() { 0.3 } else { timeout });
+    let end = begin + 2.5 * timeout;
+    let load = 0.2 + 0.4 * random.f64();
+    let mut all = steady(&[(end, load * f64::from(size) / mean)], mean, random);
+    for _ in 0..log_uniform(10.0, 1000.0, random) as u32 {
+        let mut at = begin + spread * random.f64();
+        while at < end {
+            let work = timeout.min(between_events * exponential(random));
+            all.push(Job {
+                at,
+                work,
+                target: Target::Timer,
+                endpoint: OTHER,
+                client: 1,
+            });
+            at += work + 0.02;
+        }
+    }
+    let world = World::new(Kind::Pool, size, all, timeout + 10.0);
+    let outcome = run(&world, random);
+    [MAIN, OTHER].map(|to| served(&world, &outcome, f64::MAX, |job| job.endpoint == to))
+}
+
+#[test]
+fn polls_that_end_at_any_time_do_not_shut_other_requests_out() {
+    let [others, polls] = scores(polls_beside_light_traffic);
+    others.assert("beside polls", 0.995, (0.999, 2));
+    polls.assert("polls", 0.99, (0.99, 3));
+}
+
+/// A surge of requests that take seconds, such as generated text, beside health checks that need no worker.
+fn slow_work_beside_quick_requests(random: &mut Rng) -> [f64; 2] {
+    let size = log_uniform(4.0, 64.0, random) as u32;
+    let mean = log_uniform(1.5, 8.0, random);
+    let (kind, latency) = [
+        (Kind::Pool, mean),
+        (Kind::Cores { thrash: 0.04 }, mean),
+        (Kind::Batch { slowdown: 1.5 }, 2.5 * mean),
+    ][random.usize(..3)];
+    let capacity = f64::from(size) / latency;
+    let (calm, surge) = (
+        10.0 * mean + 40.0 / capacity,
+        40.0 * latency + 200.0 / capacity,
+    );
+    let load = log_uniform(1.5, 4.0, random);
+    let work = steady(
+        &[(calm, 0.35 * capacity), (surge, load * capacity)],
+        mean,
+        random,
+    );
+    let rate = log_uniform(0.5, 10.0, random);
+    let checks = aimed(
+        steady(&[(calm + surge, rate)], 0.002, random),
+        Target::Timer,
+        OTHER,
+    );
+    let world = World::new(kind, size, [work, checks].concat(), 10.0 * latency);
+    let outcome = run(&world, random);
+    [(MAIN, capacity * surge), (OTHER, f64::MAX)].map(|(to, possible)| {
+        served(&world, &outcome, possible, |job| {
+            job.endpoint == to && job.at > calm
+        })
+    })
+}
+
+#[test]
+fn slow_work_is_limited_and_the_quick_requests_beside_it_pass() {
+    let [work, checks] = scores(slow_work_beside_quick_requests);
+    work.assert("slow work", 0.92, (0.8, 8));
+    // Where the slow work is answered first, it is what is usual, and the checks are refused like any request.
+    checks.assert("beside slow work", 0.95, (0.9, 8));
+}
+
+/// A cold start, with up to half of all requests going to a path that always answers 503.
+fn work_beside_a_broken_path(random: &mut Rng) -> [f64; 1] {
+    let size = log_uniform(4.0, 200.0, random) as u32;
+    let mean = log_uniform(0.01, 2.0, random);
+    let capacity = f64::from(size) / mean;
+    let end = 40.0 * mean + 1000.0 / capacity;
+    let rate = capacity * [0.6, 2.0][random.usize(..2)];
+    let work = steady(&[(end, rate)], mean, random);
+    let broken = steady(
+        &[(end, rate * log_uniform(0.05, 1.0, random))],
+        mean,
+        random,
+    );
+    let kind = [Kind::Pool, Kind::Shedding][random.usize(..2)];
+    let all = [work, aimed(broken, Target::Broken, OTHER)].concat();
+    let world = World::new(kind, size, all, 50.0 * mean + 1.0);
+    let counts = |job: &Job| job.endpoint == MAIN && job.at > end / 4.0;
+    [served(
+        &world,
+        &run(&world, random),
+        0.75 * capacity * end,
+        counts,
+    )]
+}
+
+#[test]
+fn refusals_that_come_sooner_than_answers_are_not_taken_for_saturation() {
+    let [work] = scores(work_beside_a_broken_path);
+    work.assert("beside a broken path", 0.97, (0.85, 0));
+}
+
+/// With no more traffic than before, a pool becomes two to ten times as slow.
+fn a_service_that_slows(random: &mut Rng) -> [f64; 1] {
+    let size = log_uniform(4.0, 100.0, random) as u32;
+    let mean = log_uniform(0.02, 0.5, random);
+    let slowing = log_uniform(2.0, 10.0, random);
+    let capacity = f64::from(size) / mean;
+    let calm = 20.0 * mean + 400.0 / capacity;
+    let end = calm + 40.0 * slowing * mean + 2.0 * calm;
+    let all = steady(
+        &[(end, (0.4 + 0.3 * random.f64()) * capacity)],
+        mean,
+        random,
+    );
+    let world = World {
+        changes: vec![(calm, size, 1.0 / slowing)],
+        ..World::new(Kind::Pool, size, all, 10.0 * slowing * mean)
+    };
+    let possible = capacity / slowing * (end - calm);
+    [served(&world, &run(&world, random), possible, |job| {
+        job.at > calm
+    })]
+}
+
+#[test]
+fn a_service_that_slows_by_itself_is_not_held_under_its_knee() {
+    let [work] = scores(a_service_that_slows);
+    work.assert("a slowed service", 0.95, (0.8, 3));
+}
