@@ -33,6 +33,16 @@ impl Logs {
         self.variance += (error * (log - self.mean) - self.variance) / self.count;
     }
 
+    /// The mean of both, with the wider spread of the two.
+    fn with(self, other: &Self) -> Self {
+        let count = self.count + other.count;
+        Self {
+            count,
+            mean: self.mean + (other.mean - self.mean) * other.count / count,
+            variance: self.variance.max(other.variance),
+        }
+    }
+
     /// The standard error of the difference between two means, which are taken to share the wider spread.
     fn error_from(&self, other: &Self) -> f32 {
         let variance = self.variance.max(other.variance);
@@ -80,13 +90,13 @@ impl Durations {
 
     /// The fewest open among which they have been seen to slow down.
     pub fn slowed_among(&self) -> Option<u32> {
+        // The lower doublings have few requests each, and one of them is often short by chance.
         let has_slowed = |&to: &usize| {
+            let lower = self.whole().take_while(|(from, _)| *from < to);
+            let fewer = lower.fold(Logs::default(), |all, (_, logs)| all.with(logs));
             let more = &self.by_open[to];
-            let mut lower = self.whole().take_while(|(from, _)| *from < to);
-            more.count >= 2.0
-                && lower.any(|(_, fewer)| {
-                    more.mean - fewer.mean > SLOWDOWN.max(DEVIATIONS * more.error_from(fewer))
-                })
+            more.count.min(fewer.count) >= 2.0
+                && more.mean - fewer.mean > SLOWDOWN.max(DEVIATIONS * more.error_from(&fewer))
         };
         (1..DOUBLINGS).find(has_slowed).map(|to| 1 << to)
     }
