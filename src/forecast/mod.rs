@@ -73,11 +73,15 @@ impl Forecast {
     /// What `settings` would do to `traffic`. Its cost has a bound that no rate or setting moves.
     pub fn new(settings: &Settings, traffic: &Traffic) -> Self {
         let service = traffic.fit.likeliest(settings.concurrency.fixed());
-        Self::of_unloaded(settings, &traffic.unloaded(service))
+        Self::of_unloaded(
+            settings,
+            &traffic.unloaded(service),
+            simulated::LIVE_ARRIVALS,
+        )
     }
 
-    /// For traffic whose service has been chosen.
-    fn of_unloaded(settings: &Settings, traffic: &Traffic) -> Self {
+    /// For traffic whose service has been chosen. About so many `arrivals` are simulated.
+    fn of_unloaded(settings: &Settings, traffic: &Traffic, arrivals: usize) -> Self {
         if traffic.offered() == 0 || traffic.answers == 0 {
             let none = Prediction::impossible("no request has been answered in the window");
             return Self {
@@ -86,7 +90,7 @@ impl Forecast {
             };
         }
         let settings = own_share(settings, traffic);
-        let report = simulated::run(&settings, traffic, simulated::LIVE_ARRIVALS);
+        let report = simulated::run(&settings, traffic, arrivals);
         let unseen = settings.early_discard.is_some() && traffic.uploads.offered > 0;
         let simulation = match &report {
             Some(report) => Prediction::new(
@@ -183,7 +187,7 @@ fn slots(settings: &Settings, traffic: &Traffic, stretch: &Stretch) -> (u32, f64
                 return (limit.round() as u32, limit.round() / limit);
             };
             let has_settled = (limit / best).max(best / limit) < SETTLED_WITHIN;
-            let limit = if has_settled && !traffic.capacity_unknown {
+            let limit = if has_settled && !traffic.capacity_unknown && !traffic.limit_is_fixed {
                 limit
             } else {
                 best

@@ -1,7 +1,7 @@
 //! Predicts by playing the recorded arrivals through the real gate, with service times drawn from
 //! those recorded near each.
 
-use super::draws::Draws;
+use super::draws::{Draws, Gaps};
 use crate::gate::{Concurrency, Nanos, Settings, seconds};
 use crate::measure::Traffic;
 use crate::sim::{Job, Modelled, Report, SEED, Simulation, Tally};
@@ -38,6 +38,7 @@ pub fn run(settings: &Settings, traffic: &Traffic, arrivals: usize) -> Option<Re
         traffic,
         richest,
         draws: stretches.iter().map(Draws::new).collect(),
+        gaps: stretches.iter().map(Gaps::new).collect(),
         random: fastrand::Rng::with_seed(recorded as u64),
         simulation: Simulation::new(
             0,
@@ -66,6 +67,7 @@ struct Player<'a> {
     /// The stretch with the most service times, for those that have too few of their own.
     richest: usize,
     draws: Vec<Draws>,
+    gaps: Vec<Gaps>,
     random: fastrand::Rng,
     simulation: Simulation<Modelled, Tally>,
     /// When the next stretch begins.
@@ -126,8 +128,11 @@ impl Player<'_> {
         // they are mixed over the stretch as it is.
         let is_mixed =
             self.settings.concurrency.fixed().is_none() && self.traffic.service.knee.is_none();
-        let mut nearest = 0;
-        for (index, arrival) in stretch.arrivals.iter().enumerate() {
+        if !is_first_pass {
+            self.gaps[index].redraw(stretch, &mut self.random);
+        }
+        let (mut nearest, mut at) = (0, self.start);
+        for (number, arrival) in stretch.arrivals.iter().enumerate() {
             while nearest + 1 < services.len() && services[nearest].0 < arrival.at {
                 nearest += 1;
             }
@@ -136,10 +141,10 @@ impl Player<'_> {
             // A log has each request's own time, which the first pass keeps.
             let own = stretch
                 .services
-                .get(index)
+                .get(number)
                 .filter(|(at, _)| is_first_pass && !is_mixed && *at == arrival.at);
             let (_, service) = own.unwrap_or(&services[drawn]);
-            let at = self.start + arrival.at;
+            at += self.gaps[index].before(number);
             self.offer(Job {
                 at,
                 work: (*service as f64 * scale) as Nanos,
@@ -171,8 +176,9 @@ impl Player<'_> {
             *blocking = (*blocking + f64::from(waiting) / offered as f64).min(1.0);
         }
         // The calm between one pass's last onset and the next one's first is no cycle of the real
-        // traffic, unless onsets are so rare that no pass has two.
-        if passes > 1 && self.cycles * 2 > report.onsets {
+        // traffic, unless onsets are so rare that no pass has two. Poisson arrivals have no such seam.
+        let is_seamless = matches!(&self.gaps[..], [only] if only.are_redrawn());
+        if passes > 1 && !is_seamless && self.cycles * 2 > report.onsets {
             report.figures.cycle_seconds = Some(seconds(self.cycling_time) / self.cycles as f64);
         }
         report

@@ -29,6 +29,8 @@ const UNSEEN_THRASHING: f64 = 0.15;
 /// share of its capacity. Under it, the further slots are hardly used.
 const POSSIBLE: f64 = 0.1;
 const FILLING_LOAD: f64 = 0.85;
+/// Tries simulated for the answer and for each end of its range, if every request were to fail.
+const SIMULATED_TRIES: f64 = 120_000.0;
 /// Arrivals simulated for each answer on recovery.
 const RECOVERY_BUDGET: f64 = 600_000.0;
 
@@ -57,13 +59,15 @@ impl WhatIf {
         let traffic = measured
             .unloaded(measured.fit.likeliest(limit))
             .scaled(load);
-        let mut forecast = Forecast::of_unloaded(settings, &traffic);
+        let arrivals = (SIMULATED_TRIES / traffic.clients.tries()) as usize;
+        let arrivals = arrivals.max(simulated::LIVE_ARRIVALS);
+        let mut forecast = Forecast::of_unloaded(settings, &traffic, arrivals);
         let middle = forecast.simulation.figures;
         let extreme = |(model, factor): (ServiceModel, f64)| {
             let mut traffic = measured.unloaded(model).scaled(load);
             traffic.service.speed = factor;
             let settings = super::own_share(settings, &traffic);
-            let report = simulated::run(&settings, &traffic, simulated::LIVE_ARRIVALS);
+            let report = simulated::run(&settings, &traffic, arrivals);
             report.map_or(middle, |report| report.figures)
         };
         let [slow, fast] = extremes(measured, load, limit).map(extreme);
@@ -115,9 +119,9 @@ fn extremes(measured: &Traffic, load: f64, limit: Option<u32>) -> [(ServiceModel
         measured.by_arrivals(|one| one.service.as_ref().map_or(1.0, |(shape, _)| shape.scv()));
     let variance = scv / measured.answers.max(1) as f64 + 1.0 / measured.offered().max(1) as f64;
     let error = (DEVIATIONS * (1.5 * variance + FIT_ERROR * FIT_ERROR).sqrt()).exp();
-    let mut slow = slow;
+    let seen = fit.most_in_flight.max(1);
+    let mut slow = slow.bent_by(seen);
     if may_fill && is_beyond(measured, limit) && fit.share(|model| !model.queues) > POSSIBLE {
-        let seen = fit.most_in_flight.max(1);
         let knee = slow.knee.unwrap_or(seen);
         slow.queues = false;
         // The further past its knee it has been seen, the more its thrashing is already known.

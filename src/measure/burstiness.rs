@@ -19,6 +19,10 @@ const MIN_DISPERSION: f64 = 1e-3;
 /// standard errors. The first is what matters; the second rules out chance.
 const POISSON_TOLERANCE: f64 = 0.3;
 const POISSON_ERRORS: f64 = 4.0;
+/// The same, for arrivals that are surely Poisson, of which there must be this many.
+const SURE_TOLERANCE: f64 = 0.1;
+const SURE_ERRORS: f64 = 2.5;
+const SURE_ARRIVALS: usize = 1000;
 /// The same, for whether the fitted process is close to the measurements.
 const FIT_TOLERANCE: f64 = 0.25;
 const FIT_ERRORS: f64 = 3.0;
@@ -126,6 +130,16 @@ impl Burstiness {
         } else {
             Burstiness::Poisson
         }
+    }
+
+    /// Whether the arrivals show no pattern at all, and are enough to have shown one.
+    pub fn is_absent(stretch: &Stretch) -> bool {
+        let is_plain = |scale: &Scale| {
+            scale.dispersion.ln().abs() < SURE_TOLERANCE + SURE_ERRORS * scale.noise()
+        };
+        stretch.arrivals.len() >= SURE_ARRIVALS
+            && stretch.taped > 0
+            && scales(stretch).iter().all(is_plain)
     }
 }
 

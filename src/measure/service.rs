@@ -59,6 +59,19 @@ impl ServiceModel {
             .map_or(f64::INFINITY, |knee| self.throughput(knee.into()))
     }
 
+    /// A batch slows in the same way until it is full, whatever its size. This is the smallest that
+    /// behaves as this one does with up to `in_flight` requests.
+    pub fn bent_by(self, in_flight: u32) -> Self {
+        match self.knee {
+            Some(knee) if knee > in_flight && self.batching > 0.0 => Self {
+                knee: Some(in_flight),
+                batching: self.batching * f64::from(in_flight) / f64::from(knee),
+                ..self
+            },
+            _ => self,
+        }
+    }
+
     /// How many requests it works on at once.
     pub fn workers(&self) -> usize {
         let knee = self.knee.filter(|_| self.queues);

@@ -53,6 +53,11 @@ impl Overlaps {
         self.events[self.bounds[request].0 as usize].1
     }
 
+    /// The same as it ended.
+    pub fn left_by(&self, request: usize) -> u32 {
+        self.events[self.bounds[request].1 as usize].1 + 1
+    }
+
     pub fn most_in_flight(&self) -> u32 {
         self.events.iter().map(|event| event.1).max().unwrap_or(0)
     }

@@ -32,6 +32,9 @@ pub struct Traffic {
     pub uploads: Uploads,
     /// The automatic limit has never met the upstream's capacity.
     pub capacity_unknown: bool,
+    /// The limit in `stretches` was a setting, so it says nothing of where an automatic one would go.
+    #[serde(default)]
+    pub limit_is_fixed: bool,
     /// How many instances share the token rate, if it is shared.
     pub fleet: Option<u32>,
     /// What serves the times in `stretches`.

@@ -9,7 +9,7 @@ use super::recorder::SampleBuffer;
 use super::traffic::MIN_SERVICES;
 use super::{Arrival, Figures, Histogram, Recorder, Span, Stretch, Traffic, Uploads};
 use super::{clients, closed_loop, stretches};
-use crate::gate::{Gate, Nanos, Totals, seconds};
+use crate::gate::{Gate, LimitReason, Nanos, Totals, seconds};
 
 /// How many copies span the window.
 const STEPS: u64 = 120;
@@ -64,6 +64,7 @@ pub struct Window {
     /// The sum of the segments' weights.
     weight: usize,
     calm: Calm,
+    limit_is_fixed: bool,
 }
 
 impl Window {
@@ -71,6 +72,7 @@ impl Window {
     /// `length`.
     pub fn tick<T>(&mut self, length: Nanos, gate: &Gate<T>, recorder: &mut Recorder) {
         let totals = *gate.totals();
+        self.limit_is_fixed = gate.gauges().limit_reason == LimitReason::Configured;
         let before = self.snapshots.back().map_or(totals, |last| last.totals);
         recorder.uploads.pass_time(totals.at, gate.buffered_bytes());
         self.add_snapshot(length, totals, gate.present(), recorder);
@@ -188,6 +190,7 @@ impl Window {
                 .is_some_and(|&(first, last)| self.is_closed_loop(first, last, &arrivals)),
             spans: self.spans(),
             calm_spans: self.calm.spans(),
+            limit_is_fixed: self.limit_is_fixed,
             answers: service.count(),
             faults: newest.totals.faulty - oldest.totals.faulty,
             uploads: self.uploads(oldest, newest),

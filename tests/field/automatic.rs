@@ -2,6 +2,7 @@
 
 use spillway::gate::{LimitReason, Settings};
 
+use crate::lab::questions::Site;
 use crate::lab::service::Kind;
 use crate::lab::traffic::{Spread, arrivals, jobs};
 use crate::lab::world::World;
@@ -272,6 +273,29 @@ fn a_service_that_answers_in_an_instant_is_not_held_to_a_few_slots() {
         }
     });
     assert!(lowest >= 10, "{lowest}");
+}
+
+#[test]
+fn a_few_workers_with_uneven_requests_are_kept_busy_through_a_long_overload() {
+    let busy_share = |seed: u64| {
+        let site = Site {
+            spread: Spread::Exponential,
+            mean: 0.2,
+            ..Site::pool(2 + seed as u32 % 3, seed)
+        };
+        let surge = site.window() / 2.0;
+        let world = site.world(&[(surge / 4.0, 0.6), (surge, 1.5)], 1);
+        let (mut busy, mut workers) = (0, 0);
+        world.watch(&Settings::automatic(), |at, gates| {
+            if at > surge / 2.0 {
+                busy += gates[0].gauges().in_flight.min(site.size);
+                workers += site.size;
+            }
+        });
+        f64::from(busy) / f64::from(workers)
+    };
+    let mean = (0..18).map(busy_share).sum::<f64>() / 18.0;
+    assert!(mean > 0.96, "{mean}");
 }
 
 #[test]

@@ -7,6 +7,7 @@ use spillway::measure::{ClientOverrides, Figures};
 
 use crate::lab::questions::{Answered, Site, ask, fixed};
 use crate::lab::service::Kind;
+use crate::lab::traffic::Spread;
 use crate::lab::world::World;
 
 fn slots(limit: u32) -> Settings {
@@ -71,6 +72,49 @@ fn capacity_and_the_effect_of_more_load_are_known_before_any_overload() {
         );
         assert_comes_true(&question(&site, (&automatic, 0.7), (&automatic, 1.75)));
     }
+}
+
+#[test]
+fn shared_cores_show_their_capacity_at_ordinary_load() {
+    for seed in 0..24 {
+        let site = Site {
+            kind: Kind::Cores { thrash: 0.0 },
+            ..Site::pool(2 + seed as u32 % 12, seed + 1)
+        };
+        let traffic = site.measure(&Settings::automatic(), 0.6);
+        let ratio = traffic.fit.known_capacity().map(|it| it / site.capacity());
+        assert!(
+            ratio.is_some_and(|ratio| (ratio - 1.0).abs() < 0.1),
+            "{seed}: {ratio:?}"
+        );
+    }
+}
+
+#[test]
+fn a_batch_that_has_never_been_full_may_be_full_at_the_next_request() {
+    for seed in 1..=4 {
+        let site = Site {
+            kind: Kind::Batch { slowdown: 1.5 },
+            ..Site::pool(12, seed)
+        };
+        let answer = question(&site, (&slots(12), 1.2), (&slots(24), 1.5));
+        assert!(!answer.is_valid() && answer.is_in_range(), "{seed}");
+    }
+}
+
+#[test]
+fn a_fixed_limit_is_not_taken_for_the_one_that_auto_would_find() {
+    let site = Site {
+        spread: Spread::Exponential,
+        ..Site::pool(32, 1)
+    };
+    let cycle_after = |limit| {
+        let traffic = site.measure(&slots(limit), 1.5);
+        let said = WhatIf::new(&Settings::automatic(), &traffic, 1.0, None);
+        said.forecast.simulation.figures.cycle_seconds.unwrap()
+    };
+    let (near, far) = (cycle_after(58), cycle_after(100));
+    assert!((near / far - 1.0).abs() < 0.05, "{near} and {far}");
 }
 
 #[test]

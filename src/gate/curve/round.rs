@@ -15,6 +15,8 @@ const SMALL_LEFT_OVER: f64 = 0.2;
 const LARGE_LEFT_OVER: f64 = 0.5;
 /// How the answers of one round were spread counts for no more than this many, so that a slight bias cannot pile up.
 const MAX_SLOPE_ANSWERS: f64 = 300.0;
+/// With fewer answers than this, chance in their service times moves a round's number in flight.
+const SMALL_ROUND: f64 = 60.0;
 /// A round is steady if its two measures of latency differ by less than this share, and no more of
 /// its time in flight led to no answer.
 const STEADY: f64 = 0.2;
@@ -238,14 +240,14 @@ impl Round {
         variability: Variability,
         usual_latency: f64,
     ) -> Evidence {
-        let (variability, noise) = (variability.get(), variability.noise());
+        let (scv, noise) = (variability.get(), variability.noise());
         let answers = self.answers();
         let latency = self.latency / self.work / 1e9;
         let by_little = (self.occupancy - self.unanswered)
             .max(self.latency.min(self.occupancy))
             .max(1.0);
         let unsteadiness = (by_little / self.latency).ln().abs();
-        let weight = (2.0 * variability / (1.0 + variability)).min(1.0);
+        let weight = (2.0 * scv / (1.0 + scv)).min(1.0);
         let (credited, doubt) = if latency > SLOWED * usual_latency {
             // At the very best, every request still in flight is about to end.
             (
@@ -269,17 +271,9 @@ impl Round {
             .filter(|visit| visit.time + visit.exposure + visit.answers > 0.0);
         let left_over = doubt * (SMALL_LEFT_OVER + 0.3 * doubt).min(LARGE_LEFT_OVER);
         // Where costs vary widely, a rise brings a rush of cheap answers and a fall a drought.
-        let straddling = (variability - 1.0).max(0.0) / 2.0
-            * f64::from(in_flight.abs_diff(self.first_in_flight));
+        let straddling =
+            (scv - 1.0).max(0.0) / 2.0 * f64::from(in_flight.abs_diff(self.first_in_flight));
         let left_over = left_over.max((straddling / answers).ln_1p());
-        // Answers spread over the numbers in flight as the curve does only if that number wanders freely.
-        let wanders = !self.limited
-            && !self.starts.is_bursty()
-            && !self.ends.is_bursty()
-            && unsteadiness < STEADY
-            && self.unanswered < STEADY * self.occupancy;
-        let drift = f64::from(in_flight.abs_diff(self.first_in_flight));
-        let wanders = wanders && drift < 3.0 + 4.0 * f64::from(in_flight).sqrt();
         Evidence {
             answers,
             in_flight: self.in_flight_at_start / self.work,
@@ -293,11 +287,32 @@ impl Round {
             quick: self.quickest.among(self.starts.lengths.count),
             visits: visits.collect(),
             variance: noise / answers + MODEL_ERROR * MODEL_ERROR + left_over * left_over,
-            slope_weight: if wanders {
-                (1.0 / noise.max(1.0)).min(MAX_SLOPE_ANSWERS / answers)
-            } else {
-                0.0
-            },
+            slope_weight: self
+                .slope_weight(in_flight, unsteadiness, variability)
+                .min(MAX_SLOPE_ANSWERS / answers),
+        }
+    }
+
+    /// How far the answers are spread over the numbers in flight as the curve is, from 0 to 1.
+    ///
+    /// They are for any service times if that number wanders freely, and for exponential ones whatever
+    /// moves it. A small round needs the second: a few slow requests raise both its latency and its number
+    /// in flight, which without this evidence would pass for a knee.
+    fn slope_weight(&self, in_flight: u32, unsteadiness: f64, variability: Variability) -> f64 {
+        let drift = f64::from(in_flight.abs_diff(self.first_in_flight));
+        let is_level = drift < 3.0 + 4.0 * f64::from(in_flight).sqrt();
+        let wanders = !self.limited
+            && !self.starts.is_bursty()
+            && !self.ends.is_bursty()
+            && unsteadiness < STEADY;
+        if !is_level || self.unanswered >= STEADY * self.occupancy {
+            0.0
+        } else if wanders {
+            1.0 / variability.noise().max(1.0)
+        } else if self.answers() < SMALL_ROUND {
+            variability.memorylessness()
+        } else {
+            0.0
         }
     }
 }

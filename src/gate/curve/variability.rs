@@ -42,6 +42,11 @@ impl Variability {
         allowed.min(self.value).clamp(LEAST_NOISE, MOST_NOISE)
     }
 
+    /// How near to exponential the latencies have been seen to be, from 0 to 1.
+    pub fn memorylessness(self) -> f64 {
+        (1.0 - self.assumed) * self.value.min(self.value.recip())
+    }
+
     pub fn end_round(&mut self, seen: f64, answers: f64) {
         // A round in which the service changed has a wide spread that is no property of the service.
         let seen = seen.min(3.0 * self.value + 2.0);

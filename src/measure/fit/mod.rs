@@ -1,5 +1,6 @@
 //! The models of the service that explain a record of its requests, and what they agree on.
 
+mod record;
 mod weighing;
 
 use super::ServiceModel;

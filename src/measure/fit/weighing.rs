@@ -1,15 +1,15 @@
 //! Weighs models of the service against a record of its requests.
 //!
 //! The gate's capacity curve gives each model its first weight, from hours that the record no longer
-//! holds. The record then tests each one exactly. How much work a request is cannot depend on how
-//! many others it found in flight, so under the true model the works show no trend with that number.
+//! holds. The record's busiest run and its latest calm then test each one.
 
 use std::collections::BTreeMap;
 
+use super::record::{BLOCK, QUEUE_EVIDENCE, Record, Tested};
 use super::{Candidate, MODEL_ERROR, ServiceFit};
 use crate::gate::{Curve, Shape};
 use crate::measure::ServiceModel;
-use crate::measure::spans::{Overlaps, Span, interior};
+use crate::measure::spans::Span;
 
 /// The test uses the busiest run of this many requests, and needs at least the second number.
 const MAX_TESTED: usize = 8000;
@@ -17,10 +17,6 @@ const MIN_TESTED: usize = 30;
 /// A calm has at least this many requests, at no more than this share of the busiest run's rate.
 const MIN_CALM: usize = 200;
 const CALM_RATE: f64 = 0.8;
-/// Works are compared within blocks of this many, so that a change of speed is not taken for a bend.
-const BLOCK: usize = 1000;
-/// Requests are grouped by the number that they found in flight, cut at these quantiles.
-const GROUP_EDGES: [f64; 8] = [0.1, 0.3, 0.5, 0.7, 0.85, 0.93, 0.98, 1.0];
 /// The curve has seen the same requests, so its probabilities count at this power.
 const CURVE_POWER: f64 = 0.5;
 /// That power also flattens how rare batching is, which this log-weight puts back.
@@ -36,99 +32,12 @@ const POOLS_IN_A_STEP: u32 = 4;
 /// and the calm costs no model more than this much log-likelihood.
 const DRIFT: f64 = 0.04;
 const MAX_CALM_EVIDENCE: f64 = 10.0;
-/// This share of requests may overtake a pool's queue, as threads reorder them. Each further one
-/// costs this much log-likelihood.
-const TOLERATED_OVERTAKING: f64 = 0.001;
-const OVERTAKING_COST: f64 = 2.0;
 /// The spread of works counts as evidence from at most this many requests.
 const MAX_SPREAD_EVIDENCE: f64 = 200.0;
-/// Where a queue explains that spread, models without one lose up to this much log-likelihood.
-const QUEUE_EVIDENCE: f64 = 8.0;
-
-/// What the record makes of one model.
-struct Tested {
-    candidate: Candidate,
-    log_likelihood: f64,
-    /// Of the works.
-    variance: f64,
-}
-
-/// The busiest run of a record, with each request's group.
-struct Record {
-    overlaps: Overlaps,
-    interior: std::ops::Range<usize>,
-    groups: Vec<usize>,
-}
-
-impl Record {
-    fn new(spans: &[Span]) -> Self {
-        let interior = interior(spans);
-        let overlaps = Overlaps::new(spans);
-        let found = || interior.clone().map(|request| overlaps.found_by(request));
-        let mut sorted: Vec<u32> = found().collect();
-        sorted.sort_unstable();
-        let edges = GROUP_EDGES.map(|share| sorted[((sorted.len() - 1) as f64 * share) as usize]);
-        Self {
-            groups: found()
-                .map(|found| edges.partition_point(|&edge| edge < found))
-                .collect(),
-            overlaps,
-            interior,
-        }
-    }
-
-    /// How much likelier it is, as a logarithm, that requests queued for this many `workers` than that
-    /// none queued. Without a queue, some would have ended before a worker was free for them.
-    fn evidence_of_order(&self, workers: u32) -> f64 {
-        let works = |model| self.overlaps.works(&model)[self.interior.clone()].to_vec();
-        let durations = works(ServiceModel::default());
-        let works = works(ServiceModel::pool(workers));
-        // Each wait is set against the next request's duration, which met the same load.
-        let waits = durations.iter().zip(&works).map(|(all, own)| all - own);
-        let pairs = waits.zip(&durations[1..]);
-        let expected = pairs.filter(|(wait, next)| *next < wait).count() as f64;
-        let seen = works.iter().filter(|&&work| work <= 0.0).count() as f64;
-        (expected / 2.0 - OVERTAKING_COST * seen).clamp(0.0, QUEUE_EVIDENCE)
-    }
-
-    fn test(&self, model: ServiceModel) -> Tested {
-        let works = &self.overlaps.works(&model)[self.interior.clone()];
-        let count = works.len() as f64;
-        let mut groups = [(0.0, 0.0); GROUP_EDGES.len()];
-        let mut squares = 0.0;
-        let block = works.len().div_ceil(works.len().div_ceil(BLOCK));
-        for (works, members) in works.chunks(block).zip(self.groups.chunks(block)) {
-            let mean = (works.iter().sum::<f64>() / works.len() as f64).max(1.0);
-            for (work, &group) in works.iter().zip(members) {
-                let deviation = work / mean - 1.0;
-                squares += deviation * deviation;
-                groups[group].0 += deviation;
-                groups[group].1 += 1.0;
-            }
-        }
-        let scv = squares / count;
-        let misfit = |&(sum, members): &(f64, f64)| {
-            (sum / members).powi(2) / (scv / members + MODEL_ERROR * MODEL_ERROR)
-        };
-        let trend: f64 = groups
-            .iter()
-            .filter(|group| group.1 > 0.0)
-            .map(misfit)
-            .sum();
-        let overtakers = works.iter().filter(|&&work| work <= 0.0).count() as f64;
-        let overtaking = (overtakers - TOLERATED_OVERTAKING * count).max(0.0);
-        let mean = (works.iter().sum::<f64>() / count).max(1.0);
-        Tested {
-            candidate: Candidate {
-                model,
-                work: mean / 1e9,
-                weight: 0.0,
-            },
-            log_likelihood: -trend / 2.0 - OVERTAKING_COST * overtaking,
-            variance: (scv + MODEL_ERROR * MODEL_ERROR) * mean * mean,
-        }
-    }
-}
+/// The density of the answers costs no model more than this much log-likelihood. It is slow to work
+/// out, so a model that is already further behind than the second number just pays in full.
+const MAX_DENSITY_EVIDENCE: f64 = 10.0;
+const HOPELESS: f64 = MAX_DENSITY_EVIDENCE + 3.0;
 
 /// Runs of `length` requests, which begin a block apart.
 fn runs(spans: &[Span], length: usize) -> impl Iterator<Item = &[Span]> {
@@ -241,18 +150,42 @@ fn weigh_workers(tested: &mut [Tested], record: &Record) {
 }
 
 /// Each model must also explain a calm, with about the same work in a request.
-fn weigh_calm(tested: &mut [Tested], calm: &[Span]) {
-    let record = Record::new(calm);
+fn weigh_calm(tested: &mut [Tested], calm: &Record) {
     let again = |one: &Tested| {
-        let then = record.test(one.candidate.model);
-        let noise = then.variance / (then.candidate.work * 1e9).powi(2) / calm.len() as f64;
+        let then = calm.test(one.candidate.model);
+        let noise = then.scv() / calm.interior.len() as f64;
         let drift = (one.candidate.work / then.candidate.work).ln();
         then.log_likelihood - drift * drift / (DRIFT * DRIFT + noise) / 2.0
     };
     let scores: Vec<f64> = tested.iter().map(again).collect();
+    charge(tested, &scores, MAX_CALM_EVIDENCE);
+}
+
+/// Sets apart the models that are left, whose scores must include their first weights.
+fn weigh_density(tested: &mut [Tested], records: &[&Record]) {
+    let by_score = |a: &&Tested, b: &&Tested| a.log_likelihood.total_cmp(&b.log_likelihood);
+    let Some(leader) = tested.iter().max_by(by_score) else {
+        return;
+    };
+    // Works that are nearly all alike would show flaws that every model has.
+    let power = 1.0 / (1.0 + BLOCK as f64 * MODEL_ERROR * MODEL_ERROR / leader.scv());
+    let density = |one: &Tested| {
+        let each = |record: &&Record| record.log_density(one.candidate.model);
+        if one.log_likelihood > leader.log_likelihood - HOPELESS {
+            power * records.iter().map(each).sum::<f64>()
+        } else {
+            f64::MIN
+        }
+    };
+    let scores: Vec<f64> = tested.iter().map(density).collect();
+    charge(tested, &scores, MAX_DENSITY_EVIDENCE);
+}
+
+/// Takes from each model what it is behind the best of `scores`, up to `most`.
+fn charge(tested: &mut [Tested], scores: &[f64], most: f64) {
     let best = scores.iter().copied().fold(f64::MIN, f64::max);
     for (one, score) in tested.iter_mut().zip(scores) {
-        one.log_likelihood -= (best - score).min(MAX_CALM_EVIDENCE);
+        one.log_likelihood -= (best - score).min(most);
     }
 }
 
@@ -270,25 +203,22 @@ pub fn weigh(curve: &Curve, spans: &[Span], calm: &[Span]) -> ServiceFit {
         .map(|&(model, _)| record.test(model))
         .collect();
     weigh_workers(&mut tested, &record);
-    if calm.len() >= MIN_CALM {
-        weigh_calm(&mut tested, calm);
-    } else if let Some(calm) = calmest(spans, busiest) {
+    let calm = Some(calm).filter(|calm| calm.len() >= MIN_CALM);
+    let calm = calm.or_else(|| calmest(spans, busiest)).map(Record::new);
+    if let Some(calm) = &calm {
         weigh_calm(&mut tested, calm);
     }
-    let posterior = || {
-        tested
-            .iter()
-            .zip(&models)
-            .map(|(one, (_, prior))| one.log_likelihood + prior)
-    };
-    let best = posterior().fold(f64::MIN, f64::max);
-    let weighed = tested
-        .iter()
-        .zip(posterior())
-        .map(|(one, log_weight)| Candidate {
-            weight: (log_weight - best).exp(),
-            ..one.candidate
-        });
+    for (one, (_, first_weight)) in tested.iter_mut().zip(&models) {
+        one.log_likelihood += first_weight;
+    }
+    let records: Vec<&Record> = calm.iter().chain([&record]).collect();
+    weigh_density(&mut tested, &records);
+    let scores = tested.iter().map(|one| one.log_likelihood);
+    let best = scores.fold(f64::MIN, f64::max);
+    let weighed = tested.iter().map(|one| Candidate {
+        weight: (one.log_likelihood - best).exp(),
+        ..one.candidate
+    });
     ServiceFit {
         candidates: weighed.collect(),
         most_in_flight,
