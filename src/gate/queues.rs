@@ -109,9 +109,12 @@ impl<T> WaitQueues<T> {
 
     /// How many wait for a slot in the upper lanes of `class` and of those above it.
     pub fn favoured(&self, class: Class) -> u32 {
-        let classes = self.lists[Place::Room as usize].chunks(Lane::COUNT);
-        let lists = classes.skip(class as usize).flat_map(|lanes| &lanes[1..]);
-        lists.map(|list| list.length).sum()
+        let lists = self.lists[Place::Room as usize].iter().enumerate();
+        let counts =
+            |line: usize| line / Lane::COUNT >= class as usize && !line.is_multiple_of(Lane::COUNT);
+        lists
+            .map(|(line, list)| u32::from(counts(line)) * list.length)
+            .sum()
     }
 
     pub fn oldest(&self, place: Place, line: Line) -> Option<u32> {

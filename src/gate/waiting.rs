@@ -32,7 +32,7 @@ impl<T> Gate<T> {
     }
 
     /// Hands out whatever tokens and slots are to be had, to those who can still use them.
-    #[inline]
+    #[inline(always)]
     pub(super) fn settle(&mut self, now: Nanos) {
         if self.queues.is_empty() {
             self.next_expiry = Nanos::MAX;
@@ -44,15 +44,20 @@ impl<T> Gate<T> {
         }
         if self.queues.count(Place::Room) == 0 {
             self.overload.emptied(now);
-            // Waiters may have expired or left since the last request finished, and no other may
-            // ever finish.
             if self.level > 0 && self.has_free_slot() {
-                self.set_level(now, 0);
-                self.settle(now);
+                self.abate(now);
             }
         }
     }
 
+    /// Waiters may have expired or left since the last request finished, and no other may ever finish.
+    #[inline(never)]
+    fn abate(&mut self, now: Nanos) {
+        self.set_level(now, 0);
+        self.settle(now);
+    }
+
+    #[inline(never)]
     fn serve_queues(&mut self, now: Nanos) {
         loop {
             if now >= self.next_expiry {

@@ -92,20 +92,21 @@ pub fn locate(in_flight: u32) -> (usize, f32) {
     }
     let in_flight = in_flight.min(MAX_IN_FLIGHT);
     let shift = in_flight.ilog2() - 3;
-    let step = 1u32 << shift;
     (
         (8 * shift + (in_flight >> shift)) as usize,
-        (in_flight & (step - 1)) as f32 / step as f32,
+        ((in_flight << (16 - shift)) & 0xffff) as f32 / 65536.0,
     )
 }
 
 /// An amount for each number in flight. One that falls between two nodes is shared between them.
+///
+/// Each node holds its own part and the next node's. Writes to overlapping pairs would stall the processor.
 #[derive(Clone)]
-pub struct ByInFlight(pub [f64; NODES]);
+pub struct ByInFlight([[f64; 2]; NODES]);
 
 impl Default for ByInFlight {
     fn default() -> Self {
-        Self([0.0; NODES])
+        Self([[0.0; 2]; NODES])
     }
 }
 
@@ -114,7 +115,12 @@ impl ByInFlight {
     pub fn add(&mut self, in_flight: u32, amount: f64) {
         let (node, beyond) = locate(in_flight);
         let upper = amount * f64::from(beyond);
-        self.0[node] += amount - upper;
-        self.0[node + 1] += upper;
+        self.0[node][0] += amount - upper;
+        self.0[node][1] += upper;
+    }
+
+    /// For any node but 0.
+    pub fn at(&self, node: usize) -> f64 {
+        self.0[node][0] + self.0[node - 1][1]
     }
 }

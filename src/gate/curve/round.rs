@@ -260,11 +260,11 @@ impl Round {
         let of_time = weight * credited / self.occupancy.max(1.0);
         let visit = |node: usize| Visit {
             node,
-            time: (self.time.0[node] / 1e9) as f32,
-            exposure: ((of_time * self.time.0[node]
-                + (1.0 - weight) * self.time_by_answers.0[node])
+            time: (self.time.at(node) / 1e9) as f32,
+            exposure: ((of_time * self.time.at(node)
+                + (1.0 - weight) * self.time_by_answers.at(node))
                 / 1e9) as f32,
-            answers: (self.ended_at.0[node] * answers / self.work) as f32,
+            answers: (self.ended_at.at(node) * answers / self.work) as f32,
         };
         let visits = (1..NODES)
             .map(visit)

@@ -152,9 +152,14 @@ impl Keys {
     fn find(&mut self, key: u32) -> Option<&mut Entry> {
         let set = self.set_of(key);
         let entries = &mut self.sets[set].0;
-        // Which place a key has cannot be foreseen, so all are compared without a branch.
+        // Which place a key has cannot be foreseen, so two are compared without a branch. Most keys are in
+        // the first two, and then the other cache line is left alone.
         let holds = |way: usize| (entries[way].key == key) & (entries[way].offered > 0.0);
-        let found = (0..WAYS).fold(0, |found, way| found | u32::from(holds(way)) << way);
+        let pair = |way: usize| (u32::from(holds(way)) | u32::from(holds(way + 1)) << 1) << way;
+        let found = match pair(0) {
+            0 => pair(2),
+            found => found,
+        };
         entries.get_mut(found.trailing_zeros() as usize)
     }
 

@@ -125,12 +125,18 @@ impl IdleDetector {
     }
 
     /// Of a request to the endpoint `key`, while `in_flight` hold slots.
-    #[inline]
+    #[inline(always)]
     pub fn slotless(&self, now: Nanos, key: u32, in_flight: u32) -> Option<Slotless> {
         let endpoint = &self.endpoints[key as usize % ENDPOINTS];
-        if endpoint.key != key {
-            None
-        } else if endpoint.is_idle(&self.usual) {
+        if endpoint.key != key || (self.heavy.is_empty() && !endpoint.is_mostly_overdue()) {
+            return None;
+        }
+        self.judge(now, endpoint, in_flight)
+    }
+
+    #[inline(never)]
+    fn judge(&self, now: Nanos, endpoint: &Endpoint, in_flight: u32) -> Option<Slotless> {
+        if endpoint.is_idle(&self.usual) {
             Some(Slotless::Idle)
         } else {
             let may_pass = 2 * self.heavy_open() > in_flight && self.brief < MAX_BRIEF;
