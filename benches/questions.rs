@@ -12,9 +12,12 @@ fn main() {
     let mut numbers = std::env::args().filter_map(|argument| argument.parse::<u64>().ok());
     let (first, count) = (
         numbers.next().unwrap_or(1000),
-        numbers.next().unwrap_or(400),
+        numbers.next().unwrap_or(1000),
     );
-    let answers: Vec<Answered> = (first..first + count).map(ask).collect();
+    let middle = first + count / 2;
+    let later = std::thread::spawn(move || (middle..first + count).map(ask).collect::<Vec<_>>());
+    let mut answers: Vec<Answered> = (first..middle).map(ask).collect();
+    answers.extend(later.join().unwrap());
     for (seed, answer) in (first..).zip(&answers) {
         let (model, said) = answer.said.forecast.best();
         if !said.valid || !answer.is_right() || !answer.is_in_range() {

@@ -136,6 +136,7 @@ impl<T> Gate<T> {
             arrival_rate: 1e9 * self.estimates.arrival_rate(),
             limit: self.limit.base(),
             reason: self.limit.reason(),
+            is_strained: self.idle_detector.is_strained(now),
         }
     }
 
@@ -168,7 +169,7 @@ impl<T> Gate<T> {
     /// Gives their slots back to idle requests that have proved to do work.
     #[inline]
     fn recall_idle(&mut self, now: Nanos) {
-        if let Some(recall) = self.idle_detector.take_recall() {
+        if let Some(recall) = self.idle_detector.take_recall(now) {
             self.idle -= recall.requests;
             self.in_flight += recall.requests;
             self.limit.restart(now, recall.borne);

@@ -129,6 +129,44 @@ fn slow_work_is_limited_and_the_quick_requests_beside_it_pass() {
     checks.assert("beside slow work", 0.95, (0.9, 8));
 }
 
+/// A surge on a CPU-bound service whose pages are quick and whose reports take seconds. The score is the
+/// share of its cores' time in the surge that went to answers in time.
+fn reports_beside_pages(thrashes: bool, random: &mut Rng) -> [f64; 1] {
+    let size = log_uniform(2.0, 32.0, random) as u32;
+    let (ratio, share) = (
+        log_uniform(15.0, 60.0, random),
+        log_uniform(0.05, 0.3, random),
+    );
+    let report = log_uniform(0.8, 6.0, random);
+    let mean = report * (share + (1.0 - share) / ratio);
+    let capacity = f64::from(size) / mean;
+    let calm = f64::from(random.u32(..4) > 0) * (10.0 * report + 100.0 / capacity);
+    let surge = 40.0 * report + 500.0 / capacity;
+    let load = log_uniform(1.3, 4.0, random);
+    let phases = [(calm, 0.45 * capacity), (surge, load * capacity)];
+    let spread = Spread::Mixed {
+        share,
+        ratio,
+        endpoint: OTHER,
+    };
+    let all = jobs(arrivals(&phases, 1, random), mean, spread, random);
+    let thrash = f64::from(thrashes) * log_uniform(0.03, 0.4, random);
+    let world = World::new(Kind::Cores { thrash }, size, all, 8.0 * report);
+    let answered = world.jobs.iter().zip(run(&world, random).latencies);
+    let in_surge = answered.filter(|(job, latency)| {
+        latency.is_some_and(|latency| (calm..calm + surge).contains(&(job.at + latency)))
+    });
+    [in_surge.map(|(job, _)| job.work).sum::<f64>() / (f64::from(size) * surge)]
+}
+
+#[test]
+fn reports_that_first_passed_for_polls_do_not_crowd_shared_cores_for_long() {
+    let [work] = scores(|random| reports_beside_pages(false, random));
+    work.assert("reports on shared cores", 0.9, (0.7, 8));
+    let [work] = scores(|random| reports_beside_pages(true, random));
+    work.assert("reports on cores that thrash", 0.75, (0.6, 15));
+}
+
 /// A cold start, with up to half of all requests going to a path that always answers 503.
 fn work_beside_a_broken_path(random: &mut Rng) -> [f64; 1] {
     let size = log_uniform(4.0, 200.0, random) as u32;

@@ -23,6 +23,8 @@ const MOST_SLOWING: f64 = 12.0;
 const AGED: f64 = 0.9;
 /// That counts only once this many times as many are open as when it settled.
 const CROWD: u32 = 4;
+/// A shorter length than this varies several times over with no load at all.
+const NOTABLE: f64 = 1e7;
 
 /// A mean length, and how many were open when it was taken.
 #[derive(Clone, Copy)]
@@ -102,6 +104,16 @@ impl Length {
     /// The lowest that the mean has been, or 0 until a few have ended.
     pub fn least(&self) -> f64 {
         self.least.unwrap_or(0.0)
+    }
+
+    /// `length` in multiples of that, or 1 until it is known.
+    pub fn over_least(&self, length: f64) -> f64 {
+        self.least.map_or(1.0, |least| length / least.max(NOTABLE))
+    }
+
+    /// The present mean, likewise.
+    pub fn slowing(&self) -> f64 {
+        self.over_least(self.time_open / self.ended)
     }
 
     /// The mean without what load may have added.

@@ -14,6 +14,7 @@ mod durations;
 mod endpoint;
 mod holders;
 mod length;
+mod strain;
 #[cfg(test)]
 mod tests;
 mod usual;
@@ -24,12 +25,15 @@ use std::collections::HashSet;
 use super::{Nanos, Request, Slot};
 use endpoint::Endpoint;
 use holders::{Holder, Holders};
+use strain::{STRAINED, Strain};
 use usual::Usual;
 
 /// The most endpoints remembered. One that finds no place is judged request by request.
 const ENDPOINTS: usize = 128;
 /// The most brief requests in flight without slots. Any more wait for one.
 const MAX_BRIEF: u32 = 256;
+/// Ones that have slowed share the service with the heavy requests. One of those may pass for this many slots.
+const SLOTS_FOR_A_STRAINED: u32 = 8;
 /// Among this many idle requests to its endpoint, an overdue one need only have been overtaken by the next.
 const KNOWN_TO_IDLE: u32 = 2;
 
@@ -76,6 +80,8 @@ pub(super) struct IdleDetector {
     /// In flight.
     recalled: u32,
     brief: u32,
+    /// Since the last recall.
+    strain: Option<Strain>,
 }
 
 impl IdleDetector {
@@ -90,6 +96,7 @@ impl IdleDetector {
             to_recall: None,
             recalled: 0,
             brief: 0,
+            strain: None,
         }
     }
 
@@ -110,6 +117,12 @@ impl IdleDetector {
     /// Recalled requests that are still in flight.
     pub fn recalled(&self) -> u32 {
         self.recalled
+    }
+
+    /// Whether requests that were recalled lately are still slowing the others.
+    #[inline]
+    pub fn is_strained(&self, now: Nanos) -> bool {
+        self.strain.as_ref().is_some_and(|it| it.holds(now))
     }
 
     /// Whether most of `in_flight` slots may be held by polls that are too young to be recognised.
@@ -139,7 +152,12 @@ impl IdleDetector {
         if endpoint.is_idle(&self.usual) {
             Some(Slotless::Idle)
         } else {
-            let may_pass = 2 * self.heavy_open() > in_flight && self.brief < MAX_BRIEF;
+            let most = if endpoint.length.slowing() > STRAINED {
+                MAX_BRIEF.min(in_flight / SLOTS_FOR_A_STRAINED + 1)
+            } else {
+                MAX_BRIEF
+            };
+            let may_pass = 2 * self.heavy_open() > in_flight && self.brief < most;
             (may_pass && endpoint.is_brief(now, &self.usual)).then_some(Slotless::Brief)
         }
     }
@@ -216,6 +234,9 @@ impl IdleDetector {
             endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
             is_usual &= !endpoint.is_long(&self.usual);
             endpoint.usual_answers += f64::from(is_usual);
+            if let Some(strain) = self.strain.as_mut().filter(|_| is_usual) {
+                strain.answered(index, endpoint.length.over_least(duration as f64));
+            }
             if tracked.is_brief {
                 self.brief -= 1;
             } else if !held && endpoint.recalled > 0 {

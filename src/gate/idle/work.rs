@@ -2,6 +2,7 @@
 
 use super::IdleDetector;
 use super::holders::Holder;
+use super::strain::Strain;
 use crate::gate::Nanos;
 
 /// The service is taken to bear this share of the idle requests that burden it, and no fewer than the second number.
@@ -81,12 +82,13 @@ impl IdleDetector {
 
     /// The idle requests of an endpoint that has proved to do work. They hold slots from now on.
     #[inline]
-    pub fn take_recall(&mut self) -> Option<Recall> {
+    pub fn take_recall(&mut self, now: Nanos) -> Option<Recall> {
         let (index, borne) = self.to_recall.take()?;
         let endpoint = &mut self.endpoints[usize::from(index)];
         let requests = std::mem::take(&mut endpoint.idle);
         endpoint.recalled += requests;
         self.recalled += requests;
+        self.strain = Some(Strain::new(now, index, endpoint.length.unloaded()));
         Some(Recall { requests, borne })
     }
 }

@@ -102,6 +102,8 @@ pub(super) struct Demand {
     /// The limit but for probes, and why.
     pub limit: u32,
     pub reason: LimitReason,
+    /// Requests are known to be slowed by a crowd that the curve has not seen.
+    pub is_strained: bool,
 }
 
 /// The number of slots: the configured one, or the automatic one within its bounds.
@@ -165,7 +167,7 @@ impl ConcurrencyLimit {
     pub fn restart(&mut self, now: Nanos, limit: u32) {
         self.learner = Learner::new(now);
         if let Some(automatic) = &mut self.automatic {
-            *automatic = Automatic::new(now, Some(limit), &self.learner);
+            *automatic = Automatic::after_crowd(now, limit, &self.learner);
         }
         self.apply();
     }

@@ -105,6 +105,12 @@ impl Reach {
         self.first_latency > 0.0 && latency > margin * self.first_latency.max(INSTANT)
     }
 
+    /// Allows no rise past `limit` in the next round, since the service is known to have slowed.
+    pub fn hold_at(&mut self, limit: f64) {
+        self.value = self.value.min(limit);
+        self.slowed = true;
+    }
+
     pub fn raise_to(&mut self, value: f64) {
         self.value = self.value.max(value);
     }

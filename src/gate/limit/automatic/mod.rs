@@ -118,6 +118,14 @@ impl Automatic {
         }
     }
 
+    /// Starts from `limit`, before a service that has been sent too much.
+    pub fn after_crowd(now: Nanos, limit: u32, learner: &Learner) -> Self {
+        Self {
+            reach: Reach::after_slowing(limit.into()),
+            ..Self::new(now, Some(limit), learner)
+        }
+    }
+
     #[inline]
     pub fn started(&mut self, now: Nanos, in_flight: u32) {
         self.shedding.started(in_flight);
@@ -183,6 +191,7 @@ impl Automatic {
             self.reach.raise_to(limit.min(wanted));
         } else if (self.may_leap || (self.began_cold && needed > FAR_ABOVE * self.base))
             && !self.reach.has_slowed()
+            && !demand.is_strained
             && !self.has_aged(demand, learner)
             && learner.round.keeps_pace(self.duration, demand.in_flight)
         {
@@ -290,6 +299,9 @@ impl Automatic {
             // Answers lag behind a rising number in flight, which has done no harm so far.
             self.reach
                 .raise_to(ROOM_TO_GROW * limit.min(demand.in_flight.into()));
+        }
+        if demand.is_strained {
+            self.reach.hold_at(limit.max(CALM_FLOOR));
         }
         self.may_leap = near_knee < LEAP_DOUBT && !learner.curve.is_in_doubt();
         self.floor =
