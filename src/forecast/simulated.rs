@@ -1,5 +1,5 @@
 //! Predicts by playing the recorded arrivals through the real gate, with service times drawn from
-//! those recorded near each.
+//! those recorded.
 
 use super::draws::{Draws, Gaps};
 use crate::gate::{Concurrency, Nanos, Settings, seconds};

@@ -235,7 +235,7 @@ impl IdleDetector {
             is_usual &= !endpoint.is_long(&self.usual);
             endpoint.usual_answers += f64::from(is_usual);
             if let Some(strain) = self.strain.as_mut().filter(|_| is_usual) {
-                strain.answered(index, endpoint.length.over_least(duration as f64));
+                strain.answered(now, index, endpoint.length.over_least(duration as f64));
             }
             if tracked.is_brief {
                 self.brief -= 1;

@@ -3,20 +3,24 @@
 //! The limit then starts afresh, and the first answers that it sees are quick ones from a crowded service.
 //! It would take those for the service's own speed and rise, long before a heavy request has ended.
 
-use crate::gate::Nanos;
+use crate::gate::{Nanos, SECOND};
 
 /// Requests are strained if they take this many times the least that their endpoint's have.
 pub const STRAINED: f64 = 1.5;
 /// It is the mean of about this many answers.
 const MEMORY: f64 = 16.0;
-/// It is followed for this many of the heavy requests' lengths. By then the limit has evidence of its own,
-/// and a service that has slowed for good must not hold it down.
+/// It is followed for this many of the heavy requests' lengths, up to the bound. By then the limit has evidence
+/// of its own, and a service that has slowed for good must not hold it down.
 const LENGTHS: f64 = 20.0;
+const LONGEST: Nanos = 120 * SECOND;
+/// It says nothing once the others have not been answered for this long.
+const STALE: Nanos = 5 * SECOND;
 
 pub struct Strain {
     heavy: u8,
     until: Nanos,
     slowing: f64,
+    last_answer: Nanos,
 }
 
 impl Strain {
@@ -24,20 +28,22 @@ impl Strain {
     pub fn new(now: Nanos, heavy: u8, length: f64) -> Self {
         Self {
             heavy,
-            until: now.saturating_add((LENGTHS * length) as Nanos),
+            until: now + LONGEST.min((LENGTHS * length) as Nanos),
             slowing: 1.0,
+            last_answer: now,
         }
     }
 
     /// An answer from the endpoint at `index` took `slowing` times its least.
-    pub fn answered(&mut self, index: u8, slowing: f64) {
+    pub fn answered(&mut self, now: Nanos, index: u8, slowing: f64) {
         if index != self.heavy {
             self.slowing += (slowing - self.slowing) / MEMORY;
+            self.last_answer = now;
         }
     }
 
     pub fn holds(&self, now: Nanos) -> bool {
-        self.slowing > STRAINED && now < self.until
+        self.slowing > STRAINED && now < self.until.min(self.last_answer + STALE)
     }
 }
 
@@ -47,10 +53,12 @@ mod tests {
 
     #[test]
     fn only_the_others_count_and_only_for_a_while() {
-        let mut strain = Strain::new(0, 3, 1000.0);
-        (0..50).for_each(|_| strain.answered(3, 10.0));
-        assert!(!strain.holds(0));
-        (0..50).for_each(|_| strain.answered(4, 2.0));
-        assert!(strain.holds(19_000) && !strain.holds(21_000));
+        let holds = |endpoint, answered, asked| {
+            let mut strain = Strain::new(0, 3, 1e9);
+            (0..50).for_each(|_| strain.answered(answered * SECOND, endpoint, 2.0));
+            strain.holds(asked * SECOND)
+        };
+        assert!(holds(4, 18, 19));
+        assert!(!holds(3, 18, 19) && !holds(4, 10, 19) && !holds(4, 20, 21));
     }
 }
