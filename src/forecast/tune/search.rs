@@ -1,6 +1,6 @@
 //! The search: a grid ranked by the formulas, then a descent by simulation from the best of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::goals::{Goals, Performance};
 use super::{Loads, Trial};
@@ -44,6 +44,8 @@ const ODDNESS_COST: f64 = 1e-5;
 /// candidates, however long the record.
 const STARTING_POINTS: usize = 4;
 const MIN_TRIALS: u64 = 12;
+/// It starts again from the next best while it may do better and has effort left, up to this many times in all.
+const DESCENTS: usize = 4;
 /// It moves a size by the first factor, takes the square root whenever no move helps, and stops
 /// under the second.
 const FIRST_STEP: f64 = 1.4;
@@ -79,6 +81,14 @@ impl Candidate {
             + distance(self.onset, USUAL_ONSET)
             + distance(self.abatement, USUAL_ABATEMENT)
     }
+}
+
+/// What one descent goes by.
+struct Descent<'a> {
+    goals: &'a Goals,
+    cost: &'a dyn Fn(&Candidate, &Performance) -> f64,
+    max_tried: usize,
+    may_add_bank: bool,
 }
 
 pub struct Search<'a> {
@@ -312,38 +322,72 @@ impl<'a> Search<'a> {
         let max_tried = self.tried.len() + (effort / arrivals_per_trial).max(MIN_TRIALS) as usize;
         self.ranked
             .sort_by(|a, b| cost(&a.0, &a.1).total_cmp(&cost(&b.0, &b.1)));
-        let mut waiting: Vec<Candidate> = self
-            .ranked
-            .iter()
-            .take(STARTING_POINTS)
-            .map(|(candidate, _)| *candidate)
-            .collect();
+        let ranked: Vec<Candidate> = self.ranked.iter().map(|(point, _)| *point).collect();
+        let known: Vec<Candidate> = self.tried.keys().copied().collect();
+        let mut best = None;
+        // A descent may end short of the goals, or with a token bank that helped at first and that another
+        // can do without. So the later ones try none.
+        for (number, starts) in ranked.chunks(STARTING_POINTS).take(DESCENTS).enumerate() {
+            let descent = Descent {
+                goals,
+                cost: &cost,
+                max_tried,
+                may_add_bank: number == 0,
+            };
+            let earlier = if number == 0 { &known[..] } else { &[] };
+            let found = self.descend(&descent, [starts, earlier].concat());
+            best = self.cheapest(&descent, best.iter().chain(&found));
+            let is_met = goals.judge(&self.tried[&best?]).iter().all(|goal| goal.met);
+            if self.tried.len() >= max_tried || (is_met && best?.tokens == 0) {
+                break;
+            }
+        }
+        best.map(|best| (self.settings(best), self.tried[&best].clone()))
+    }
+
+    /// Of those `candidates` that have been simulated.
+    fn cheapest<'c>(
+        &self,
+        descent: &Descent,
+        candidates: impl Iterator<Item = &'c Candidate>,
+    ) -> Option<Candidate> {
+        let scored = candidates.filter_map(|candidate| {
+            let performance = Performance::of(self.tried.get(candidate)?);
+            Some(((descent.cost)(candidate, &performance), *candidate))
+        });
+        let (_, best) = scored.min_by(|a, b| a.0.total_cmp(&b.0))?;
+        Some(best)
+    }
+
+    /// Moves from the best of `waiting` to a better neighbour, until there is none.
+    fn descend(&mut self, descent: &Descent, mut waiting: Vec<Candidate>) -> Option<Candidate> {
+        let mut seen = BTreeSet::new();
         let mut leader = None;
         let mut step = FIRST_STEP;
         loop {
-            let fresh = waiting
-                .iter()
-                .find(|candidate| !self.tried.contains_key(candidate))
-                .copied()
-                .filter(|_| self.tried.len() < max_tried);
-            if let Some(candidate) = fresh {
-                self.tried
-                    .insert(candidate, self.loads.simulate(&self.settings(candidate))?);
-            }
-            let scored = self.tried.iter().map(|(candidate, trial)| {
-                (cost(candidate, &Performance::of(trial)), *candidate, trial)
+            let has_effort = self.tried.len() < descent.max_tried;
+            let fresh = waiting.iter().copied().find(|candidate| {
+                !seen.contains(candidate) && (has_effort || self.tried.contains_key(candidate))
             });
-            let (_, best, trial) = scored.min_by(|a, b| a.0.total_cmp(&b.0))?;
+            if let Some(candidate) = fresh {
+                seen.insert(candidate);
+                if !self.tried.contains_key(&candidate) {
+                    let trial = self.loads.simulate(&self.settings(candidate))?;
+                    self.tried.insert(candidate, trial);
+                }
+            }
+            let best = self.cheapest(descent, seen.iter())?;
             if fresh.is_some() && leader.is_none_or(|leader| leader == best) {
                 continue;
             }
             if leader.replace(best) == Some(best) {
                 step = step.sqrt();
             }
-            if self.tried.len() >= max_tried || step < LAST_STEP {
-                return Some((self.settings(best), trial.clone()));
+            if self.tried.len() >= descent.max_tried || step < LAST_STEP {
+                return Some(best);
             }
-            waiting = self.neighbours(best, step, wait_factor(goals, trial));
+            waiting = self.neighbours(best, step, wait_factor(descent.goals, &self.tried[&best]));
+            waiting.retain(|candidate| descent.may_add_bank || candidate.tokens == 0);
         }
     }
 }
