@@ -62,12 +62,16 @@ impl Record {
         }
     }
 
+    /// Each interior request's work under `model`.
+    fn works(&self, model: ServiceModel) -> Vec<f64> {
+        self.overlaps.works(&model)[self.interior.clone()].to_vec()
+    }
+
     /// How much likelier it is, as a logarithm, that requests queued for this many `workers` than that
     /// none queued. Without a queue, some would have ended before a worker was free for them.
     pub fn evidence_of_order(&self, workers: u32) -> f64 {
-        let works = |model| self.overlaps.works(&model)[self.interior.clone()].to_vec();
-        let durations = works(ServiceModel::default());
-        let works = works(ServiceModel::pool(workers));
+        let durations = self.works(ServiceModel::default());
+        let works = self.works(ServiceModel::pool(workers));
         // Each wait is set against the next request's duration, which met the same load.
         let waits = durations.iter().zip(&works).map(|(all, own)| all - own);
         let pairs = waits.zip(&durations[1..]);
@@ -77,13 +81,13 @@ impl Record {
     }
 
     pub fn test(&self, model: ServiceModel) -> Tested {
-        let works = &self.overlaps.works(&model)[self.interior.clone()];
+        let works = self.works(model);
         let count = works.len() as f64;
         let mut groups = [(0.0, 0.0); GROUP_EDGES.len()];
         let mut squares = 0.0;
         let block = block_length(works.len());
         for (works, members) in works.chunks(block).zip(self.groups.chunks(block)) {
-            let mean = (works.iter().sum::<f64>() / works.len() as f64).max(1.0);
+            let mean = mean_work(works);
             for (work, &group) in works.iter().zip(members) {
                 let deviation = work / mean - 1.0;
                 squares += deviation * deviation;
@@ -102,7 +106,7 @@ impl Record {
             .sum();
         let overtakers = works.iter().filter(|&&work| work <= 0.0).count() as f64;
         let overtaking = (overtakers - TOLERATED_OVERTAKING * count).max(0.0);
-        let mean = (works.iter().sum::<f64>() / count).max(1.0);
+        let mean = mean_work(&works);
         Tested {
             candidate: Candidate {
                 model,
@@ -118,11 +122,11 @@ impl Record {
     /// works follow their own histogram. Unlike [`Record::test`], it sees all that a request met in its
     /// life: where requests share cores, the number at the start says little.
     pub fn log_density(&self, model: ServiceModel) -> f64 {
-        let works = &self.overlaps.works(&model)[self.interior.clone()];
+        let works = self.works(model);
         let mut logs = Vec::with_capacity(works.len());
         let mut scales = 0.0;
         for works in works.chunks(block_length(works.len())) {
-            let mean = (works.iter().sum::<f64>() / works.len() as f64).max(1.0);
+            let mean = mean_work(works);
             logs.extend(
                 works
                     .iter()
@@ -138,6 +142,11 @@ impl Record {
         let at_end = |request| log_paces[self.overlaps.left_by(request) as usize];
         own_log_density(&logs) + per_work + self.interior.clone().map(at_end).sum::<f64>()
     }
+}
+
+/// At least a nanosecond, so that it can be divided by.
+fn mean_work(works: &[f64]) -> f64 {
+    (works.iter().sum::<f64>() / works.len() as f64).max(1.0)
 }
 
 /// Cuts `count` into equal blocks of at most [`BLOCK`].
