@@ -3,7 +3,9 @@
 use super::fair::{Rank, Slots};
 use super::queues::{Place, Waiter};
 use super::waiting::Vacancy;
-use super::{Entry, Gate, Hysteresis, Nanos, Outcome, Refusal, Request, SECOND, Slot, Throttle};
+use super::{
+    Entry, Gate, Hysteresis, Nanos, Outcome, Refusal, Request, SECOND, Slot, Throttle, float, whole,
+};
 
 /// A retry time assumes that at least this share of capacity drains the backlog, so that it stays
 /// finite.
@@ -66,20 +68,21 @@ impl<T> Gate<T> {
             return None;
         }
         self.estimates.arrival(now, request.class);
-        let slots = Slots {
-            count: self.limit.base(),
+        let are_full = !self.has_free_slot();
+        let slots = || Slots {
             is_onset_given: matches!(self.settings.hysteresis, Hysteresis::Levels(_)),
-            are_full: !self.has_free_slot(),
+            are_full,
             onsets: match self.level {
                 0 => 0.0,
                 _ => {
                     self.queues.favoured(request.class) as f32
-                        / self.with_levels(|levels| levels[0].onset + 1) as f32
+                        / (self.settings.hysteresis.levels(&self.automatic_level)[0].onset + 1)
+                            as f32
                 }
             },
         };
         let fairness = self.fairness.as_mut()?;
-        let rank = fairness.rank(now, request, slots, &mut self.random);
+        let rank = fairness.rank(now, request, self.limit.base(), slots, &mut self.random);
         request.standing = rank.standing;
         Some(rank)
     }
@@ -105,8 +108,8 @@ impl<T> Gate<T> {
         // The backlog falls at what is left of capacity beside the throttled load.
         let spare = (1.0 - load * (1.0 - share)).max(MIN_SPARE_CAPACITY);
         let abatement = self.with_levels(|levels| levels[0].abatement);
-        let wait = self.time_to_serve(self.backlog().saturating_sub(abatement)) as f64 / spare;
-        Err(self.refuse(request, Outcome::Throttled, wait as Nanos))
+        let wait = f64::from(self.backlog().saturating_sub(abatement)) * self.answer_gap() / spare;
+        Err(self.refuse(request, Outcome::Throttled, whole(wait)))
     }
 
     /// The token bank and the waiting room. `owner` is called only if the request has to wait.
@@ -204,7 +207,7 @@ impl<T> Gate<T> {
                 fairness.admitted(now, request);
             }
             self.totals.admitted += 1;
-            self.totals.waited += (now - entered) as f64;
+            self.totals.waited += float(now - entered);
         }
         Slot {
             entered,
@@ -213,6 +216,7 @@ impl<T> Gate<T> {
             level: self.level(),
             streaming: request.streaming,
             key: request.key,
+            key_index: request.standing.key_index,
             in_flight: self.in_flight,
             endpoint: request.endpoint,
             tracked: self
@@ -223,6 +227,7 @@ impl<T> Gate<T> {
     }
 
     /// Counts a refusal, and builds it.
+    #[inline]
     pub(super) fn refuse(
         &mut self,
         request: &Request,
@@ -255,7 +260,7 @@ impl<T> Gate<T> {
 
     /// How long the upstream takes over this many completions, when every slot is busy.
     pub(super) fn time_to_serve(&self, completions: u32) -> Nanos {
-        (f64::from(completions) * self.answer_gap()) as Nanos
+        whole(f64::from(completions) * self.answer_gap())
     }
 
     /// Decides at random whether to refuse a request, so that `share` of all are refused, the

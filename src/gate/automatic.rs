@@ -6,7 +6,7 @@ use super::idle::{Counted, Slotless};
 use super::limit::Demand;
 use super::overload::Conditions;
 use super::queues::Place;
-use super::{Ending, Gate, Hysteresis, Level, Nanos, Order, Request, SECOND, Slot};
+use super::{Ending, Gate, Hysteresis, Level, Nanos, Order, Request, SECOND, Slot, float};
 
 /// The automatic controls take stock this many times in a latency, within the two bounds.
 const REVIEWS_PER_LATENCY: f64 = 4.0;
@@ -133,7 +133,7 @@ impl<T> Gate<T> {
             waiting: self.queues.count(Place::Room),
             queued_for: self.overload.queued_for(now),
             overloaded: self.overload.overload().is_some(),
-            arrival_rate: 1e9 * self.estimates.arrival_rate(),
+            arrival_gap: self.estimates.arrival_gap(),
             limit: self.limit.base(),
             reason: self.limit.reason(),
             is_strained: self.idle_detector.is_strained(now),
@@ -220,7 +220,8 @@ impl<T> Gate<T> {
     #[inline]
     pub(super) fn prefers_newest(&self, lane: Lane, waited: Nanos) -> bool {
         (self.overload.overload().is_some() || self.overload.is_backing_up())
-            && waited > ((self.slot_time() * FRESH_WAIT_LATENCIES) as Nanos).max(MIN_FRESH_WAIT)
+            && waited > MIN_FRESH_WAIT
+            && float(waited) > self.slot_time() * FRESH_WAIT_LATENCIES
             && (lane == Lane::Surplus
                 || waited > self.overload_wait() * LANE_WAITS[lane as usize] / 2)
     }

@@ -1,6 +1,6 @@
 //! Hysteresis: which level the gate is at, and what share it refuses there.
 
-use super::{Level, Throttle};
+use super::{Hysteresis, Level, Throttle};
 
 /// The automatic throttle lets this load through, so that the backlog drains.
 const DRAINING_LOAD: f64 = 0.5;
@@ -32,6 +32,17 @@ pub(super) fn next_level(levels: &[Level], current: usize, backlog: u32) -> usiz
     level
 }
 
+impl Hysteresis {
+    /// The levels in force, of which `automatic` is the one that follows the limit.
+    #[inline]
+    pub(super) fn levels<'a>(&'a self, automatic: &'a Level) -> &'a [Level] {
+        match self {
+            Hysteresis::Levels(levels) => levels,
+            Hysteresis::FollowLimit => std::slice::from_ref(automatic),
+        }
+    }
+}
+
 impl Throttle {
     /// The share to refuse at `load`, which is offered work over capacity.
     ///
@@ -43,7 +54,8 @@ impl Throttle {
             Throttle::Fixed(share) => share,
             Throttle::Auto if load <= HARMLESS_LOAD => 0.0,
             Throttle::Auto => {
-                let strength = ((load - HARMLESS_LOAD) / (PLAIN_OVERLOAD - HARMLESS_LOAD)).min(1.0);
+                let strength =
+                    ((load - HARMLESS_LOAD) * (PLAIN_OVERLOAD - HARMLESS_LOAD).recip()).min(1.0);
                 (1.0 - DRAINING_LOAD / load) * strength
             }
         }

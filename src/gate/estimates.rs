@@ -2,7 +2,7 @@
 //! classes.
 
 use super::lull::Lull;
-use super::{Class, Nanos};
+use super::{Class, Nanos, float};
 
 /// How many samples each average remembers: enough to be steady, and few enough to follow a surge.
 const GAP_MEMORY: u32 = 128;
@@ -87,7 +87,7 @@ impl TrafficEstimates {
         if let Some(last) = self.last_arrival.replace(now) {
             let gap = self
                 .gap
-                .clip((now - last) as f64, MAX_GAP_MEANS, GAP_SLACK_NANOS);
+                .clip(float(now - last), MAX_GAP_MEANS, GAP_SLACK_NANOS);
             self.gap.add(gap, GAP_MEMORY);
             self.gap_squared.add(gap * gap, GAP_MEMORY);
         }
@@ -115,10 +115,10 @@ impl TrafficEstimates {
     }
 
     pub fn answered(&mut self, service: Nanos) {
-        self.latest_service = service as f64;
-        let service = self
-            .service
-            .clip(service as f64, MAX_SERVICE_MEANS, SERVICE_SLACK_NANOS);
+        self.latest_service = float(service);
+        let service =
+            self.service
+                .clip(self.latest_service, MAX_SERVICE_MEANS, SERVICE_SLACK_NANOS);
         self.service.add(service, SERVICE_MEMORY);
         self.deviation
             .add((service - self.service.mean).abs(), DEVIATION_MEMORY);
@@ -129,13 +129,19 @@ impl TrafficEstimates {
         self.service.mean
     }
 
+    /// The mean time between arrivals, which is infinite until two have come.
+    #[inline]
+    pub fn arrival_gap(&self) -> f64 {
+        if self.gap.samples == 0 {
+            f64::INFINITY
+        } else {
+            self.gap.mean.max(1.0)
+        }
+    }
+
     /// Arrivals in a nanosecond.
     pub fn arrival_rate(&self) -> f64 {
-        if self.gap.samples == 0 {
-            0.0
-        } else {
-            1.0 / self.gap.mean.max(1.0)
-        }
+        self.arrival_gap().recip()
     }
 
     /// The most that arrivals can now be, as a share of their mean rate. Call it every so often.

@@ -186,20 +186,25 @@ impl<T> Gate<T> {
 
     /// Brings the gate up to `now`, and returns the time it now stands at: a clock read before a
     /// lock may lag.
+    #[inline(always)]
     pub fn advance(&mut self, now: Nanos) -> Nanos {
         if now > self.totals.at {
-            self.limit.pass_time(now - self.totals.at, self.in_flight);
-            self.totals
-                .pass_time(now, self.in_flight, self.limit.get(), self.level > 0);
-            if let Some(bank) = &mut self.bank {
-                bank.refill(now, self.queues.count(Place::Buffer));
-            }
-            if now >= self.next_review {
-                self.review(now);
-            }
-            self.settle(now);
+            self.pass_time(now);
         }
         self.totals.at
+    }
+
+    fn pass_time(&mut self, now: Nanos) {
+        self.limit.pass_time(now - self.totals.at, self.in_flight);
+        self.totals
+            .pass_time(now, self.in_flight, self.limit.get(), self.level > 0);
+        if let Some(bank) = &mut self.bank {
+            bank.refill(now, self.queues.count(Place::Buffer));
+        }
+        if now >= self.next_review {
+            self.review(now);
+        }
+        self.settle(now);
     }
 
     /// Gives a slot back, and judges congestion on the backlog left behind. Returns false if the
@@ -221,7 +226,7 @@ impl<T> Gate<T> {
                 && ending != Ending::Unused
             {
                 let is_calm = self.overload.is_calm(now) && self.level == 0;
-                fairness.finished(now, slot.key, now - slot.started, is_calm);
+                fairness.finished(now, &slot, is_calm);
             }
             self.learn(now, &slot, ending);
         }
@@ -388,10 +393,7 @@ impl<T> Gate<T> {
 
     /// Calls `read` with the hysteresis levels in force.
     pub fn with_levels<R>(&self, read: impl FnOnce(&[Level]) -> R) -> R {
-        match &self.settings.hysteresis {
-            Hysteresis::Levels(levels) => read(levels),
-            Hysteresis::FollowLimit => read(&[self.automatic_level]),
-        }
+        read(self.settings.hysteresis.levels(&self.automatic_level))
     }
 
     fn set_level(&mut self, now: Nanos, level: usize) {

@@ -163,13 +163,14 @@ impl<T> WaitQueues<T> {
     pub fn join(&mut self, waiter: Waiter<T>) -> Ticket {
         self.serial += 1;
         let deadline = waiter.request.deadline;
-        let index = self.nodes.insert(Node {
+        let index = self.nodes.vacant_key() as u32;
+        let older = self.link(index, waiter.place, Line::of(&waiter.request));
+        self.nodes.insert(Node {
             waiter,
             serial: self.serial,
-            older: NIL,
+            older,
             newer: NIL,
-        }) as u32;
-        self.link(index);
+        });
         if let Some(deadline) = deadline {
             self.deadlines.insert((deadline, index));
         }
@@ -182,11 +183,12 @@ impl<T> WaitQueues<T> {
     /// Moves a job from the buffer to the waiting room. Its ticket stays good.
     pub fn promote(&mut self, index: u32, now: Nanos, has_token: bool) {
         self.unlink(index);
-        let waiter = &mut self.nodes[index as usize].waiter;
-        waiter.place = Place::Room;
-        waiter.since = now;
-        waiter.has_token = has_token;
-        self.link(index);
+        let older = self.link(index, Place::Room, Line::of(&self.get(index).request));
+        let node = &mut self.nodes[index as usize];
+        (node.older, node.newer) = (older, NIL);
+        node.waiter.place = Place::Room;
+        node.waiter.since = now;
+        node.waiter.has_token = has_token;
     }
 
     #[inline(always)]
@@ -199,22 +201,23 @@ impl<T> WaitQueues<T> {
         waiter
     }
 
-    fn link(&mut self, index: u32) {
-        let node = &mut self.nodes[index as usize];
-        let place = node.waiter.place as usize;
-        let Line(line) = Line::of(&node.waiter.request);
+    /// Makes `index` the newest of its list, and returns the one that was.
+    #[inline(always)]
+    fn link(&mut self, index: u32, place: Place, Line(line): Line) -> u32 {
+        let place = place as usize;
         let list = &mut self.lists[place][line];
-        node.older = list.newest;
-        node.newer = NIL;
-        match std::mem::replace(&mut list.newest, index) {
+        let older = std::mem::replace(&mut list.newest, index);
+        match older {
             NIL => list.oldest = index,
-            older => self.nodes[older as usize].newer = index,
+            _ => self.nodes[older as usize].newer = index,
         }
         list.length += 1;
         self.counts[place] += 1;
         self.occupied[place] |= 1 << line;
+        older
     }
 
+    #[inline(always)]
     fn unlink(&mut self, index: u32) {
         let &Node {
             older,

@@ -1,7 +1,7 @@
 //! What goes into a gate for one request, and what comes out.
 
 use super::Nanos;
-use super::fair::Standing;
+use super::fair::{KeyIndex, Standing};
 use super::idle::Tracked;
 
 /// Refusals fall on the lowest class first.
@@ -156,6 +156,7 @@ pub struct Slot {
     pub level: u8,
     pub streaming: bool,
     pub key: u32,
+    pub(super) key_index: KeyIndex,
     /// Requests in flight at admission, this one included.
     pub(super) in_flight: u32,
     pub(super) endpoint: u32,

@@ -5,6 +5,18 @@ pub type Nanos = u64;
 
 pub const SECOND: Nanos = 1_000_000_000;
 
+/// For a span under 292 years. The processor converts a signed number in one step, and an unsigned one in five.
+#[inline]
+pub(super) fn float(span: Nanos) -> f64 {
+    span as i64 as f64
+}
+
+/// The other way, for a span that is not negative.
+#[inline]
+pub(super) fn whole(span: f64) -> Nanos {
+    span as i64 as Nanos
+}
+
 pub fn seconds(nanos: Nanos) -> f64 {
     nanos as f64 / 1e9
 }

@@ -1,7 +1,7 @@
 //! Running sums, kept under the same state as the decisions. A window is the difference of two
 //! copies.
 
-use super::Nanos;
+use super::{Nanos, float};
 
 /// Counts leave out streaming requests. Sums of time are in nanoseconds.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,7 +31,7 @@ pub struct Totals {
 
 impl Totals {
     pub(super) fn pass_time(&mut self, now: Nanos, in_flight: u32, limit: u32, congested: bool) {
-        let span = (now - self.at) as f64;
+        let span = float(now - self.at);
         self.at = now;
         // A lowered limit does not recall the requests already in flight.
         self.busy_time += span * f64::from(in_flight.min(limit));

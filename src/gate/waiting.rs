@@ -112,6 +112,7 @@ impl<T> Gate<T> {
         waiter
     }
 
+    #[inline(always)]
     fn admit(&mut self, now: Nanos, index: u32) {
         let waiter = self.remove(index);
         if waiter.place == Place::Room {

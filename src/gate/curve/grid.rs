@@ -86,21 +86,18 @@ pub fn in_flight_at(node: usize) -> f64 {
 
 /// The node at or below `in_flight`, and how far it is from there to the next.
 #[inline]
-pub fn locate(in_flight: u32) -> (usize, f32) {
-    if in_flight <= 16 {
-        return (in_flight as usize, 0.0);
-    }
-    let in_flight = in_flight.min(MAX_IN_FLIGHT);
-    let shift = in_flight.ilog2() - 3;
-    (
-        (8 * shift + (in_flight >> shift)) as usize,
-        ((in_flight << (16 - shift)) & 0xffff) as f32 / 65536.0,
-    )
+pub fn locate(in_flight: u32) -> (usize, f64) {
+    // The leading bits of a float count eight steps in each doubling, and the rest are the way to the next step.
+    const STEP: u32 = 1 << (f32::MANTISSA_DIGITS - 4);
+    let bits = (in_flight.min(MAX_IN_FLIGHT) as f32).to_bits();
+    let stepped = (bits / STEP + 8).wrapping_sub(8f32.to_bits() / STEP);
+    let node = std::hint::select_unpredictable(in_flight < 8, in_flight, stepped);
+    (node as usize, f64::from(bits % STEP) / f64::from(STEP))
 }
 
 /// An amount for each number in flight. One that falls between two nodes is shared between them.
 ///
-/// Each node holds its own part and the next node's. Writes to overlapping pairs would stall the processor.
+/// Each node holds the whole, and the next node's part of it. Writes to overlapping pairs would stall the processor.
 #[derive(Clone)]
 pub struct ByInFlight([[f64; 2]; NODES]);
 
@@ -114,13 +111,27 @@ impl ByInFlight {
     #[inline]
     pub fn add(&mut self, in_flight: u32, amount: f64) {
         let (node, beyond) = locate(in_flight);
-        let upper = amount * f64::from(beyond);
-        self.0[node][0] += amount - upper;
-        self.0[node][1] += upper;
+        self.0[node][0] += amount;
+        self.0[node][1] += amount * beyond;
     }
 
     /// For any node but 0.
     pub fn at(&self, node: usize) -> f64 {
-        self.0[node][0] + self.0[node - 1][1]
+        self.0[node][0] - self.0[node][1] + self.0[node - 1][1]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_number_is_found_between_its_two_nodes() {
+        for in_flight in 0..=MAX_IN_FLIGHT {
+            let (node, beyond) = locate(in_flight);
+            let (low, high) = (in_flight_at(node), in_flight_at(node + 1));
+            assert!(node + 1 < NODES && (0.0..1.0).contains(&beyond));
+            assert_eq!(low + beyond * (high - low), f64::from(in_flight));
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::variability::Variability;
 use super::{Curve, Evidence, Round};
-use crate::gate::{Nanos, SECOND};
+use crate::gate::{Nanos, SECOND, float};
 
 /// The fewest answers from which a round says anything.
 pub const MIN_ANSWERS: f64 = 5.5;
@@ -70,9 +70,9 @@ impl Learner {
         at_start: u32,
         in_flight: u32,
     ) -> f64 {
-        let cost = self.curve.costs.answered(endpoint, latency.max(1) as f64);
+        let cost = self.curve.costs.answered(endpoint, float(latency.max(1)));
         self.round.answered(now, latency, cost, at_start, in_flight);
-        self.recent_latency = self.recent_latency * RECENT_DECAY + latency as f64 * 1e-9;
+        self.recent_latency = self.recent_latency * RECENT_DECAY + float(latency) * 1e-9;
         self.recent_work = self.recent_work * RECENT_DECAY + cost;
         cost
     }
@@ -102,7 +102,7 @@ impl Learner {
 
     /// For a round with answers.
     pub fn end_round(&mut self, now: Nanos, in_flight: u32) -> Evidence {
-        let round = std::mem::replace(&mut self.round, Round::new(now, in_flight));
+        let mut round = std::mem::replace(&mut self.round, Round::new(now, in_flight));
         let mut evidence = round.evidence(now, in_flight, self.variability, self.last_latency);
         if self.answers == 0.0 {
             evidence.variance += luck_of_first_round(&evidence);

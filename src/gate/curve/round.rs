@@ -3,7 +3,7 @@
 use super::grid::{ByInFlight, NODES};
 use super::quickest::{Quick, Quickest};
 use super::variability::Variability;
-use crate::gate::Nanos;
+use crate::gate::{Nanos, float};
 
 /// Answers have slowed if they take this many times as long as before. Until they have, requests that pile up are not
 /// taken for saturation.
@@ -33,7 +33,7 @@ struct Gaps {
 impl Gaps {
     #[inline]
     fn add(&mut self, now: Nanos) {
-        let gap = now.saturating_sub(std::mem::replace(&mut self.last, now)) as f64;
+        let gap = float(now.saturating_sub(std::mem::replace(&mut self.last, now)));
         self.lengths.add(gap);
     }
 
@@ -84,6 +84,8 @@ pub struct Round {
     pub limited: bool,
     /// Time spent with each number in flight.
     time: ByInFlight,
+    /// The latest number, and its time that is not in `time` yet. In an overload it seldom changes.
+    stay: (u32, Nanos),
     /// Answers, by the number in flight as each ended.
     ended_at: ByInFlight,
     /// The answers' latencies, each over the number in flight as it began, by that number.
@@ -162,8 +164,17 @@ impl Round {
 
     #[inline]
     pub fn pass_time(&mut self, span: Nanos, in_flight: u32) {
-        self.time.add(in_flight, span as f64);
-        self.occupancy += span as f64 * f64::from(in_flight);
+        if in_flight != self.stay.0 {
+            self.begin_stay(in_flight);
+        }
+        self.stay.1 += span;
+        self.occupancy += float(span) * f64::from(in_flight);
+    }
+
+    #[inline]
+    fn begin_stay(&mut self, in_flight: u32) {
+        let (before, span) = std::mem::replace(&mut self.stay, (in_flight, 0));
+        self.time.add(before, float(span));
     }
 
     #[inline]
@@ -181,7 +192,7 @@ impl Round {
         in_flight_at_start: u32,
         in_flight: u32,
     ) {
-        let latency = latency.max(1) as f64;
+        let latency = float(latency.max(1));
         self.work += cost;
         self.work_squared += cost * cost;
         self.latency += latency;
@@ -234,12 +245,13 @@ impl Round {
     /// and the second is too high. By renewal theory the two errors cancel when the second has the weight
     /// `2c / (1 + c)`, for a squared coefficient of variation `c`.
     pub fn evidence(
-        &self,
+        &mut self,
         now: Nanos,
         in_flight: u32,
         variability: Variability,
         usual_latency: f64,
     ) -> Evidence {
+        self.begin_stay(in_flight);
         let (scv, noise) = (variability.get(), variability.noise());
         let answers = self.answers();
         let latency = self.latency / self.work / 1e9;

@@ -3,17 +3,16 @@
 //! A key can be in one of four places. A new one takes the place of the key that has asked for least,
 //! and of one that was seen only once before any other. So a flood of new keys displaces its own.
 
-use crate::gate::Nanos;
+use super::decay::{Decay, faded};
+use crate::gate::{Nanos, Slot};
 
 const WAYS: usize = 4;
-/// The table grows by the factor whenever a key that is still in use has to give way, up to 1 MiB.
+/// The table grows by the factor whenever a key that is still in use has to give way, up to 1.1 MiB.
 const FIRST_SETS: usize = 16;
 const GROWTH: usize = 8;
 const MAX_SETS: usize = 8192;
 /// A key whose count has decayed to this is no longer in use.
 const FORGOTTEN: f32 = 0.05;
-/// The table's clock ticks this many times in a horizon.
-const TICKS: f32 = 4096.0;
 /// A key is taken to have been watched for at least this share of a horizon.
 const MIN_SPAN: f32 = 1.0 / 64.0;
 /// A cost is the mean of about this many of the key's requests. At first it is the mean of all keys,
@@ -23,18 +22,17 @@ const COST_MEMORY: u8 = 250;
 const CALM_SAMPLES: u8 = 32;
 const PRIOR_SAMPLES: u8 = 3;
 
-/// Its sums decay by a factor of e in each horizon.
+/// Its sums are weighed and read by the table's [`Decay`].
 #[derive(Clone, Copy, Default)]
+#[repr(align(32))]
 struct Entry {
     key: u32,
-    /// The tick to which the sums have been decayed.
-    at: u32,
     offered: f32,
     refused: f32,
     /// Seconds of slot time.
     used: f32,
-    /// What `offered` would be had one request come in each horizon since the first.
-    span: f32,
+    /// Its first request alone, which tells how long it has been watched.
+    first: f32,
     /// In seconds, or 0 until one of its requests has ended.
     cost: f32,
     /// The upper half of the bits of `cost`, as it last was in a calm; or 0.
@@ -44,21 +42,50 @@ struct Entry {
     samples: u8,
 }
 
+/// Where a key's entry is. The default is no entry's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Index(u16);
+
+impl Default for Index {
+    fn default() -> Self {
+        Self(u16::MAX)
+    }
+}
+
+/// The places that a key can have. The entries are kept apart and side by side, so that those in use fit the cache.
 #[derive(Clone, Copy, Default)]
-#[repr(align(64))]
-struct Set([Entry; WAYS]);
+#[repr(align(16))]
+struct Set {
+    tags: [u16; WAYS],
+    indices: [Index; WAYS],
+}
+
+/// Tells a key from nearly every other in its set, without a look at their entries.
+fn tag(key: u32) -> u16 {
+    key as u16
+}
 
 /// What a key asks for, as of its latest request.
 pub struct Demand {
+    pub index: Index,
     /// The slot time of one request, in seconds.
     pub cost: f32,
-    pub calm_cost: Option<f32>,
+    /// The same as it last was in a calm, or 0.
+    pub calm_cost: f32,
     /// Requests in about the last horizon.
     pub recent: f32,
-    /// Requests in a horizon if it goes on as it has. `None` for a key's first request.
-    pub steady: Option<f32>,
+    /// The share of a horizon for which it has been watched, or 0 at its first request.
+    span: f32,
     /// Its waiters in the upper lanes.
     pub waiting: f32,
+}
+
+impl Demand {
+    /// Requests in a horizon if it goes on as it has. `None` for a key's first request.
+    #[inline]
+    pub fn steady(&self) -> Option<f32> {
+        (self.span > 0.0).then(|| (self.recent - 1.0) / self.span)
+    }
 }
 
 /// One key's recent traffic.
@@ -73,74 +100,62 @@ pub struct KeyUse {
 
 pub struct Keys {
     sets: Vec<Set>,
+    entries: Vec<Entry>,
     multiplier: u32,
-    /// The clock showed `ticks` at `since`, and has run at this rate from then.
-    since: Nanos,
-    ticks: u32,
-    ticks_per_nano: f64,
-    per_horizon: f32,
+    decay: Decay,
 }
 
 impl Entry {
-    #[inline]
-    fn decay_to(&mut self, tick: u32) {
-        if self.at == tick {
-            return;
+    fn faded(self, kept: f32) -> Self {
+        Self {
+            offered: faded(self.offered, kept),
+            refused: faded(self.refused, kept),
+            used: faded(self.used, kept),
+            first: faded(self.first, kept),
+            ..self
         }
-        let horizons = tick.wrapping_sub(std::mem::replace(&mut self.at, tick)) as f32 / TICKS;
-        // The first terms of the exponential's series, which are near enough and far cheaper.
-        let kept = 1.0 / (1.0 + horizons * (1.0 + horizons * (0.5 + horizons * 0.25)));
-        self.offered *= kept;
-        self.refused *= kept;
-        self.used *= kept;
-        self.span = 1.0 - (1.0 - self.span) * kept;
-    }
-
-    fn decayed(mut self, tick: u32) -> Self {
-        self.decay_to(tick);
-        self
     }
 
     /// The higher, the later it gives its place up.
-    fn worth(&self, tick: u32) -> f32 {
-        let offered = self.decayed(tick).offered;
+    fn worth(&self, decay: &Decay) -> f32 {
+        let offered = decay.read(self.offered);
         offered + f32::from(self.samples > 0 && offered > FORGOTTEN)
     }
 }
 
 impl Keys {
     pub fn new(now: Nanos, horizon_seconds: f64, salt: u32) -> Self {
-        let mut keys = Self {
+        Self {
             sets: vec![Set::default(); FIRST_SETS],
+            entries: Vec::new(),
             multiplier: salt | 1,
-            since: now,
-            ticks: 0,
-            ticks_per_nano: 0.0,
-            per_horizon: 0.0,
-        };
-        keys.set_horizon(now, horizon_seconds);
-        keys
+            decay: Decay::new(now, horizon_seconds),
+        }
     }
 
-    pub fn set_horizon(&mut self, now: Nanos, seconds: f64) {
-        let per_horizon = seconds.recip() as f32;
-        if per_horizon != self.per_horizon && (self.tick(now) != self.ticks || self.since == now) {
-            self.ticks = self.tick(now);
-            self.since = now;
-            self.per_horizon = per_horizon;
-            self.ticks_per_nano = f64::from(TICKS * per_horizon) / 1e9;
-        }
+    pub fn set_horizon(&mut self, seconds: f64) {
+        self.decay.set_horizon(seconds);
     }
 
     /// Turns a sum over the horizon into a rate a second.
     pub fn per_horizon(&self) -> f32 {
-        self.per_horizon
+        self.decay.per_horizon()
     }
 
     #[inline]
-    fn tick(&self, now: Nanos) -> u32 {
-        let since = (now - self.since) as i64 as f64 * self.ticks_per_nano;
-        self.ticks.wrapping_add(since as i64 as u32)
+    fn pass_time(&mut self, now: Nanos) {
+        if self.decay.is_due(now) {
+            self.let_decay(now);
+        }
+    }
+
+    #[inline(never)]
+    fn let_decay(&mut self, now: Nanos) {
+        if let Some(kept) = self.decay.pass_time(now) {
+            self.entries
+                .iter_mut()
+                .for_each(|entry| *entry = entry.faded(kept));
+        }
     }
 
     #[inline]
@@ -149,62 +164,87 @@ impl Keys {
     }
 
     #[inline]
-    fn find(&mut self, key: u32) -> Option<&mut Entry> {
-        let set = self.set_of(key);
-        let entries = &mut self.sets[set].0;
-        // Which place a key has cannot be foreseen, so two are compared without a branch. Most keys are in
-        // the first two, and then the other cache line is left alone.
-        let holds = |way: usize| (entries[way].key == key) & (entries[way].offered > 0.0);
-        let pair = |way: usize| (u32::from(holds(way)) | u32::from(holds(way + 1)) << 1) << way;
-        let found = match pair(0) {
-            0 => pair(2),
-            found => found,
-        };
-        entries.get_mut(found.trailing_zeros() as usize)
+    fn find(&self, key: u32) -> Option<Index> {
+        let Set { tags, indices } = &self.sets[self.set_of(key)];
+        // Which place a key has cannot be foreseen, so all are compared without a branch.
+        let mut matches = (0..WAYS).fold(0u32, |bits, way| {
+            bits | u32::from(tags[way] == tag(key)) << way
+        });
+        loop {
+            let index = *indices.get(matches.trailing_zeros() as usize)?;
+            if self.holds(index, key) {
+                return Some(index);
+            }
+            matches &= matches - 1;
+        }
+    }
+
+    #[inline]
+    fn holds(&self, index: Index, key: u32) -> bool {
+        self.entries
+            .get(usize::from(index.0))
+            .is_some_and(|entry| entry.key == key)
+    }
+
+    /// The entry that `key` was given at `index`, unless another key has taken it since.
+    #[inline]
+    fn entry(&mut self, index: Index, key: u32) -> Option<&mut Entry> {
+        self.entries
+            .get_mut(usize::from(index.0))
+            .filter(|entry| entry.key == key)
     }
 
     /// Counts a request. `mean_cost` stands for a cost that has yet to be learnt.
-    #[inline]
+    #[inline(always)]
     pub fn offer(&mut self, now: Nanos, key: u32, mean_cost: f32) -> Demand {
-        let tick = self.tick(now);
-        let Some(entry) = self.find(key) else {
-            self.insert(Entry {
+        self.pass_time(now);
+        let one = self.decay.weigh(1.0);
+        let Some(index) = self.find(key) else {
+            let index = self.insert(Entry {
                 key,
-                at: tick,
-                offered: 1.0,
+                offered: one,
+                first: one,
                 ..Entry::default()
             });
             return Demand {
+                index,
                 cost: mean_cost,
-                calm_cost: None,
+                calm_cost: 0.0,
                 recent: 1.0,
-                steady: None,
+                span: 0.0,
                 waiting: 0.0,
             };
         };
-        entry.decay_to(tick);
-        let steady = entry.offered / entry.span.max(MIN_SPAN);
-        entry.offered += 1.0;
-        entry.samples = entry.samples.max(PRIOR_SAMPLES);
+        let entry = &mut self.entries[usize::from(index.0)];
+        let Entry {
+            calm_cost, waiting, ..
+        } = *entry;
+        entry.offered += one;
+        if entry.samples == 0 {
+            entry.samples = PRIOR_SAMPLES;
+        }
         let cost = if entry.cost > 0.0 {
             entry.cost
         } else {
             mean_cost
         };
         Demand {
+            index,
             cost,
-            calm_cost: (entry.calm_cost > 0)
-                .then(|| f32::from_bits(u32::from(entry.calm_cost) << 16)),
-            recent: entry.offered,
-            steady: Some(steady),
-            waiting: entry.waiting.into(),
+            calm_cost: f32::from_bits(u32::from(calm_cost) << 16),
+            recent: self.decay.read(entry.offered),
+            span: (1.0 - self.decay.read(entry.first)).max(MIN_SPAN),
+            waiting: waiting.into(),
         }
     }
 
     #[inline(never)]
-    fn insert(&mut self, new: Entry) {
+    fn insert(&mut self, new: Entry) -> Index {
         let set = self.set_of(new.key);
-        let worths = self.sets[set].0.map(|entry| entry.worth(new.at));
+        let worths = self.sets[set].indices.map(|index| {
+            let entry = self.entries.get(usize::from(index.0));
+            entry.map_or(0.0, |entry| entry.worth(&self.decay))
+        });
         let way = (1..WAYS).fold(0, |least, way| {
             if worths[way] < worths[least] {
                 way
@@ -216,59 +256,74 @@ impl Keys {
             self.grow();
             return self.insert(new);
         }
-        self.sets[set].0[way] = new;
+        let Set { tags, indices } = &mut self.sets[set];
+        tags[way] = tag(new.key);
+        match self.entries.get_mut(usize::from(indices[way].0)) {
+            Some(entry) => *entry = new,
+            None => {
+                indices[way] = Index(self.entries.len() as u16);
+                self.entries.push(new);
+            }
+        }
+        indices[way]
     }
 
     /// Each set divides into several, so every entry finds room.
     fn grow(&mut self) {
         let larger = vec![Set::default(); self.sets.len() * GROWTH];
-        let old = std::mem::replace(&mut self.sets, larger);
-        for (way, entry) in old.iter().flat_map(|set| set.0.iter().enumerate()) {
-            if entry.offered > 0.0 {
-                let set = self.set_of(entry.key);
-                self.sets[set].0[way] = *entry;
+        for old in std::mem::replace(&mut self.sets, larger) {
+            for (way, index) in old.indices.into_iter().enumerate() {
+                if let Some(entry) = self.entries.get(usize::from(index.0)) {
+                    let set = self.set_of(entry.key);
+                    self.sets[set].tags[way] = old.tags[way];
+                    self.sets[set].indices[way] = index;
+                }
             }
         }
     }
 
     #[inline]
-    pub fn count_waiter(&mut self, key: u32, change: i8) {
-        if let Some(entry) = self.find(key) {
+    pub fn count_waiter(&mut self, index: Index, key: u32, change: i8) {
+        if let Some(entry) = self.entry(index, key) {
             entry.waiting = entry.waiting.saturating_add_signed(change);
         }
     }
 
     #[inline]
-    pub fn count_refusal(&mut self, key: u32) {
-        if let Some(entry) = self.find(key) {
-            entry.refused += 1.0;
+    pub fn count_refusal(&mut self, index: Index, key: u32) {
+        let one = self.decay.weigh(1.0);
+        if let Some(entry) = self.entry(index, key) {
+            entry.refused += one;
         }
     }
 
     /// A request held a slot for `cost` seconds.
     #[inline]
-    pub fn count_use(&mut self, now: Nanos, key: u32, cost: f32, mean_cost: f32, is_calm: bool) {
-        let tick = self.tick(now);
-        let Some(entry) = self.find(key) else { return };
-        entry.decay_to(tick);
-        entry.used += cost;
+    pub fn count_use(&mut self, now: Nanos, slot: &Slot, cost: f32, mean_cost: f32, is_calm: bool) {
+        self.pass_time(now);
+        let used = self.decay.weigh(cost);
+        let Some(entry) = self.entry(slot.key_index, slot.key) else {
+            return;
+        };
+        entry.used += used;
         if entry.cost == 0.0 {
             entry.cost = mean_cost;
         }
         if entry.samples > 0 {
             entry.samples = (entry.samples + 1).min(COST_MEMORY);
         }
-        entry.cost += (cost - entry.cost) / f32::from(entry.samples.max(PRIOR_SAMPLES + 1));
+        entry.cost += (cost - entry.cost) * f32::from(entry.samples.max(PRIOR_SAMPLES + 1)).recip();
         if is_calm && entry.samples >= CALM_SAMPLES {
             entry.calm_cost = (entry.cost.to_bits() >> 16) as u16;
         }
     }
 
     pub fn heaviest(&self, now: Nanos, count: usize) -> Vec<KeyUse> {
-        let tick = self.tick(now);
-        let entries = self.sets.iter().flat_map(|set| set.0);
-        let mut entries: Vec<Entry> = entries
-            .map(|entry| entry.decayed(tick))
+        let kept = self.decay.left_at(now);
+        let mut entries: Vec<Entry> = self
+            .entries
+            .iter()
+            .map(|entry| entry.faded(kept))
             .filter(|entry| entry.offered > FORGOTTEN)
             .collect();
         let total: f32 = entries.iter().map(|entry| entry.used).sum();
@@ -280,7 +335,8 @@ impl Keys {
         entries.sort_by(heavier);
         let describe = |entry: Entry| {
             // A key's first few requests say little of its rate.
-            let per_second = self.per_horizon / entry.span.max(1.0 / entry.offered.max(1.0));
+            let per_second =
+                self.per_horizon() / (1.0 - entry.first).max(1.0 / entry.offered.max(1.0));
             KeyUse {
                 key: entry.key,
                 share: (entry.used / total.max(f32::MIN_POSITIVE)).into(),
@@ -309,9 +365,32 @@ mod tests {
             keys.offer(step * 3000, random.u32(..), 0.01);
         }
         assert_eq!(keys.sets.len(), MAX_SETS);
-        assert_eq!(size_of_val(&keys.sets[..]), 1 << 20);
+        assert_eq!(keys.entries.capacity() * size_of::<Entry>(), 1 << 20);
         for key in steady {
-            assert!(keys.offer(3 * SECOND, key, 0.01).steady.is_some(), "{key}");
+            assert!(
+                keys.offer(3 * SECOND, key, 0.01).steady().is_some(),
+                "{key}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_steady_rate_reads_the_same_for_an_hour_and_is_forgotten_after_a_silence() {
+        let mut keys = Keys::new(0, 5.0, 1);
+        for step in 0..36_000 {
+            let demand = keys.offer(step * SECOND / 10, 7, 0.01);
+            let rate = demand.steady().map(|steady| steady * keys.per_horizon());
+            assert!(
+                step < 10 || (rate.unwrap() - 10.0).abs() < 0.3,
+                "{rate:?} at {step}"
+            );
+        }
+        assert_eq!(keys.heaviest(3600 * SECOND, 5).len(), 1);
+        for silence in [100, 1_000, 1_000_000] {
+            let now = (3600 + silence) * SECOND;
+            assert_eq!(keys.heaviest(now, 5), []);
+            let recent = keys.offer(now, 7, 0.01).recent;
+            assert!((recent - 1.0).abs() < 1e-3, "{recent}");
         }
     }
 
@@ -321,7 +400,7 @@ mod tests {
         let demands: Vec<_> = (0..10)
             .map(|step| keys.offer(step * SECOND / 10, 7, 0.01))
             .collect();
-        let rate = demands[9].steady.unwrap() * keys.per_horizon();
+        let rate = demands[9].steady().unwrap() * keys.per_horizon();
         assert!((rate - 10.0).abs() < 0.3, "{rate}");
     }
 }

@@ -9,13 +9,16 @@
 //! A histogram of the latest positions turns each into a place in the order of refusal, from 0 to 1.
 //! A control that is to refuse a share of requests refuses the places under that share.
 
+mod decay;
 mod keys;
 mod ranking;
 mod retries;
 
-use super::{Fair, Nanos, Request, SECOND, seconds};
-pub use keys::KeyUse;
+use std::hint::select_unpredictable;
+
+use super::{Fair, Nanos, Request, SECOND, Slot, float};
 use keys::{Demand, Keys};
+pub use keys::{Index as KeyIndex, KeyUse};
 use ranking::{Ranking, Tier};
 use retries::Retries;
 
@@ -82,6 +85,7 @@ pub struct Standing {
     pub(super) lane: Lane,
     /// How many average requests it counts for.
     pub(super) size: f32,
+    pub(super) key_index: KeyIndex,
 }
 
 impl Default for Standing {
@@ -89,6 +93,7 @@ impl Default for Standing {
         Self {
             lane: Lane::default(),
             size: 1.0,
+            key_index: KeyIndex::default(),
         }
     }
 }
@@ -106,7 +111,6 @@ pub(super) struct Rank {
 /// What the gate can do.
 #[derive(Clone, Copy)]
 pub(super) struct Slots {
-    pub count: u32,
     pub are_full: bool,
     /// While it is congested: the waiters in the upper lanes from the request's class up, over the onset.
     pub onsets: f32,
@@ -181,11 +185,12 @@ impl Fairness {
         &mut self,
         now: Nanos,
         request: &Request,
-        slots: Slots,
+        slot_count: u32,
+        slots: impl FnOnce() -> Slots,
         random: &mut fastrand::Rng,
     ) -> Rank {
         if self.ranking.is_due(now) {
-            self.refresh(now, slots.count);
+            self.refresh(now, slot_count);
         }
         let demand = self.keys.offer(now, request.key, self.mean_cost);
         let is_retry = request.retries > 0 || self.retries.is_repeat(now, request.identity);
@@ -195,13 +200,16 @@ impl Fairness {
             let places = self.ranking.add(request.class, tier, f32::MAX, demand.cost);
             return Rank {
                 place: places.at(random.f32()).requests.into(),
-                standing: Standing::default(),
+                standing: Standing {
+                    key_index: demand.index,
+                    ..Standing::default()
+                },
                 is_surplus: None,
             };
         }
 
         // Positions are in slots: slot time asked for in a second.
-        let capacity = slots.count as f32;
+        let (capacity, slots) = (slot_count as f32, slots());
         let per_request = demand.cost * (self.keys.per_horizon() / request.weight);
         let recent = demand.recent * per_request;
         let large = LARGE_SHARE * capacity;
@@ -214,15 +222,17 @@ impl Fairness {
         };
         let visit = (VISIT_REQUESTS * self.mean_cost * self.keys.per_horizon()).min(large);
         let discount = self.discount(&demand);
-        let steady = demand.steady.map(|steady| steady * per_request * discount);
+        let steady = demand
+            .steady()
+            .map(|steady| steady * per_request * discount);
         self.ranking
             .add_steady(steady.map(|steady| chance * steady), demand.cost * discount);
         let is_light = steady.is_some_and(|steady| steady <= self.ranking.fair_share());
-        let tier = match steady {
-            _ if is_light => Tier::Steady,
-            _ if is_retry => Tier::Retry,
-            Some(steady) if draw * steady <= self.ranking.assured_share() => Tier::Steady,
-            _ => Tier::Open,
+        let is_assured = steady.is_some_and(|steady| draw * steady <= self.ranking.assured_share());
+        let tier = match (is_light, is_retry) {
+            (true, _) => Tier::Steady,
+            (_, true) => Tier::Retry,
+            _ => select_unpredictable(is_assured, Tier::Steady, Tier::Open),
         };
         let position = draw * recent.max(visit);
         let places = self.ranking.add(request.class, tier, position, demand.cost);
@@ -254,6 +264,7 @@ impl Fairness {
                     (false, true) => Lane::Light,
                 },
                 size: if is_notable(size) { size } else { 1.0 },
+                key_index: demand.index,
             },
             is_surplus: Some(is_surplus),
         }
@@ -264,16 +275,17 @@ impl Fairness {
     #[inline]
     fn discount(&self, demand: &Demand) -> f32 {
         let cheapness = self.ranking.relative(demand.cost).min(1.0);
-        match demand.calm_cost {
-            Some(calm) if cheapness < 1.0 => (CALM_COST_MARGIN * calm / demand.cost).min(1.0),
-            _ => cheapness.sqrt(),
+        if demand.calm_cost > 0.0 && cheapness < 1.0 {
+            (CALM_COST_MARGIN * demand.calm_cost / demand.cost).min(1.0)
+        } else {
+            cheapness.sqrt()
         }
     }
 
     #[inline(never)]
     fn refresh(&mut self, now: Nanos, slots: u32) {
         let horizon = (HORIZON_SLOT_TIMES * f64::from(self.mean_cost)).max(MIN_HORIZON_SECONDS);
-        self.keys.set_horizon(now, horizon);
+        self.keys.set_horizon(horizon);
         self.ranking.refresh(now, slots as f32);
     }
 
@@ -304,7 +316,8 @@ impl Fairness {
     #[inline]
     pub fn count_waiter(&mut self, request: &Request, change: i8) {
         if request.standing.lane > Lane::Surplus {
-            self.keys.count_waiter(request.key, change);
+            self.keys
+                .count_waiter(request.standing.key_index, request.key, change);
         }
     }
 
@@ -315,17 +328,19 @@ impl Fairness {
 
     #[inline]
     pub fn refused(&mut self, now: Nanos, request: &Request) {
-        self.keys.count_refusal(request.key);
+        self.keys
+            .count_refusal(request.standing.key_index, request.key);
         self.retries.failed(now, request.identity);
     }
 
-    /// A request of `key` has held a slot for this long. In a calm, none is waiting for one.
+    /// A request has given its slot back. In a calm, none is waiting for one.
     #[inline]
-    pub fn finished(&mut self, now: Nanos, key: u32, held: Nanos, is_calm: bool) {
-        let cost = seconds(held.max(1)) as f32;
+    pub fn finished(&mut self, now: Nanos, slot: &Slot, is_calm: bool) {
+        let cost = (float((now - slot.started).max(1)) * 1e-9) as f32;
         self.costs_seen = (self.costs_seen + 1.0).min(COST_MEMORY);
-        self.mean_cost += (cost - self.mean_cost) / self.costs_seen;
-        self.keys.count_use(now, key, cost, self.mean_cost, is_calm);
+        self.mean_cost += (cost - self.mean_cost) * self.costs_seen.recip();
+        self.keys
+            .count_use(now, slot, cost, self.mean_cost, is_calm);
     }
 
     /// The keys that have lately held slots for longest, the heaviest first.

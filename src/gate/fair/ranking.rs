@@ -1,6 +1,7 @@
 //! Histograms of the latest requests' positions. They give each new request its place in the order
 //! of refusal, and the level of a fair share.
 
+use super::decay::faded;
 use crate::gate::{Class, Nanos, SECOND, seconds};
 
 /// Bins are a quarter of a doubling wide, from the position two to the power `LOWEST`.
@@ -258,9 +259,4 @@ impl Ranking {
             }
         }
     }
-}
-
-/// Goes to 0 before it reaches the subnormal numbers, with which processors are slow.
-fn faded(amount: f32, kept: f32) -> f32 {
-    if amount > 1e-20 { amount * kept } else { 0.0 }
 }

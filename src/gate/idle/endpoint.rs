@@ -4,7 +4,7 @@ use super::burden::Burden;
 use super::durations::Durations;
 use super::length::Length;
 use super::usual::Usual;
-use crate::gate::Nanos;
+use crate::gate::{Nanos, float};
 
 /// A long endpoint is idle once this many of its requests have been overdue, and for as long as those
 /// and the idle ones outnumber the quick ones, over about the last `HISTORY`.
@@ -145,7 +145,7 @@ impl Endpoint {
     ) {
         self.length.ended(now, duration);
         self.durations.ended(open_at_start);
-        self.costly_lead = if duration as f64 > COSTLY * usual.overdue_after() as f64 {
+        self.costly_lead = if float(duration) > COSTLY * float(usual.overdue_after()) {
             MAX_LEAD.min(self.costly_lead + 1)
         } else {
             // Polls among the quick requests may all end together, and must not take the lead.

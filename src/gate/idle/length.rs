@@ -4,7 +4,7 @@
 //! that begin together the first end at once, and most of the rest not for a long time. By Little's
 //! law the mean is the time that requests have been open, over the number that have ended.
 
-use crate::gate::Nanos;
+use crate::gate::{Nanos, float};
 
 /// The mean is of about this many requests, or `TURNOVER` times the number open if that is more.
 const MEMORY: u32 = 64;
@@ -40,7 +40,7 @@ pub struct Length {
     at: Nanos,
     open: u32,
     /// Of those that are open.
-    total_age: Nanos,
+    total_age: f64,
     /// Decaying sums.
     time_open: f64,
     ended: f64,
@@ -60,9 +60,9 @@ impl Length {
     /// Brings [`Length::unloaded`] up to date, as each start and end does.
     #[inline]
     pub fn pass_time(&mut self, now: Nanos) {
-        let added = u64::from(self.open).saturating_mul(now - self.at);
-        self.total_age = self.total_age.saturating_add(added);
-        self.time_open += added as f64;
+        let added = f64::from(self.open) * float(now - self.at);
+        self.total_age += added;
+        self.time_open += added;
         self.at = now;
     }
 
@@ -78,7 +78,7 @@ impl Length {
         self.pass_time(now);
         let open = self.open;
         self.open -= 1;
-        self.total_age = self.total_age.saturating_sub(duration);
+        self.total_age -= float(duration);
         let kept = if open <= MEMORY / TURNOVER {
             1.0 - 1.0 / f64::from(MEMORY)
         } else {
@@ -126,7 +126,7 @@ impl Length {
 
     /// Of those that are open.
     pub fn mean_age(&self, now: Nanos) -> f64 {
-        self.total_age as f64 / f64::from(self.open.max(1)) + (now - self.at) as f64
+        self.total_age / f64::from(self.open.max(1)) + float(now - self.at)
     }
 
     /// If a growing crowd has outlasted the requests before it, how many were open then.

@@ -67,7 +67,7 @@ pub(super) struct Tracked {
 
 pub(super) struct IdleDetector {
     holders: Holders,
-    endpoints: Vec<Endpoint>,
+    endpoints: Box<[Endpoint; ENDPOINTS]>,
     /// The indices of the heavy ones.
     heavy: Vec<u8>,
     usual: Usual,
@@ -88,7 +88,7 @@ impl IdleDetector {
     pub fn new() -> Self {
         Self {
             holders: Holders::new(),
-            endpoints: vec![Endpoint::default(); ENDPOINTS],
+            endpoints: Box::new(std::array::from_fn(|_| Endpoint::default())),
             heavy: Vec::new(),
             usual: Usual::default(),
             slow_readers: HashSet::new(),
@@ -168,7 +168,7 @@ impl IdleDetector {
         self.heavy.iter().map(open).sum()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn start(&mut self, now: Nanos, request: &Request, slotless: Option<Slotless>) -> Tracked {
         if request.streaming {
             return Tracked::default();
@@ -234,6 +234,7 @@ impl IdleDetector {
             endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
             is_usual &= !endpoint.is_long(&self.usual);
             endpoint.usual_answers += f64::from(is_usual);
+            self.strain.take_if(|strain| strain.has_lapsed(now));
             if let Some(strain) = self.strain.as_mut().filter(|_| is_usual) {
                 strain.answered(now, index, endpoint.length.over_least(duration as f64));
             }

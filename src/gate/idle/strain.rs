@@ -42,8 +42,12 @@ impl Strain {
         }
     }
 
+    pub fn has_lapsed(&self, now: Nanos) -> bool {
+        now >= self.until
+    }
+
     pub fn holds(&self, now: Nanos) -> bool {
-        self.slowing > STRAINED && now < self.until.min(self.last_answer + STALE)
+        self.slowing > STRAINED && !self.has_lapsed(now) && now < self.last_answer + STALE
     }
 }
 

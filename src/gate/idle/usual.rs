@@ -1,6 +1,6 @@
 //! What is usual for the service's requests, and so how long one must last to stand out.
 
-use crate::gate::{Nanos, SECOND};
+use crate::gate::{Nanos, SECOND, float};
 
 /// A request is overdue after this many usual latencies, and no sooner than `MIN_OVERDUE`.
 const OVERDUE_LATENCIES: f64 = 25.0;
@@ -38,12 +38,12 @@ impl Usual {
     #[inline]
     pub fn answered(&mut self, now: Nanos, duration: Nanos) {
         let since_last = now - std::mem::replace(&mut self.last_answer, now);
-        let duration = duration as f64;
+        let duration = float(duration);
         let (gap, plain) = if self.answers == 0.0 {
             (duration, duration)
         } else {
             let most = MAX_PLAIN / LONG_LATENCIES * self.long_from();
-            (since_last as f64, duration.min(most))
+            (float(since_last), duration.min(most))
         };
         self.answers += 1.0;
         self.time_in_flight += duration;
@@ -64,7 +64,12 @@ impl Usual {
 
     #[inline]
     pub fn overdue_after(&self) -> Nanos {
-        ((OVERDUE_LATENCIES * self.latency) as Nanos).max(MIN_OVERDUE)
+        let latencies = OVERDUE_LATENCIES * self.latency;
+        if latencies > float(MIN_OVERDUE) {
+            latencies as Nanos
+        } else {
+            MIN_OVERDUE
+        }
     }
 
     /// The mean length from which an endpoint's requests may be polls.
@@ -75,6 +80,6 @@ impl Usual {
 
     #[inline]
     pub fn is_quick(&self, duration: Nanos) -> bool {
-        (duration as f64) < QUICK * self.long_from()
+        float(duration) < QUICK * self.long_from()
     }
 }

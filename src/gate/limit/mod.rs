@@ -97,13 +97,20 @@ pub(super) struct Demand {
     /// For how long there have been waiters without a break.
     pub queued_for: Nanos,
     pub overloaded: bool,
-    /// In a second.
-    pub arrival_rate: f64,
+    /// The mean time between arrivals, in nanoseconds.
+    pub arrival_gap: f64,
     /// The limit but for probes, and why.
     pub limit: u32,
     pub reason: LimitReason,
     /// Requests are known to be slowed by a crowd that the curve has not seen.
     pub is_strained: bool,
+}
+
+impl Demand {
+    /// In a second.
+    fn arrival_rate(&self) -> f64 {
+        1e9 / self.arrival_gap
+    }
 }
 
 /// The number of slots: the configured one, or the automatic one within its bounds.

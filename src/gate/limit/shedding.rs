@@ -141,8 +141,7 @@ impl Shedding {
         let highest = self.ceiling.as_ref().map_or(u32::MAX, |it| it.in_flight);
         let below = self.samples.iter().filter(|it| it.in_flight <= highest);
         if let Some(ceiling) = self.ceiling.as_mut().filter(|_| in_flight > highest) {
-            let shed = below.clone().filter(|sample| sample.shed).count();
-            let share = shed as f64 / below.count().max(1) as f64;
+            let share = f64::from(count_shed(below.clone())) / below.count().max(1) as f64;
             if ceiling
                 .probe
                 .as_mut()
@@ -187,8 +186,8 @@ impl Shedding {
     }
 }
 
-fn count_shed(samples: &[Sample]) -> u32 {
-    samples.iter().filter(|sample| sample.shed).count() as u32
+fn count_shed<'a>(samples: impl IntoIterator<Item = &'a Sample>) -> u32 {
+    samples.into_iter().filter(|sample| sample.shed).count() as u32
 }
 
 /// Of `refused` refusals among `all` samples, if each had the same chance.
@@ -208,7 +207,7 @@ fn log_likelihood(refused: f64, all: f64) -> f64 {
 fn threshold(samples: &mut [Sample]) -> Option<u32> {
     samples.sort_unstable();
     let all = samples.len() as f64;
-    let refused = f64::from(count_shed(samples));
+    let refused = f64::from(count_shed(&*samples));
     let mut best = None;
     let mut score_to_beat = log_likelihood(refused, all) + EVIDENCE;
     let mut refused_below = 0.0;

@@ -182,7 +182,7 @@ impl Automatic {
         let wanted = f64::from(demand.in_flight + demand.waiting + 1);
         // A queue that has built up slowly is no reason to leap. By Little's law, arrivals need this.
         let latency = self.duration * learner.curve.mean_cost() / self.holder_cost;
-        let needed = wanted.min(NEED_MARGIN * latency * demand.arrival_rate);
+        let needed = wanted.min(NEED_MARGIN * latency * demand.arrival_rate());
         if let Some(limit) = self
             .cold
             .as_mut()
@@ -268,7 +268,7 @@ impl Automatic {
         if !matches!(kind, RoundKind::LowerProbe | RoundKind::HigherProbe) {
             self.duration += (evidence.duration - self.duration)
                 * if self.reach.is_searching() { 1.0 } else { 0.3 };
-            let (rate, calm) = (demand.arrival_rate, kind == RoundKind::Calm);
+            let (rate, calm) = (demand.arrival_rate(), kind == RoundKind::Calm);
             let crowded = self.inflation.is_crowded(&evidence, rate);
             self.spread.end_round(&evidence, calm && !crowded);
             self.quick.end_round(&evidence);
