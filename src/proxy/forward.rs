@@ -11,7 +11,7 @@ use super::context::RequestContext;
 use super::end::End;
 use super::{blame, deadline};
 use crate::upstream::{Lease, Need, Outgoing, SendError};
-use crate::wire::{Body, Peer, Spellings, headers};
+use crate::wire::{Body, Forwarding, Peer, Spellings};
 
 /// Makes the client's request into the upstream's.
 pub fn prepare<'a>(
@@ -23,7 +23,7 @@ pub fn prepare<'a>(
     let flags = context.flags;
     let trusted = &context.view.plan.config.server.trusted_proxies;
     let level = context.slot().map_or(0, |slot| slot.level);
-    headers::forward(head, flags, peer, trusted, level);
+    let forwarding = Forwarding::new(head, flags, peer, trusted, level);
     if let Some(slot) = context.slot().filter(|_| context.is_enforced())
         // Patience is for an answer, and does not bound the life of a stream.
         && let Some(deadline) = if slot.streaming { context.request.deadline } else { slot.deadline }
@@ -42,13 +42,19 @@ pub fn prepare<'a>(
         _ if flags.grpc => Need::Grpc,
         _ => Need::Anything,
     };
-    Outgoing { head, body, need }
+    Outgoing {
+        head,
+        forwarding,
+        body,
+        need,
+    }
 }
 
 /// WSGI and other servers read no body unless it has a length, so one that has come whole is given its
 /// length. Only a chunked body can carry trailers.
 fn set_length(context: &RequestContext, head: &mut Parts, body: &Body) {
     let length = match (&context.upload, body) {
+        _ if context.flags.has_length => return,
         _ if context.flags.grpc && context.request.has_body => return,
         (Some(upload), _) if upload.state().end == Some(Ok(())) => upload.state().queued,
         (None, Body::Whole(bytes)) if context.request.has_body => bytes.len(),
@@ -56,9 +62,7 @@ fn set_length(context: &RequestContext, head: &mut Parts, body: &Body) {
         _ => return,
     };
     if !head.headers.contains_key(TRAILER) {
-        head.headers
-            .entry(CONTENT_LENGTH)
-            .or_insert_with(|| length.into());
+        head.headers.insert(CONTENT_LENGTH, length.into());
     }
 }
 

@@ -12,7 +12,7 @@ use super::detach::Detachable;
 use super::shared::{Shared, View};
 use super::{admit, answer, forward, route};
 use crate::server::{Connection, Handler, RequestBody};
-use crate::wire::Body;
+use crate::wire::{Body, spares};
 
 /// The proxy as one worker thread has it.
 pub struct Proxy {
@@ -56,12 +56,17 @@ fn serve(
     async move {
         let body = match admit::admit(&mut context, &connection, body).await {
             Ok(body) => body,
-            Err(end) => return answer::local(context, end),
+            Err(end) => {
+                spares::keep_header_map(head.headers);
+                return answer::local(context, end);
+            }
         };
         let request = forward::prepare(&context, &connection.peer, &mut head, body);
         // The exchange may outlive the client, and must not keep its socket open.
         let upgrading = Some(connection).filter(|_| context.flags.upgrade);
-        match forward::forward(&context, request).await {
+        let forwarded = forward::forward(&context, request).await;
+        spares::keep_header_map(head.headers);
+        match forwarded {
             Ok(response) => answer::relay(context, response, upgrading),
             Err(end) => answer::local(context, end),
         }

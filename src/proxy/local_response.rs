@@ -5,11 +5,13 @@ use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 
 use crate::gate::{Nanos, Outcome, seconds};
-use crate::wire::{Body, headers};
+use crate::wire::{Body, headers, spares};
 
 const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const GRPC_MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
 const GRPC_PUSHBACK: HeaderName = HeaderName::from_static("grpc-retry-pushback-ms");
+/// As many as a usual refusal has.
+const FIELDS: usize = 3;
 /// Bounds on the seconds that a refused client is told to wait.
 const MIN_RETRY: f64 = 0.01;
 const MAX_RETRY: f64 = 3600.0;
@@ -17,6 +19,7 @@ const MAX_RETRY: f64 = 3600.0;
 pub fn plain(status: StatusCode, text: impl Into<Bytes>) -> Response<Body> {
     let mut response = Response::new(Body::Whole(text.into()));
     *response.status_mut() = status;
+    *response.headers_mut() = spares::header_map(FIELDS);
     response.headers_mut().insert(
         CONTENT_TYPE,
         const { HeaderValue::from_static("text/plain") },

@@ -16,11 +16,12 @@ use super::addresses::{Address, Addresses};
 use super::connect::{self, Speak};
 use super::lease::Outstanding;
 use super::request_body::RequestBody;
+use super::request_head::RequestHead;
 use super::send::send_on;
 use super::settings::Settings;
 use crate::config::{Health, Protocol};
 use crate::gate::Nanos;
-use crate::wire::Body;
+use crate::wire::{Body, Forwarding};
 
 /// One upstream's checks.
 pub struct Checker {
@@ -160,7 +161,11 @@ impl Checker {
         let twin = Address::new(&address.endpoint, address.target.clone());
         let counted = Outstanding::new(AddressPool::new(self.addresses.clone(), twin));
         let mut body = RequestBody::new(Body::empty());
-        let sent = send_on(connection, &counted, &head, &mut body, || Nanos::MAX).await;
+        let head = RequestHead {
+            parts: &head,
+            forwarding: &Forwarding::default(),
+        };
+        let sent = send_on(connection, &counted, head, &mut body, || Nanos::MAX).await;
         match sent.map(|response| response.status()) {
             Ok(status) if status.is_success() || status.is_redirection() => Finding::Well,
             Ok(StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS) => {

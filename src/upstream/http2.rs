@@ -14,14 +14,14 @@ use bytes::Bytes;
 use h2::client::{Builder, SendRequest};
 use h2::{Reason, RecvStream, SendStream};
 use http::header::{CONNECTION, HOST};
-use http::request::Parts;
-use http::uri::{Authority, PathAndQuery};
-use http::{Request, Response, Uri, Version};
+use http::uri::{Authority, PathAndQuery, Scheme};
+use http::{HeaderMap, Request, Response, Uri, Version};
 use hyper::body::Frame;
 use tokio::task::JoinHandle;
 
 use super::error::Failure;
 use super::request_body::RequestBody;
+use super::request_head::RequestHead;
 use crate::clock::Alarm;
 use crate::config::Endpoint;
 use crate::gate::Nanos;
@@ -100,7 +100,7 @@ impl Connection {
     /// Waits for the response's head until `deadline`.
     pub async fn send(
         &self,
-        head: &Parts,
+        head: RequestHead<'_>,
         body: &mut RequestBody,
         endpoint: &Endpoint,
         deadline: impl Fn() -> Nanos,
@@ -243,23 +243,36 @@ fn failure_before_head(error: h2::Error) -> Failure {
 }
 
 /// `head` is in the form that HTTP/1.1 takes, and HTTP/2 wants the host in the URI.
-fn request(head: &Parts, endpoint: &Endpoint) -> Request<()> {
+fn request(whole_head: RequestHead, endpoint: &Endpoint) -> Request<()> {
+    let head = whole_head.parts;
     let mut request = Request::new(());
     *request.method_mut() = head.method.clone();
     *request.version_mut() = Version::HTTP_2;
-    *request.headers_mut() = head.headers.clone();
-    request.headers_mut().remove(CONNECTION);
-    let host = request.headers_mut().remove(HOST);
-    let host = host.and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    let uri = Uri::builder()
-        .scheme(if endpoint.tls { "https" } else { "http" })
-        .authority(host.map_or_else(|| endpoint.authority(), |host| host.to_string()))
-        .path_and_query(
-            head.uri
-                .path_and_query()
-                .cloned()
-                .unwrap_or(PathAndQuery::from_static("/")),
-        );
+    let mut headers = HeaderMap::with_capacity(whole_head.fields().count());
+    let mut host = None;
+    for (name, value) in whole_head.fields() {
+        match *name {
+            CONNECTION => {}
+            HOST => host = Authority::try_from(value.as_bytes()).ok(),
+            _ => drop(headers.append(name, value.clone())),
+        }
+    }
+    *request.headers_mut() = headers;
+    let uri = Uri::builder().scheme(if endpoint.tls {
+        Scheme::HTTPS
+    } else {
+        Scheme::HTTP
+    });
+    let uri = match host {
+        Some(host) => uri.authority(host),
+        None => uri.authority(endpoint.authority()),
+    };
+    let uri = uri.path_and_query(
+        head.uri
+            .path_and_query()
+            .cloned()
+            .unwrap_or(PathAndQuery::from_static("/")),
+    );
     *request.uri_mut() = uri.build().unwrap_or_else(|_| head.uri.clone());
     request
 }

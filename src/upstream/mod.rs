@@ -12,6 +12,7 @@ mod http2;
 mod lease;
 mod pool;
 mod request_body;
+mod request_head;
 mod send;
 mod settings;
 

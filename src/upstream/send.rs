@@ -9,10 +9,11 @@ use super::error::Failure;
 use super::lease::{Lease, Outstanding, Source};
 use super::pool::{Checkout, Pool};
 use super::request_body::RequestBody;
+use super::request_head::RequestHead;
 use super::settings::{Need, Settings};
 use crate::config::Protocol;
 use crate::gate::Nanos;
-use crate::wire::Body;
+use crate::wire::{Body, Forwarding};
 
 /// The most times that a request is sent. Kept connections that turn out to have closed do not count.
 const MAX_TRIES: u32 = 5;
@@ -22,6 +23,7 @@ const SHARED_TRIES: u32 = 2;
 pub struct Outgoing<'a> {
     /// In the form that HTTP/1.1 takes.
     pub head: &'a mut Parts,
+    pub forwarding: Forwarding,
     pub body: Body,
     pub need: Need,
 }
@@ -41,7 +43,12 @@ impl Pool {
     pub async fn send(
         &self,
         settings: &Settings,
-        Outgoing { head, body, need }: Outgoing<'_>,
+        Outgoing {
+            head,
+            forwarding,
+            body,
+            need,
+        }: Outgoing<'_>,
         deadline: impl Fn() -> Nanos,
     ) -> Result<Response<Lease>, SendError> {
         let mut body = RequestBody::new(body);
@@ -66,7 +73,18 @@ impl Pool {
             {
                 head.headers.insert(HOST, host);
             }
-            let failure = match send_on(connection, &address, head, &mut body, &deadline).await {
+            let failure = match send_on(
+                connection,
+                &address,
+                RequestHead {
+                    parts: head,
+                    forwarding: &forwarding,
+                },
+                &mut body,
+                &deadline,
+            )
+            .await
+            {
                 Ok(response) => return Ok(response.map(|source| Lease { source, address })),
                 Err(failure) => failure,
             };
@@ -90,7 +108,7 @@ impl Pool {
 pub(super) async fn send_on(
     connection: Connection,
     address: &Outstanding,
-    head: &Parts,
+    head: RequestHead<'_>,
     body: &mut RequestBody,
     deadline: impl Fn() -> Nanos,
 ) -> Result<Response<Source>, Failure> {

@@ -1,16 +1,10 @@
-//! What changes in a message's headers as it passes through.
+//! What a request's headers say of it, and which of a message's headers do not pass through.
 
 use http::header::*;
 use http::request::Parts;
 use http::{Method, Version};
 
-use super::peer::{FORWARDED_FOR, Peer};
-use crate::config::Network;
-
-pub const CONGESTION: HeaderName = HeaderName::from_static("spillway-congestion");
 pub const OUTCOME: HeaderName = HeaderName::from_static("spillway-outcome");
-const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// The most fields in an HTTP/1 head. A `HeaderMap` panics at six times as many.
 pub const MAX_FIELDS: usize = 4096;
@@ -28,8 +22,9 @@ pub struct RequestFlags {
     pub retries: u8,
     /// Only HTTP/1.1 has transfer codings.
     pub takes_codings: bool,
-    takes_trailers: bool,
-    needs_cleaning: bool,
+    pub has_length: bool,
+    pub(super) takes_trailers: bool,
+    pub(super) needs_cleaning: bool,
 }
 
 fn is_hop_by_hop(name: &str) -> bool {
@@ -40,11 +35,11 @@ fn is_hop_by_hop(name: &str) -> bool {
 }
 
 /// CGI and its heirs read `_` as `-`, so both spellings are ours.
-fn is_ours(name: &str) -> bool {
+pub(super) fn is_ours(name: &str) -> bool {
     name.starts_with("spillway-") || name.starts_with("spillway_")
 }
 
-fn is_forwarding(name: &str) -> bool {
+pub(super) fn is_forwarding(name: &str) -> bool {
     match name.as_bytes() {
         [b'x', b'-' | b'_', rest @ ..] => {
             matches!(rest, b"real-ip" | b"real_ip")
@@ -138,6 +133,7 @@ pub fn inspect(head: &Parts) -> Result<RequestFlags, &'static str> {
                     || bytes.starts_with(b"application/grpc+")
                     || bytes.starts_with(b"application/grpc;")
             }
+            "content-length" => flags.has_length = true,
             "grpc-timeout" => flags.grpc_timeout = true,
             "x-envoy-attempt-count" => flags.retries = small_number(bytes).saturating_sub(1),
             "grpc-previous-rpc-attempts" | "x-stainless-retry-count" | "retry-attempt" => {
@@ -185,7 +181,7 @@ pub fn host(head: &Parts) -> &str {
 }
 
 /// Removes hop-by-hop headers, those that `Connection` names, and those that `also` picks.
-fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
+pub(super) fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
     // The two usual options name no header to remove, and making a name of one would allocate.
     let named = headers
         .get_all(CONNECTION)
@@ -205,85 +201,6 @@ fn strip(headers: &mut HeaderMap, also: impl Fn(&str) -> bool) {
     for name in removed {
         headers.remove(name);
     }
-}
-
-fn joined<'a>(
-    values: impl Iterator<Item = &'a HeaderValue>,
-    separator: &[u8],
-) -> Option<HeaderValue> {
-    HeaderValue::from_bytes(
-        &values
-            .map(HeaderValue::as_bytes)
-            .collect::<Vec<_>>()
-            .join(separator),
-    )
-    .ok()
-}
-
-/// Makes a client's request into the upstream's, in the form that HTTP/1.1 takes. `level` is the
-/// congestion level to report.
-pub fn forward(head: &mut Parts, flags: RequestFlags, peer: &Peer, trusted: &[Network], level: u8) {
-    // For `Host` and the four below, so that the map grows once at most.
-    head.headers.reserve(5);
-    if head.uri.authority().is_some() {
-        if let Ok(host) = HeaderValue::from_str(host(head)) {
-            head.headers.insert(HOST, host);
-        }
-        head.uri = head
-            .uri
-            .path_and_query()
-            .cloned()
-            .map(Into::into)
-            .unwrap_or_default();
-    }
-    let headers = &mut head.headers;
-    if head.version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
-        joined(headers.get_all(COOKIE).iter(), b"; ")
-            .map(|cookies| headers.insert(COOKIE, cookies));
-    }
-    let mut forwarded_for = peer.as_header.clone();
-    if flags.needs_cleaning {
-        let upgrade = headers.get(UPGRADE).filter(|_| flags.upgrade).cloned();
-        let believed = peer.is_trusted(trusted);
-        strip(headers, |name| {
-            is_ours(name) || name == "expect" || (!believed && is_forwarding(name))
-        });
-        forwarded_for = joined(
-            headers
-                .get_all(FORWARDED_FOR)
-                .iter()
-                .chain([&forwarded_for]),
-            b", ",
-        )
-        .unwrap_or(forwarded_for);
-        if flags.takes_trailers {
-            headers.insert(TE, HeaderValue::from_static("trailers"));
-            headers.insert(CONNECTION, HeaderValue::from_static("te"));
-        }
-        if let Some(protocol) = upgrade {
-            headers.insert(UPGRADE, protocol);
-            headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
-        }
-    }
-    let host = headers.get(HOST).cloned();
-    headers.insert(FORWARDED_FOR, forwarded_for);
-    headers.entry(FORWARDED_PROTO).or_insert(if peer.encrypted {
-        const { HeaderValue::from_static("https") }
-    } else {
-        const { HeaderValue::from_static("http") }
-    });
-    if let Some(host) = host {
-        headers.entry(FORWARDED_HOST).or_insert(host);
-    }
-    headers.insert(
-        CONGESTION,
-        if level == 0 {
-            const { HeaderValue::from_static("0") }
-        } else {
-            u16::from(level).into()
-        },
-    );
-    head.version = Version::HTTP_11;
 }
 
 /// The transfer codings that are still on a response's body when its chunks have been undone, such

@@ -38,6 +38,9 @@ impl Peer {
     /// The rightmost address, from the peer back along `X-Forwarded-For`, that is not a trusted
     /// proxy.
     pub fn origin(&self, headers: &HeaderMap, trusted: &[Network]) -> IpAddr {
+        if !self.is_trusted(trusted) {
+            return self.address;
+        }
         let lines = headers.get_all(FORWARDED_FOR).into_iter().rev();
         let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
         let mut address = self.address;

@@ -13,6 +13,7 @@ use std::task::{Context, Poll, Waker, ready};
 use bytes::BytesMut;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
+use super::spares;
 use super::stream::Stream;
 
 /// A larger write gains nothing by waiting, and is made at once.
@@ -57,7 +58,7 @@ impl Socket {
             return self.poll_write(cx, |stream, cx| stream.poll_write_vectored(cx, slices));
         }
         ready!(self.poll_drain(cx))?;
-        let mut bytes = Vec::with_capacity(length);
+        let mut bytes = spares::buffer();
         for slice in slices {
             bytes.extend_from_slice(slice);
         }
@@ -119,7 +120,7 @@ impl Socket {
         while !outbox.is_empty() {
             match ready!(Pin::new(&mut *self.stream.borrow_mut()).poll_write(cx, outbox))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written if written == outbox.len() => *outbox = Vec::new(),
+                written if written == outbox.len() => spares::keep_buffer(std::mem::take(outbox)),
                 written => drop(outbox.drain(..written)),
             }
         }

@@ -6,7 +6,6 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Bytes, BytesMut};
-use http::request::Parts;
 use http::{Method, Response};
 use hyper::body::Frame;
 use tokio::task::coop;
@@ -16,6 +15,7 @@ use super::response::{self, Decoder};
 use crate::clock::Alarm;
 use crate::gate::Nanos;
 use crate::upstream::error::Failure;
+use crate::upstream::request_head::RequestHead;
 use crate::wire::{Body, Socket, Spellings, Stream};
 
 /// A buffer that has held no more than this is kept for the next response.
@@ -51,13 +51,13 @@ impl Connection {
     /// Waits for the response's head until `deadline`, which may move on as the body is sent.
     pub async fn send(
         &mut self,
-        head: &Parts,
+        head: RequestHead<'_>,
         body: Body,
         deadline: impl Fn() -> Nanos,
     ) -> Result<Response<()>, Failure> {
         self.writer = Some(RequestWriter::new(head, body));
-        let is_head_request = head.method == Method::HEAD;
-        let keeps_case = head.extensions.get::<Spellings>().is_some();
+        let is_head_request = head.parts.method == Method::HEAD;
+        let keeps_case = head.parts.extensions.get::<Spellings>().is_some();
         poll_fn(|cx| match self.poll_head(cx, is_head_request, keeps_case) {
             Poll::Pending => self
                 .alarm

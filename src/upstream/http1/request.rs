@@ -12,12 +12,11 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use hyper::body::Body as _;
 use tokio::io::AsyncWrite;
 
+use crate::upstream::request_head::RequestHead;
 use crate::wire::headers::lists;
 use crate::wire::target::RawTarget;
-use crate::wire::{Body, MAX_BATCHED_WRITE, Socket, Spellings};
+use crate::wire::{Body, MAX_BATCHED_WRITE, Socket, Spellings, spares};
 
-/// Enough for most heads, so that their buffer need not grow.
-const HEAD_CAPACITY: usize = 512;
 /// Fields that govern framing, routing or authentication, which RFC 9110 keeps out of trailers.
 const NEVER_IN_TRAILERS: [&str; 12] = [
     "authorization",
@@ -66,9 +65,10 @@ pub struct RequestWriter {
 }
 
 fn put_field(out: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue) {
-    for part in [name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"] {
-        out.extend_from_slice(part);
-    }
+    out.extend_from_slice(name.as_str().as_bytes());
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value.as_bytes());
+    out.extend_from_slice(b"\r\n");
 }
 
 fn put_request_line(out: &mut Vec<u8>, head: &Parts) {
@@ -88,18 +88,18 @@ fn put_request_line(out: &mut Vec<u8>, head: &Parts) {
 
 impl RequestWriter {
     /// `head` has no hop-by-hop framing of its own.
-    pub fn new(head: &Parts, body: Body) -> Self {
-        let at_hand = body.size_hint().lower().min(MAX_BATCHED_WRITE as u64);
-        let mut small = Vec::with_capacity(HEAD_CAPACITY + at_hand as usize);
+    pub fn new(whole_head: RequestHead, body: Body) -> Self {
+        let head = whole_head.parts;
+        let mut small = spares::buffer();
         put_request_line(&mut small, head);
         let spellings = head.extensions.get::<Spellings>();
-        for (name, value) in &head.headers {
+        whole_head.fields().for_each(|(name, value)| {
             let start = small.len();
             put_field(&mut small, name, value);
             if let Some(spellings) = spellings {
                 spellings.respell(&mut small[start..start + name.as_str().len()]);
             }
-        }
+        });
         let body = Some(body).filter(|body| !body.is_end_stream());
         let length = || {
             head.headers

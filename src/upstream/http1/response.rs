@@ -10,8 +10,8 @@ use hyper::body::Frame;
 use hyper::ext::ReasonPhrase;
 
 use super::chunked::Chunked;
-use crate::wire::IO_BUFFER;
 use crate::wire::headers::{MAX_FIELDS, USUAL_FIELDS};
+use crate::wire::{IO_BUFFER, spares};
 
 const MAX_HEAD: usize = IO_BUFFER;
 
@@ -174,7 +174,7 @@ fn parse(buffer: &mut BytesMut) -> Result<Option<(Response<()>, Framing)>, Malfo
     let copy = Bytes::copy_from_slice(&buffer[..length]);
     let mut response = Response::new(());
     let mut framing = Framing::default();
-    let mut headers = HeaderMap::with_capacity(parsed.headers.len());
+    let mut headers = spares::header_map(parsed.headers.len());
     for field in parsed.headers.iter() {
         let name = HeaderName::from_bytes(field.name.as_bytes())
             .map_err(|_| "a header's name is not valid")?;

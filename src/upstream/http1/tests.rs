@@ -13,8 +13,9 @@ use proptest::sample::{Index, select};
 
 use super::reference::read_by_hyper;
 use super::{Connection, read_all};
+use crate::upstream::request_head::RequestHead;
 use crate::wire::pipe::pipe;
-use crate::wire::{Body, Stream};
+use crate::wire::{Body, Forwarding, Stream};
 
 fn any_head() -> impl Strategy<Value = String> {
     let status = select(
@@ -161,7 +162,14 @@ async fn received_by_hyper(
     });
     let mut connection = Connection::new(Stream::Unix(ours));
     connection
-        .send(&head, Body::Piped(reader), || u64::MAX)
+        .send(
+            RequestHead {
+                parts: &head,
+                forwarding: &Forwarding::default(),
+            },
+            Body::Piped(reader),
+            || u64::MAX,
+        )
         .await
         .unwrap();
     assert!(poll_fn(|cx| connection.poll_frame(cx)).await.is_none());
