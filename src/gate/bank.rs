@@ -109,6 +109,11 @@ impl Bank {
             self.on_since.get_or_insert(now);
         }
         self.set_supply(now, self.supply, 0);
+        self.spill(now);
+    }
+
+    /// Drops the tokens that the bank has no room for, such as one that fell for a job which has just expired.
+    pub fn spill(&mut self, now: Nanos) {
         self.tokens = self.tokens.min(self.capacity(now));
     }
 

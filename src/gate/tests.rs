@@ -128,6 +128,18 @@ fn every_token_that_is_due_is_released_in_order_of_arrival() {
 }
 
 #[test]
+fn a_token_for_a_job_that_has_expired_is_not_kept_beyond_the_bank() {
+    let mut gate = gate(Settings {
+        patience: Some(150 * MS),
+        ..bank(10.0, 0, 2)
+    });
+    ticket(gate.offer(0, 1));
+    gate.advance(160 * MS);
+    assert_eq!(gate.verdicts(), [(1, Some(Outcome::Expired))]);
+    assert_eq!(gate.gauges().tokens, 0);
+}
+
+#[test]
 fn the_grid_does_not_drift_in_a_year() {
     let mut gate = gate(bank(3.0, 1, 1));
     let year = 365 * 86_400 * SECOND;

@@ -77,8 +77,11 @@ impl<T> Gate<T> {
                 Some(job) if self.bank.as_mut().is_none_or(|bank| bank.take()) => {
                     self.release_job(now, job)
                 }
-                _ => return,
+                _ => break,
             }
+        }
+        if let Some(bank) = &mut self.bank {
+            bank.spill(now);
         }
     }
 
