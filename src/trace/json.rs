@@ -65,7 +65,7 @@ pub fn is_object(text: &str) -> bool {
     without_prefix(text).starts_with('{') || console_line(text).is_some()
 }
 
-fn object(text: &str) -> Option<Object> {
+pub fn object(text: &str) -> Option<Object> {
     serde_json::from_str(without_prefix(text).trim_end_matches(','))
         .ok()
         .or_else(|| console_line(text))

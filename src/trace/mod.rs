@@ -152,6 +152,8 @@ impl<'a> Reader<'a> {
             .iter()
             .filter(|line| formats::parse(line, options).is_some())
             .count();
+        let is_json = as_json > as_text
+            || (as_json == as_text && sample.iter().any(|line| json::object(line).is_some()));
         let may_be_text = options.time_column.is_none();
         let template = match &options.format {
             Some(format) => Some(Template::given(format, &sample, options).map_err(in_name)?),
@@ -165,7 +167,7 @@ impl<'a> Reader<'a> {
             let mut log = w3c::Log::default();
             let read = lines.each(|number, text| log.feed(number, text, options, builder));
             log.error.map_or(Ok(read), |why| Err(in_name(why)))?
-        } else if (as_json > 0 && as_json >= as_text) || json_array::opens(&sample) {
+        } else if is_json || json_array::opens(&sample) {
             let format = json::Format::detect(&sample, options).map_err(in_name)?;
             builder.describe(format.columns.producer.name, &format.columns.fields());
             format.read(lines, builder)

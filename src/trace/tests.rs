@@ -273,6 +273,12 @@ fn combined(second: u32, millis: u32) -> String {
     )
 }
 
+#[test]
+fn a_spoilt_line_with_a_brace_does_not_make_a_text_log_json() {
+    let trace = read(&format!("{{spoilt\n{}", combined(1, 5))).unwrap();
+    assert_eq!((trace.records.len(), trace.skipped), (1, 1));
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 500,
