@@ -31,6 +31,7 @@ const SHAPES: [(f64, f64, f64); 8] = [
 
 impl Shape {
     /// Answers in one unloaded service time, with `in_flight` requests in a service whose knee is at `knee`.
+    #[inline]
     pub fn throughput(self, knee: f64, in_flight: f64) -> f64 {
         let working = in_flight.min(knee);
         let surplus = (in_flight / knee - 1.0).max(0.0);
@@ -38,6 +39,7 @@ impl Shape {
     }
 }
 
+#[derive(Debug)]
 pub struct Candidate {
     pub knee: f64,
     pub shape: Shape,

@@ -75,6 +75,8 @@ impl Fit {
 pub struct Curve {
     /// One for each of `CANDIDATES`, or none before the first round.
     beliefs: Vec<Belief>,
+    /// Those still in the running, with their probabilities and their service times for a unit of cost.
+    alive: Vec<(&'static Candidate, f64, f64)>,
     /// A round that may be a passing stall or the start of a change, and whether it was slower than expected.
     held_back: Option<(Evidence, bool)>,
     /// By how much the variance of rounds has lately exceeded what chance explains, as other instances' traffic makes it.
@@ -230,7 +232,9 @@ impl Curve {
                             variance: evidence.variance,
                         },
                     };
-                    belief.probability *= (slope - steepest).max(-20.0).exp();
+                    if slope < steepest {
+                        belief.probability *= (slope - steepest).max(-20.0).exp();
+                    }
                     belief
                 });
         let mut beliefs: Vec<Belief> = updated.collect();
@@ -239,6 +243,12 @@ impl Curve {
             beliefs
                 .iter_mut()
                 .for_each(|belief| belief.probability /= total);
+            self.alive = (CANDIDATES.iter().zip(&beliefs))
+                .filter(|(_, belief)| belief.probability > NEGLIGIBLE)
+                .map(|(candidate, belief)| {
+                    (candidate, belief.probability, belief.log_service.exp())
+                })
+                .collect();
             self.beliefs = beliefs;
         }
     }
@@ -293,16 +303,9 @@ impl Curve {
 
     /// Each candidate that is still in the running, in rising order of knee: its probability and its service time.
     pub(super) fn candidates(&self) -> impl Iterator<Item = (&'static Candidate, f64, f64)> {
-        let alive = CANDIDATES
-            .iter()
-            .zip(&self.beliefs)
-            .filter(|(_, belief)| belief.probability > NEGLIGIBLE);
-        alive.map(|(candidate, belief)| {
-            (
-                candidate,
-                belief.probability,
-                belief.log_service.exp() * self.costs.mean(),
-            )
+        let alive = self.alive.iter();
+        alive.map(|&(candidate, probability, for_a_unit)| {
+            (candidate, probability, for_a_unit * self.costs.mean())
         })
     }
 

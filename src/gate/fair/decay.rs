@@ -84,6 +84,7 @@ impl Decay {
 }
 
 /// `amount` times `kept`. It goes to 0 before it reaches the subnormal numbers, with which processors are slow.
+#[inline]
 pub fn faded(amount: f32, kept: f32) -> f32 {
     let left = amount * kept;
     if left > 1e-15 { left } else { 0.0 }

@@ -41,6 +41,7 @@ pub struct Mass {
 }
 
 impl Mass {
+    #[inline]
     fn plus(self, other: Self, factor: f32) -> Self {
         Self {
             requests: self.requests + factor * other.requests,

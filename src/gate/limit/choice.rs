@@ -1,6 +1,8 @@
 //! Picks a limit from the capacity curve: the one that does best on average over every curve that
 //! the evidence allows.
 
+use std::sync::LazyLock;
+
 use super::quick::QuickAnswers;
 use super::spread::Spread;
 use crate::gate::curve::{Candidate, Curve, Fit, NODES, in_flight_at, locate, weighted_quantiles};
@@ -36,6 +38,9 @@ const RARE_SERVICE_TIME: f64 = 60.0;
 const LOWER_QUANTILE: f64 = 0.2;
 const HIGHER_QUANTILE: f64 = 0.95;
 const KNEE_QUANTILE: f64 = 0.65;
+
+static LOG_IN_FLIGHT: LazyLock<[f32; NODES]> =
+    LazyLock::new(|| std::array::from_fn(|node| (in_flight_at(node) as f32).ln()));
 
 /// The limit to hold, and the ones to try now and then because the truth may lie there.
 #[derive(Clone, Copy, Debug)]
@@ -74,7 +79,7 @@ pub fn choose(
         slowdown,
     } = symptoms;
     let latency_cost = LATENCY_COST + LATENESS_COST * late as f32;
-    let log_in_flight: [f32; NODES] = std::array::from_fn(|node| (in_flight_at(node) as f32).ln());
+    let log_in_flight = &*LOG_IN_FLIGHT;
     let mut expected = [0.0f32; NODES];
     let weight = spread.weights();
     let mut favourites = Vec::new();
@@ -89,7 +94,7 @@ pub fn choose(
         let rarity = 1.0 + (service_time / RARE_SERVICE_TIME).powi(2);
         let probability =
             probability * weight(candidate) * quick.weight(candidate) * at_stake / rarity;
-        let worth = Worth::new(candidate, service_time, latency_cost, &log_in_flight);
+        let worth = Worth::new(candidate, service_time, latency_cost, log_in_flight);
         let share = probability as f32;
         for (node, sum) in expected.iter_mut().enumerate() {
             *sum += share * worth.at(node);
@@ -136,6 +141,7 @@ struct Worth<'a> {
     log_in_flight: &'a [f32; NODES],
     latency_cost: f32,
     knee_node: usize,
+    log_knee: f32,
     /// As a logarithm.
     headroom: f32,
 }
@@ -155,7 +161,8 @@ impl<'a> Worth<'a> {
             log_in_flight,
             latency_cost,
             knee_node,
-            headroom: (free_up_to as f32).ln() - log_in_flight[knee_node],
+            log_knee: log_in_flight[knee_node],
+            headroom: ((free_up_to as f32).ln() - log_in_flight[knee_node]).max(0.0),
         }
     }
 
@@ -163,8 +170,8 @@ impl<'a> Worth<'a> {
     fn at(&self, node: usize) -> f32 {
         let throughput = self.candidate.log_throughput[node];
         let latency = self.log_in_flight[node] - throughput;
-        let past_knee = self.log_in_flight[node] - self.log_in_flight[self.knee_node];
-        let within_headroom = past_knee.max(0.0).min(self.headroom);
+        let past_knee = self.log_in_flight[node] - self.log_knee;
+        let within_headroom = past_knee.clamp(0.0, self.headroom);
         throughput - self.latency_cost * latency + (LATENCY_COST + HEADROOM_VALUE) * within_headroom
     }
 
