@@ -22,7 +22,7 @@ const OVERLOAD_WAIT_ONSETS: u32 = 3;
 const MIN_OVERLOAD_WAIT: Nanos = SECOND / 5;
 /// That is for the lowest lane. The others are meant to be served in full and in order, and wait this
 /// many times as long. Their newest goes first only after half of it.
-const LANE_WAITS: [u64; Lane::COUNT] = [1, 2, 8];
+const FAVOURED_WAITS: u64 = 8;
 /// In an overload the newest goes first once the oldest has waited for this share of a latency, and
 /// no less than the bound.
 const FRESH_WAIT_LATENCIES: f64 = 0.25;
@@ -177,9 +177,10 @@ impl<T> Gate<T> {
         }
     }
 
-    /// Learns from a request that held its slot to its end.
+    /// Learns from a request that held its slot to its end. Requests of one `kind` are taken to cost alike: it is
+    /// the endpoint's hash, or another for a costly client.
     #[inline]
-    pub(super) fn learn(&mut self, now: Nanos, slot: &Slot, ending: Ending) {
+    pub(super) fn learn(&mut self, now: Nanos, slot: &Slot, kind: u32, ending: Ending) {
         self.last_ending = now;
         if slot.streaming {
             return self.limit.discount(now - slot.started);
@@ -191,7 +192,7 @@ impl<T> Gate<T> {
             self.overload.gave_up(1.0);
         }
         let demand = self.demand(now);
-        self.limit.observe(now, slot, ending, demand);
+        self.limit.observe(now, slot, kind, ending, demand);
         if self.limit.take_recovery() {
             self.overload.end();
         }
@@ -207,7 +208,11 @@ impl<T> Gate<T> {
         if self.overload.overload().is_none() {
             return self.settings.queue_timeout;
         }
-        let waits = LANE_WAITS[lane as usize];
+        let waits = if lane == Lane::Surplus {
+            1
+        } else {
+            FAVOURED_WAITS
+        };
         (self.overload_wait().saturating_mul(waits)).min(self.settings.queue_timeout)
     }
 
@@ -222,8 +227,7 @@ impl<T> Gate<T> {
         (self.overload.overload().is_some() || self.overload.is_backing_up())
             && waited > MIN_FRESH_WAIT
             && float(waited) > self.slot_time() * FRESH_WAIT_LATENCIES
-            && (lane == Lane::Surplus
-                || waited > self.overload_wait() * LANE_WAITS[lane as usize] / 2)
+            && (lane == Lane::Surplus || waited > self.overload_wait() * FAVOURED_WAITS / 2)
     }
 
     /// Takes stock: frees the slots of idle requests, lends slots to a silent upstream, and looks

@@ -221,14 +221,15 @@ impl<T> Gate<T> {
             self.totals.good += u64::from(ending == Ending::Answered && in_time);
         }
         if held_slot {
+            let mut kind = slot.endpoint;
             if let Some(fairness) = &mut self.fairness
                 && !slot.streaming
                 && ending != Ending::Unused
             {
                 let is_calm = self.overload.is_calm(now) && self.level == 0;
-                fairness.finished(now, &slot, is_calm);
+                kind ^= u32::from(fairness.finished(now, &slot, is_calm));
             }
-            self.learn(now, &slot, ending);
+            self.learn(now, &slot, kind, ending);
         }
         let backlog = self.backlog();
         if (backlog > 0 && self.can_congest()) || self.level > 0 {

@@ -9,12 +9,14 @@ use crate::lab::service::Kind;
 use crate::lab::traffic::{Job, Spread, Target, arrivals, exponential, jobs};
 use crate::lab::world::{Outcome, World};
 
-pub const NAMES: [&str; 21] = [
+pub const NAMES: [&str; 24] = [
     "hog",
     "large hog",
     "hog beside one",
     "slow hog",
     "costly hog",
+    "costly surge on a large pool",
+    "pages beside a hog",
     "many hogs",
     "two hogs",
     "weights",
@@ -23,6 +25,7 @@ pub const NAMES: [&str; 21] = [
     "mixed",
     "mixed in one pool",
     "mixed on cores",
+    "mixed with a large cheap share",
     "visits",
     "slow visits",
     "visits to a fleet",
@@ -210,6 +213,23 @@ pub fn contest(name: &str, seed: u64) -> Vec<Score> {
                 ("goodput", judge.work(|_| true), 0.95),
             ]
         }
+        "costly surge on a large pool" => {
+            contest.send(1..4, (5.0, 130.0), 0.25);
+            contest.send(10..40, (5.0, 5.0), 0.04);
+            judge(contest.pool(40, 3.0)).others_and_goodput(3, 0.1)
+        }
+        "pages beside a hog" => {
+            contest.send(1..2, (50.0, 1000.0), 0.02);
+            for client in 10..50 {
+                let times = arrivals(&[(END, 2.5)], 25, &mut contest.random);
+                contest.add(client, times, 0.02);
+            }
+            let judge = judge(contest.pool(8, 2.0));
+            vec![
+                ("pages served", judge.served(|client| client > 1), 0.99),
+                ("goodput", judge.work(|_| true), 0.95),
+            ]
+        }
         "many hogs" => {
             contest.send(1..41, (2.0, 30.0), 0.02);
             contest.send(100..150, (1.0, 1.0), 0.02);
@@ -272,6 +292,15 @@ pub fn contest(name: &str, seed: u64) -> Vec<Score> {
                 0.03
             };
             judge(world).others_and_goodput(1, median)
+        }
+        "mixed with a large cheap share" => {
+            contest.send(1..2, (45.0, 420.0), 0.19);
+            contest.send(2..3, (440.0, 440.0), 0.016);
+            let world = World {
+                describe: |job, request| request.endpoint = job.client as u32,
+                ..contest.pool(29, 8.0)
+            };
+            judge(world).others_and_goodput(1, 0.1)
         }
         "visits" | "visits to a fleet" | "visits to an automatic fleet" => {
             let instances = if name == "visits" { 1 } else { 3 };

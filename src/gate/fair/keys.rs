@@ -15,12 +15,19 @@ const MAX_SETS: usize = 8192;
 const FORGOTTEN: f32 = 0.05;
 /// A key is taken to have been watched for at least this share of a horizon.
 const MIN_SPAN: f32 = 1.0 / 64.0;
+/// A key's requests are also counted over a horizon this many times shorter, so that a surge shows at once. Chance
+/// moves so small a count, so only this share of it is believed, less this many.
+const SURGE_HORIZONS: f32 = 12.0;
+const SURGE_SHARE: f32 = 0.75;
+const SURGE_LUCK: f32 = 4.0;
 /// A cost is the mean of about this many of the key's requests. At first it is the mean of all keys,
 /// as if from `PRIOR_SAMPLES`.
 const COST_MEMORY: u8 = 250;
-/// It is kept as the cost in a calm once it is the mean of this many.
-const CALM_SAMPLES: u8 = 32;
 const PRIOR_SAMPLES: u8 = 3;
+/// It can be compared with other keys' once it is the mean of the first of these, and is kept as the cost in a calm
+/// from the second.
+const KNOWN_SAMPLES: u8 = 8;
+const CALM_SAMPLES: u8 = 32;
 
 /// Its sums are weighed and read by the table's [`Decay`].
 #[derive(Clone, Copy, Default)]
@@ -28,6 +35,8 @@ const PRIOR_SAMPLES: u8 = 3;
 struct Entry {
     key: u32,
     offered: f32,
+    /// The same by the quicker decay.
+    just_offered: f32,
     refused: f32,
     /// Seconds of slot time.
     used: f32,
@@ -76,15 +85,18 @@ pub struct Demand {
     pub recent: f32,
     /// The share of a horizon for which it has been watched, or 0 at its first request.
     span: f32,
+    /// Requests in about the last short horizon.
+    just_now: f32,
     /// Its waiters in the upper lanes.
     pub waiting: f32,
 }
 
 impl Demand {
-    /// Requests in a horizon if it goes on as it has. `None` for a key's first request.
+    /// Requests in a horizon if it goes on as it has, or as it has just begun to. `None` for a key's first request.
     #[inline]
     pub fn steady(&self) -> Option<f32> {
-        (self.span > 0.0).then(|| (self.recent - 1.0) / self.span)
+        let surge = SURGE_HORIZONS * (SURGE_SHARE * self.just_now - SURGE_LUCK);
+        (self.span > 0.0).then(|| ((self.recent - 1.0) / self.span).max(surge))
     }
 }
 
@@ -103,6 +115,7 @@ pub struct Keys {
     entries: Vec<Entry>,
     multiplier: u32,
     decay: Decay,
+    quick_decay: Decay,
 }
 
 impl Entry {
@@ -130,11 +143,14 @@ impl Keys {
             entries: Vec::new(),
             multiplier: salt | 1,
             decay: Decay::new(now, horizon_seconds),
+            quick_decay: Decay::new(now, horizon_seconds / f64::from(SURGE_HORIZONS)),
         }
     }
 
     pub fn set_horizon(&mut self, seconds: f64) {
         self.decay.set_horizon(seconds);
+        self.quick_decay
+            .set_horizon(seconds / f64::from(SURGE_HORIZONS));
     }
 
     /// Turns a sum over the horizon into a rate a second.
@@ -151,6 +167,11 @@ impl Keys {
 
     #[inline(never)]
     fn let_decay(&mut self, now: Nanos) {
+        if let Some(kept) = self.quick_decay.pass_time(now) {
+            for entry in &mut self.entries {
+                entry.just_offered = faded(entry.just_offered, kept);
+            }
+        }
         if let Some(kept) = self.decay.pass_time(now) {
             self.entries
                 .iter_mut()
@@ -203,6 +224,7 @@ impl Keys {
             let index = self.insert(Entry {
                 key,
                 offered: one,
+                just_offered: self.quick_decay.weigh(1.0),
                 first: one,
                 ..Entry::default()
             });
@@ -212,6 +234,7 @@ impl Keys {
                 calm_cost: 0.0,
                 recent: 1.0,
                 span: 0.0,
+                just_now: 1.0,
                 waiting: 0.0,
             };
         };
@@ -220,6 +243,7 @@ impl Keys {
             calm_cost, waiting, ..
         } = *entry;
         entry.offered += one;
+        entry.just_offered += self.quick_decay.weigh(1.0);
         if entry.samples == 0 {
             entry.samples = PRIOR_SAMPLES;
         }
@@ -233,6 +257,7 @@ impl Keys {
             cost,
             calm_cost: f32::from_bits(u32::from(calm_cost) << 16),
             recent: self.decay.read(entry.offered),
+            just_now: self.quick_decay.read(entry.just_offered),
             span: (1.0 - self.decay.read(entry.first)).max(MIN_SPAN),
             waiting: waiting.into(),
         }
@@ -297,14 +322,22 @@ impl Keys {
         }
     }
 
-    /// A request held a slot for `cost` seconds.
+    /// A request held a slot for `cost` seconds. Returns what its key's had cost before it, or 0 if that is not known.
     #[inline]
-    pub fn count_use(&mut self, now: Nanos, slot: &Slot, cost: f32, mean_cost: f32, is_calm: bool) {
+    pub fn count_use(
+        &mut self,
+        now: Nanos,
+        slot: &Slot,
+        cost: f32,
+        mean_cost: f32,
+        is_calm: bool,
+    ) -> f32 {
         self.pass_time(now);
         let used = self.decay.weigh(cost);
         let Some(entry) = self.entry(slot.key_index, slot.key) else {
-            return;
+            return 0.0;
         };
+        let before = entry.cost * f32::from(entry.samples >= KNOWN_SAMPLES);
         entry.used += used;
         if entry.cost == 0.0 {
             entry.cost = mean_cost;
@@ -316,6 +349,7 @@ impl Keys {
         if is_calm && entry.samples >= CALM_SAMPLES {
             entry.calm_cost = (entry.cost.to_bits() >> 16) as u16;
         }
+        before
     }
 
     pub fn heaviest(&self, now: Nanos, count: usize) -> Vec<KeyUse> {

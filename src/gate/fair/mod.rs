@@ -9,6 +9,7 @@
 //! A histogram of the latest positions turns each into a place in the order of refusal, from 0 to 1.
 //! A control that is to refuse a share of requests refuses the places under that share.
 
+mod costly;
 mod decay;
 mod keys;
 mod ranking;
@@ -17,6 +18,7 @@ mod retries;
 use std::hint::select_unpredictable;
 
 use super::{Fair, Nanos, Request, SECOND, Slot, float};
+use costly::OrdinaryCosts;
 use keys::{Demand, Keys};
 pub use keys::{Index as KeyIndex, KeyUse};
 use ranking::{Ranking, Tier};
@@ -34,6 +36,8 @@ const LARGE_SHARE: f32 = 0.125;
 const BURST_SHARE: f32 = 0.07;
 const MAX_BURST_WAITERS: f32 = 200.0;
 const MAX_BURST_SLOTS: f32 = 32.0;
+/// Up to this many waiters it is taken for a browser's page, which waits behind light keys but is still to be served.
+const PAGE_REQUESTS: f32 = 64.0;
 /// Stands in for the mean slot time, in seconds, before any request has ended.
 const FIRST_COST: f32 = 0.001;
 /// How many requests the mean slot time remembers, and the commonest key's share of them.
@@ -127,6 +131,7 @@ pub(super) struct Fairness {
     /// In seconds, with the number of requests that it is the mean of.
     mean_cost: f32,
     costs_seen: f32,
+    ordinary_costs: OrdinaryCosts,
     /// The key that sends most of the requests, if any does, and its share of them.
     leader: Option<u32>,
     leaders_share: f32,
@@ -144,6 +149,7 @@ impl Fairness {
             rotation_bits: 0,
             mean_cost: FIRST_COST,
             costs_seen: 0.0,
+            ordinary_costs: OrdinaryCosts::new(),
             leader: None,
             leaders_share: 1.0,
             owed: 0.0,
@@ -254,15 +260,18 @@ impl Fairness {
             && demand.waiting * demand.cost * discount
                 >= capacity.min(MAX_BURST_SLOTS) * self.mean_cost
             && demand.waiting > (BURST_SHARE * demand.recent).min(MAX_BURST_WAITERS);
+        let lane = if is_surplus || (crowds && demand.waiting >= PAGE_REQUESTS) {
+            Lane::Surplus
+        } else if is_light && !crowds {
+            Lane::Light
+        } else {
+            Lane::Favoured
+        };
         let size = demand.cost / self.mean_cost;
         Rank {
             place: place.requests.into(),
             standing: Standing {
-                lane: match (is_surplus || crowds, is_light) {
-                    (true, _) => Lane::Surplus,
-                    (false, false) => Lane::Favoured,
-                    (false, true) => Lane::Light,
-                },
+                lane,
                 size: if is_notable(size) { size } else { 1.0 },
                 key_index: demand.index,
             },
@@ -333,14 +342,20 @@ impl Fairness {
         self.retries.failed(now, request.identity);
     }
 
-    /// A request has given its slot back. In a calm, none is waiting for one.
+    /// A request has given its slot back. In a calm, none is waiting for one. Returns whether its key's requests
+    /// cost far more than the others'.
     #[inline]
-    pub fn finished(&mut self, now: Nanos, slot: &Slot, is_calm: bool) {
+    pub fn finished(&mut self, now: Nanos, slot: &Slot, is_calm: bool) -> bool {
         let cost = (float((now - slot.started).max(1)) * 1e-9) as f32;
         self.costs_seen = (self.costs_seen + 1.0).min(COST_MEMORY);
         self.mean_cost += (cost - self.mean_cost) * self.costs_seen.recip();
-        self.keys
+        let keys_cost = self
+            .keys
             .count_use(now, slot, cost, self.mean_cost, is_calm);
+        // With nobody to compare it with, a key that has grown costly is a service that has slowed.
+        let keys_cost = if self.is_alone() { 0.0 } else { keys_cost };
+        self.ordinary_costs
+            .stands_out(slot.endpoint, cost, keys_cost)
     }
 
     /// The keys that have lately held slots for longest, the heaviest first.

@@ -281,19 +281,16 @@ impl ConcurrencyLimit {
 
     /// Learns from a request that has ended. `demand` no longer includes it.
     #[inline]
-    pub fn observe(&mut self, now: Nanos, slot: &Slot, ending: Ending, demand: Demand) {
+    pub fn observe(&mut self, now: Nanos, slot: &Slot, kind: u32, ending: Ending, demand: Demand) {
         if !self.learns() {
             return;
         }
         let latency = now - slot.started;
         let cost = if ending.is_sound() {
-            Some(self.learner.answered(
-                now,
-                slot.endpoint,
-                latency,
-                slot.in_flight,
-                demand.in_flight + 1,
-            ))
+            Some(
+                self.learner
+                    .answered(now, kind, latency, slot.in_flight, demand.in_flight + 1),
+            )
         } else {
             self.discount(latency);
             None
