@@ -73,12 +73,15 @@ fn automatic_cost(load: f64, keys: u32, fair: Option<Fair>) -> f64 {
                 .flat_map(|(_, verdict)| verdict)
                 .for_each(|slot| start(&mut running, slot));
         }
-        let request = Request {
+        let mut request = Request {
             key: key_hash(&random.u32(..keys).to_le_bytes()),
             identity: random.u32(..),
             ..Request::default()
         };
-        if let Entry::Decided(Ok(slot)) = gate.arrive(now, black_box(&request), || 0) {
+        // In two steps, as the daemon takes them.
+        if gate.screen(now, black_box(&mut request)).is_ok()
+            && let Entry::Decided(Ok(slot)) = gate.enter(now, &request, || 0)
+        {
             start(&mut running, slot);
         }
     }

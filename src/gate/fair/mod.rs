@@ -14,6 +14,7 @@ mod decay;
 mod keys;
 mod ranking;
 mod retries;
+mod slots;
 
 use std::hint::select_unpredictable;
 
@@ -23,6 +24,7 @@ use keys::{Demand, Keys};
 pub use keys::{Index as KeyIndex, KeyUse};
 use ranking::{Ranking, Tier};
 use retries::Retries;
+pub(super) use slots::Slots;
 
 /// Demand is summed over about this many slot times, and no less than the bound.
 const HORIZON_SLOT_TIMES: f64 = 32.0;
@@ -47,20 +49,6 @@ const LEADER_MEMORY: f32 = 128.0;
 const ALONE: f32 = 0.97;
 /// A request counts as more or less than one only if its cost is off the mean by this factor.
 const NOTABLE_COST: f32 = 2.0;
-/// Among several keys the automatic throttle lets nearly a whole capacity through, since all keys are
-/// admitted alike once congestion ends. For small keys it keeps a margin, so that the same ones stay in.
-const SMALL_KEYS_LOAD: f32 = 0.95;
-const LARGE_KEYS_LOAD: f32 = 1.05;
-/// The slots that the upper lanes leave idle go to all keys alike. To make up for that, each doubling
-/// of a key's weight lets this much more through.
-const LOAD_PER_DOUBLING: f32 = 0.075;
-/// It lets this much less through for each onset's worth of favoured waiters, down to the bound.
-const LOAD_PER_ONSET: f32 = 0.025;
-const LEAST_LOAD: f32 = 0.5;
-/// Large keys are let through at more than capacity, so their waiters would stand at several of the
-/// operator's onsets. Past the first of these, each further one costs them the second.
-const STANDING_ONSETS: f32 = 1.5;
-const LOAD_PER_STANDING_ONSET: f32 = 0.15;
 /// A key that has been seen in a calm costs at most this many times what it did then, unless it is
 /// costlier than the rest.
 const CALM_COST_MARGIN: f32 = 2.0;
@@ -110,16 +98,6 @@ pub(super) struct Rank {
     pub standing: Standing,
     /// Whether the automatic throttle refuses it. `None` if its key is alone, when `place` decides.
     pub is_surplus: Option<bool>,
-}
-
-/// What the gate can do.
-#[derive(Clone, Copy)]
-pub(super) struct Slots {
-    pub are_full: bool,
-    /// While it is congested: the waiters in the upper lanes from the request's class up, over the onset.
-    pub onsets: f32,
-    /// The onset is the operator's own, and not the few waiters of the automatic one.
-    pub is_onset_given: bool,
 }
 
 pub(super) struct Fairness {
@@ -243,26 +221,16 @@ impl Fairness {
         let position = draw * recent.max(visit);
         let places = self.ranking.add(request.class, tier, position, demand.cost);
         let place = places.at(places.within);
-        let load = if is_large && request.weight != 1.0 {
-            LARGE_KEYS_LOAD + LOAD_PER_DOUBLING * request.weight.log2().clamp(-3.0, 3.0)
-        } else if is_large {
-            LARGE_KEYS_LOAD
-        } else {
-            SMALL_KEYS_LOAD
-        };
-        let standing =
-            (slots.onsets - STANDING_ONSETS).max(0.0) * f32::from(is_large && slots.is_onset_given);
-        let relief = LOAD_PER_ONSET * slots.onsets + LOAD_PER_STANDING_ONSET * standing;
-        let load = (load - relief).max(LEAST_LOAD);
+        let load = slots.load_to_admit(is_large.then_some(request.weight));
         let is_surplus = !is_light && place.work < self.ranking.surplus(load * capacity);
-        // One key's burst must not fill the lanes that others rely on.
-        let crowds = slots.are_full
-            && demand.waiting * demand.cost * discount
-                >= capacity.min(MAX_BURST_SLOTS) * self.mean_cost
+        let filling = capacity.min(MAX_BURST_SLOTS) * self.mean_cost;
+        let is_burst = slots.are_full
+            && demand.waiting * demand.cost * discount >= filling
             && demand.waiting > (BURST_SHARE * demand.recent).min(MAX_BURST_WAITERS);
-        let lane = if is_surplus || (crowds && demand.waiting >= PAGE_REQUESTS) {
+        // One key's burst must not fill the lanes that others rely on.
+        let lane = if is_surplus || (is_burst && demand.waiting >= PAGE_REQUESTS) {
             Lane::Surplus
-        } else if is_light && !crowds {
+        } else if is_light && !is_burst {
             Lane::Light
         } else {
             Lane::Favoured
