@@ -1,6 +1,7 @@
 //! What the gate does by itself when it is given no numbers: ties together the limit, the detection
 //! of idle requests and the detection of overload.
 
+use super::curve::Kind;
 use super::fair::Lane;
 use super::idle::{Counted, Slotless};
 use super::limit::Demand;
@@ -177,10 +178,9 @@ impl<T> Gate<T> {
         }
     }
 
-    /// Learns from a request that held its slot to its end. Requests of one `kind` are taken to cost alike: it is
-    /// the endpoint's hash, or another for a costly client.
+    /// Learns from a request that held its slot to its end.
     #[inline]
-    pub(super) fn learn(&mut self, now: Nanos, slot: &Slot, kind: u32, ending: Ending) {
+    pub(super) fn learn(&mut self, now: Nanos, slot: &Slot, kind: Kind, ending: Ending) {
         self.last_ending = now;
         if slot.streaming {
             return self.limit.discount(now - slot.started);

@@ -29,7 +29,7 @@ mod waiting;
 use std::collections::VecDeque;
 
 pub use bank::Supply;
-pub use curve::{Curve, Fit, Learner, Shape, weighted_quantiles};
+pub use curve::{Curve, Fit, Kind, Learner, Shape, weighted_quantiles};
 pub use endpoint::{endpoint_hash, endpoint_name, identity_hash, key_hash};
 pub use estimates::service_allowance;
 pub use fair::{KeyUse, Standing};
@@ -221,13 +221,16 @@ impl<T> Gate<T> {
             self.totals.good += u64::from(ending == Ending::Answered && in_time);
         }
         if held_slot {
-            let mut kind = slot.endpoint;
+            let mut kind = Kind {
+                endpoint: slot.endpoint,
+                is_costly_clients: false,
+            };
             if let Some(fairness) = &mut self.fairness
                 && !slot.streaming
                 && ending != Ending::Unused
             {
                 let is_calm = self.overload.is_calm(now) && self.level == 0;
-                kind ^= u32::from(fairness.finished(now, &slot, is_calm));
+                kind.is_costly_clients = fairness.finished(now, &slot, is_calm);
             }
             self.learn(now, &slot, kind, ending);
         }

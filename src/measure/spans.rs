@@ -1,7 +1,7 @@
 //! When requests were with the upstream, and how much work each was if a given model is true.
 
 use super::ServiceModel;
-use crate::gate::{Curve, Learner, Nanos};
+use crate::gate::{Curve, Kind, Learner, Nanos};
 
 /// When a request began, and how long it took.
 pub type Span = (Nanos, Nanos);
@@ -107,7 +107,7 @@ impl Overlaps {
             learner.round.pass_time(now - before, in_flight);
             if let Some(&(_, request)) = ends.next_if(|end| end.0 as usize == event) {
                 let (began, found) = self.events[self.bounds[request as usize].0 as usize];
-                learner.answered(now, 0, now - began, found, in_flight);
+                learner.answered(now, Kind::default(), now - began, found, in_flight);
                 if learner.is_calm_round_over(now) {
                     learner.end_round(now, after);
                 }

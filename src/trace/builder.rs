@@ -1,7 +1,6 @@
 //! The requests read so far, and what has to wait until all are: the order of day and month, coarse
 //! stamps, and sorting.
 
-use std::cmp::Ordering;
 use std::collections::HashMap;
 
 use super::fields::is_absent;
@@ -252,7 +251,7 @@ impl<'a> TraceBuilder<'a> {
         self.settle_dates()?;
         self.spread();
         let records = &mut self.trace.records;
-        records.sort_unstable_by(arrival_order);
+        sort_by_arrival(records);
         let (first, last) = records
             .first()
             .zip(records.last())
@@ -335,7 +334,7 @@ impl<'a> TraceBuilder<'a> {
         for (end, grain) in std::mem::take(&mut self.files) {
             let records = &mut self.trace.records[std::mem::replace(&mut start, end)..end];
             if grain > 0 {
-                records.sort_unstable_by(arrival_order);
+                sort_by_arrival(records);
                 records
                     .iter_mut()
                     .for_each(|record| record.at += random.i64(0..i64::from(grain) * SECOND));
@@ -364,18 +363,19 @@ fn host_and_path<'a>(line: &Line<'a>) -> (&'a str, Option<&'a str>) {
     }
 }
 
-/// Arrival first. The rest breaks ties, so that the order of the lines does not matter.
-fn arrival_order(one: &Record, other: &Record) -> Ordering {
-    let rest = |record: &Record| {
-        (
-            record.service_micros,
-            record.route,
-            record.class,
-            record.client,
-            record.endpoint,
-        )
-    };
-    one.at
-        .cmp(&other.at)
-        .then_with(|| rest(one).cmp(&rest(other)))
+/// The other fields break ties, so that the order of the lines does not matter.
+fn sort_by_arrival(records: &mut [Record]) {
+    // Two passes are quicker than one that compares everything.
+    records.sort_unstable_by_key(|record| record.at);
+    for tied in records.chunk_by_mut(|one, other| one.at == other.at) {
+        tied.sort_unstable_by_key(|record| {
+            (
+                record.service_micros,
+                record.route,
+                record.class,
+                record.client,
+                record.endpoint,
+            )
+        });
+    }
 }

@@ -9,7 +9,7 @@ use crate::lab::service::Kind;
 use crate::lab::traffic::{Job, Spread, Target, arrivals, exponential, jobs};
 use crate::lab::world::{Outcome, World};
 
-pub const NAMES: [&str; 24] = [
+pub const NAMES: [&str; 25] = [
     "hog",
     "large hog",
     "hog beside one",
@@ -17,6 +17,7 @@ pub const NAMES: [&str; 24] = [
     "costly hog",
     "costly surge on a large pool",
     "pages beside a hog",
+    "new hog before a fleet",
     "many hogs",
     "two hogs",
     "weights",
@@ -229,6 +230,16 @@ pub fn contest(name: &str, seed: u64) -> Vec<Score> {
                 ("pages served", judge.served(|client| client > 1), 0.99),
                 ("goodput", judge.work(|_| true), 0.95),
             ]
+        }
+        "new hog before a fleet" => {
+            contest.send(1..2, (0.0, 3000.0), 0.02);
+            contest.send(10..50, (6.0, 6.0), 0.02);
+            let world = World {
+                kind: Kind::Cores { thrash: 0.0 },
+                instances: 3,
+                ..contest.pool(18, 1.0)
+            };
+            judge(world).others_and_goodput(1, 0.13)
         }
         "many hogs" => {
             contest.send(1..41, (2.0, 30.0), 0.02);

@@ -4,7 +4,7 @@
 //! It works as a chained price index does. A round's latency is measured against the costs from before that round, and
 //! the costs are then corrected in a way that leaves that round's total as it was.
 
-/// Endpoints share this many entries, by their hashes.
+/// Kinds share this many entries, by their hashes.
 const ENTRIES: usize = 61;
 /// A cost is the mean of about this many of its endpoint's latest requests.
 const MEMORY: f64 = 200.0;
@@ -15,8 +15,25 @@ const PRIOR: f64 = 4.0;
 /// A cost is known once it comes from this many requests.
 const KNOWN: f64 = 12.0;
 
+/// Requests of one kind are taken to cost alike.
+#[derive(Clone, Copy, Default)]
+pub struct Kind {
+    pub endpoint: u32,
+    /// They come from a client whose requests cost far more than the others'.
+    pub is_costly_clients: bool,
+}
+
+/// The share of a round's work that came from kinds whose costs are hardly known yet.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Novelty {
+    pub of_kinds: f64,
+    /// A client may only seem costly, because its requests were the first to meet a slowdown.
+    pub of_endpoints: f64,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 struct Entry {
+    is_costly_clients: bool,
     cost: f64,
     /// How many requests `cost` comes from; 0 for an entry that was never used.
     samples: f64,
@@ -51,9 +68,11 @@ impl Costs {
 
     /// Records an answer, and returns its cost.
     #[inline]
-    pub fn answered(&mut self, endpoint: u32, latency: f64) -> f64 {
-        let entry = &mut self.entries[endpoint as usize % ENTRIES];
+    pub fn answered(&mut self, kind: Kind, latency: f64) -> f64 {
+        let hash = kind.endpoint ^ u32::from(kind.is_costly_clients);
+        let entry = &mut self.entries[hash as usize % ENTRIES];
         if entry.samples == 0.0 {
+            entry.is_costly_clients = kind.is_costly_clients;
             if self.latency == 0.0 {
                 self.latency = latency;
             }
@@ -67,20 +86,19 @@ impl Costs {
         entry.cost
     }
 
-    /// The share of the round's work that came from endpoints which are new beside older ones.
-    pub fn novelty(&self) -> f64 {
-        let work = |is_new: bool| {
-            let entries = self
-                .entries
-                .iter()
-                .filter(|entry| (entry.samples < KNOWN) == is_new);
+    /// Of the present round. Nothing is new until something is known.
+    pub fn novelty(&self) -> Novelty {
+        let work = |counts: fn(&Entry) -> bool| {
+            let entries = self.entries.iter().filter(|entry| counts(entry));
             entries.map(|entry| entry.answers * entry.cost).sum::<f64>()
         };
-        let any_known = self.entries.iter().any(|entry| entry.samples >= KNOWN);
-        if any_known {
-            work(true) / (work(true) + work(false))
-        } else {
-            0.0
+        if self.entries.iter().all(|entry| entry.samples < KNOWN) {
+            return Novelty::default();
+        }
+        let all = work(|_| true);
+        Novelty {
+            of_kinds: work(|entry| entry.samples < KNOWN) / all,
+            of_endpoints: work(|entry| entry.samples < KNOWN && !entry.is_costly_clients) / all,
         }
     }
 
@@ -102,9 +120,9 @@ impl Costs {
         for entry in self.entries.iter_mut().filter(|entry| entry.answers > 0.0) {
             *entry = Entry {
                 cost: entry.cost * correction,
-                samples: entry.samples,
                 answers: 0.0,
                 latency: 0.0,
+                ..*entry
             };
         }
         let weight = answers / (answers + 30.0);

@@ -1,7 +1,7 @@
 //! Measures traffic round by round, and teaches the curve from each round as it ends.
 
 use super::variability::Variability;
-use super::{Curve, Evidence, Round};
+use super::{Curve, Evidence, Kind, Round};
 use crate::gate::{Nanos, SECOND, float};
 
 /// The fewest answers from which a round says anything.
@@ -65,12 +65,12 @@ impl Learner {
     pub fn answered(
         &mut self,
         now: Nanos,
-        endpoint: u32,
+        kind: Kind,
         latency: Nanos,
         at_start: u32,
         in_flight: u32,
     ) -> f64 {
-        let cost = self.curve.costs.answered(endpoint, float(latency.max(1)));
+        let cost = self.curve.costs.answered(kind, float(latency.max(1)));
         self.round.answered(now, latency, cost, at_start, in_flight);
         self.recent_latency = self.recent_latency * RECENT_DECAY + float(latency) * 1e-9;
         self.recent_work = self.recent_work * RECENT_DECAY + cost;

@@ -14,6 +14,7 @@ mod quickest;
 mod round;
 mod variability;
 
+pub use costs::Kind;
 pub use grid::Shape;
 pub(super) use grid::{Candidate, NODES, in_flight_at, locate};
 pub use learner::{Learner, MIN_ANSWERS};
@@ -163,10 +164,10 @@ impl Curve {
 
     fn learn(&mut self, mut evidence: Evidence) {
         self.costs.end_round();
-        // A new endpoint's cost is a guess, which may shift the scale of service times.
+        // A new kind's cost is a guess, which may shift the scale of service times.
         self.beliefs
             .iter_mut()
-            .for_each(|belief| belief.variance += evidence.novelty * evidence.novelty);
+            .for_each(|belief| belief.variance += evidence.novelty.of_kinds.powi(2));
         if let Some(best) = self.likeliest() {
             let belief = self.beliefs[best];
             let error = implied_log_service(&CANDIDATES[best], &evidence) - belief.log_service;

@@ -1,5 +1,6 @@
 //! One round of measurement: the sums that the request path adds to, and the evidence that they come to.
 
+use super::costs::Novelty;
 use super::grid::{ByInFlight, NODES};
 use super::quickest::{Quick, Quickest};
 use super::variability::Variability;
@@ -117,8 +118,7 @@ pub struct Evidence {
     pub duration: f64,
     /// By how much, as a logarithm, the time in flight and the answers' latencies disagree. It is 0 in a steady state.
     pub unsteadiness: f64,
-    /// The share of the work that came from endpoints whose costs are hardly known yet.
-    pub novelty: f64,
+    pub novelty: Novelty,
     /// For each unit of cost.
     pub quick: Option<Quick>,
     /// The variance of the logarithm of those latencies.
@@ -294,7 +294,7 @@ impl Round {
             latency,
             throughput: self.work * 1e9 / (now - self.began).max(1) as f64,
             unsteadiness,
-            novelty: 0.0,
+            novelty: Novelty::default(),
             log_variance: self.logs.variance(),
             quick: self.quickest.among(self.starts.lengths.count),
             visits: visits.collect(),

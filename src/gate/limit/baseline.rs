@@ -109,7 +109,10 @@ impl Baseline {
     /// Learns from a round with `rate` arrivals in a second. Returns whether it has started afresh.
     pub fn end_round(&mut self, evidence: &Evidence, rate: f64, calm: bool) -> bool {
         self.rate = rate;
-        if self.calm.is_some() && evidence.unsteadiness > TRANSIENT && evidence.novelty <= NOVEL {
+        if self.calm.is_some()
+            && evidence.unsteadiness > TRANSIENT
+            && evidence.novelty.of_endpoints <= NOVEL
+        {
             return false;
         }
         let upper_bound = evidence.latency * (evidence.unsteadiness + 2.0 * evidence.error()).exp();
@@ -150,7 +153,7 @@ impl Baseline {
             evidence.latency > SUDDEN * before.latency * more
         };
         // The rounds of a rise show its harm late, so they alone cannot clear the rise of blame.
-        evidence.novelty > NOVEL
+        evidence.novelty.of_endpoints > NOVEL
             || (has_jumped_from(self.usual) && self.calm.is_none_or(has_jumped_from))
     }
 

@@ -21,7 +21,7 @@ mod response;
 mod shedding;
 mod spread;
 
-use super::curve::{Curve, Learner};
+use super::curve::{Curve, Kind, Learner};
 use super::{Concurrency, Ending, Nanos, Settings, Slot};
 use automatic::Automatic;
 
@@ -281,7 +281,7 @@ impl ConcurrencyLimit {
 
     /// Learns from a request that has ended. `demand` no longer includes it.
     #[inline]
-    pub fn observe(&mut self, now: Nanos, slot: &Slot, kind: u32, ending: Ending, demand: Demand) {
+    pub fn observe(&mut self, now: Nanos, slot: &Slot, kind: Kind, ending: Ending, demand: Demand) {
         if !self.learns() {
             return;
         }

@@ -108,7 +108,7 @@ mod tests {
             for (in_flight, unit) in [(4, 100_000), (16, slowing * 100_000)] {
                 for latency in (100..300).map(|units| units * unit) {
                     now += latency / u64::from(in_flight);
-                    learner.answered(now, 0, latency, in_flight, in_flight);
+                    learner.answered(now, Default::default(), latency, in_flight, in_flight);
                 }
                 quick.end_round(&learner.end_round(now, in_flight));
             }

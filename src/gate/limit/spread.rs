@@ -130,7 +130,7 @@ mod tests {
             let latency = (1e7 * (wait + 0.2 + 1.6 * random.f64())) as u64;
             now += latency / 16;
             learner.round.pass_time(latency / 16, 16);
-            learner.answered(now, 0, latency, 16, 16);
+            learner.answered(now, Default::default(), latency, 16, 16);
         }
         learner.end_round(now, 16)
     }
