@@ -223,14 +223,14 @@ impl<T> Gate<T> {
         if held_slot {
             let mut kind = Kind {
                 endpoint: slot.endpoint,
-                is_costly_clients: false,
+                of_costly_client: false,
             };
             if let Some(fairness) = &mut self.fairness
                 && !slot.streaming
                 && ending != Ending::Unused
             {
                 let is_calm = self.overload.is_calm(now) && self.level == 0;
-                kind.is_costly_clients = fairness.finished(now, &slot, is_calm);
+                kind.of_costly_client = fairness.finished(now, &slot, is_calm);
             }
             self.learn(now, &slot, kind, ending);
         }

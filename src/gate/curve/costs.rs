@@ -6,7 +6,7 @@
 
 /// Kinds share this many entries, by their hashes.
 const ENTRIES: usize = 61;
-/// A cost is the mean of about this many of its endpoint's latest requests.
+/// A cost is the mean of about this many of its kind's latest requests.
 const MEMORY: f64 = 200.0;
 /// A new endpoint is taken to cost the same as the rest, as if from `PRIOR` requests, unless its first answer is further
 /// from the mean than this factor.
@@ -20,7 +20,7 @@ const KNOWN: f64 = 12.0;
 pub struct Kind {
     pub endpoint: u32,
     /// They come from a client whose requests cost far more than the others'.
-    pub is_costly_clients: bool,
+    pub of_costly_client: bool,
 }
 
 /// The share of a round's work that came from kinds whose costs are hardly known yet.
@@ -33,7 +33,7 @@ pub struct Novelty {
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Entry {
-    is_costly_clients: bool,
+    of_costly_client: bool,
     cost: f64,
     /// How many requests `cost` comes from; 0 for an entry that was never used.
     samples: f64,
@@ -69,10 +69,10 @@ impl Costs {
     /// Records an answer, and returns its cost.
     #[inline]
     pub fn answered(&mut self, kind: Kind, latency: f64) -> f64 {
-        let hash = kind.endpoint ^ u32::from(kind.is_costly_clients);
+        let hash = kind.endpoint ^ u32::from(kind.of_costly_client);
         let entry = &mut self.entries[hash as usize % ENTRIES];
         if entry.samples == 0.0 {
-            entry.is_costly_clients = kind.is_costly_clients;
+            entry.of_costly_client = kind.of_costly_client;
             if self.latency == 0.0 {
                 self.latency = latency;
             }
@@ -98,7 +98,7 @@ impl Costs {
         let all = work(|_| true);
         Novelty {
             of_kinds: work(|entry| entry.samples < KNOWN) / all,
-            of_endpoints: work(|entry| entry.samples < KNOWN && !entry.is_costly_clients) / all,
+            of_endpoints: work(|entry| entry.samples < KNOWN && !entry.of_costly_client) / all,
         }
     }
 

@@ -96,7 +96,7 @@ impl Demand {
     #[inline]
     pub fn steady(&self) -> Option<f32> {
         let surge = SURGE_HORIZONS * (SURGE_SHARE * self.just_now - SURGE_LUCK);
-        (self.span > 0.0).then(|| ((self.recent - 1.0) / self.span).max(surge))
+        (self.span > 0.0).then(|| ((self.recent - 1.0) / self.span).max(surge.max(0.0)))
     }
 }
 
@@ -420,11 +420,11 @@ mod tests {
             );
         }
         assert_eq!(keys.heaviest(3600 * SECOND, 5).len(), 1);
-        for silence in [100, 1_000, 1_000_000] {
+        for silence in (1..200).map(|step| 100 * step).chain([1_000_000]) {
             let now = (3600 + silence) * SECOND;
             assert_eq!(keys.heaviest(now, 5), []);
-            let recent = keys.offer(now, 7, 0.01).recent;
-            assert!((recent - 1.0).abs() < 1e-3, "{recent}");
+            let steady = keys.offer(now, 7, 0.01).steady().unwrap();
+            assert!((0.0..1e-3).contains(&steady), "{steady}");
         }
     }
 
