@@ -152,8 +152,9 @@ impl<'a> Reader<'a> {
             .iter()
             .filter(|line| formats::parse(line, options).is_some())
             .count();
-        let is_json = as_json > as_text
-            || (as_json == as_text && sample.iter().any(|line| json::object(line).is_some()));
+        let has_whole_object = || sample.iter().any(|line| json::object(line).is_some());
+        let is_json =
+            as_json > 0 && (as_json > as_text || (as_json == as_text && has_whole_object()));
         let may_be_text = options.time_column.is_none();
         let template = match &options.format {
             Some(format) => Some(Template::given(format, &sample, options).map_err(in_name)?),

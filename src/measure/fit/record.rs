@@ -64,7 +64,10 @@ impl Record {
 
     /// Each interior request's work under `model`.
     fn works(&self, model: ServiceModel) -> Vec<f64> {
-        self.overlaps.works(&model)[self.interior.clone()].to_vec()
+        let mut works = self.overlaps.works(&model);
+        works.truncate(self.interior.end);
+        works.drain(..self.interior.start);
+        works
     }
 
     /// How much likelier it is, as a logarithm, that requests queued for this many `workers` than that
