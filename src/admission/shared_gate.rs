@@ -172,9 +172,7 @@ impl SharedGate {
         let was_logged = std::mem::replace(&mut state.onset_logged, unlogged.is_some());
         let totals = *state.gate.totals();
         let gauges = state.gate.gauges();
-        let onset = state
-            .gate
-            .with_levels(|levels| levels.first().map(|level| level.onset));
+        let onset = state.gate.levels().first().map(|level| level.onset);
         drop(state);
         let upstream = &self.name;
         let backlog = gauges.backlog;

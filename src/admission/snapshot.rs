@@ -20,7 +20,7 @@ impl Snapshot {
         Self {
             gauges: gate.gauges(),
             totals: *gate.totals(),
-            levels: gate.with_levels(<[Level]>::to_vec),
+            levels: gate.levels().to_vec(),
             curve: gate.curve().clone(),
             observed: Figures::default(),
             offered_in_window: 0,

@@ -89,7 +89,7 @@ impl<T> Gate<T> {
 
     /// The hysteresis, while the gate is congested.
     fn throttle(&mut self, request: &Request, rank: Option<Rank>) -> Result<(), Refusal> {
-        let level = self.with_levels(|levels| levels[self.level - 1]);
+        let level = self.levels()[self.level - 1];
         let load = match self.overload.overload() {
             Some(_) => self.reviewed_load,
             None => self.load(),
@@ -107,7 +107,7 @@ impl<T> Gate<T> {
         }
         // The backlog falls at what is left of capacity beside the throttled load.
         let spare = (1.0 - load * (1.0 - share)).max(MIN_SPARE_CAPACITY);
-        let abatement = self.with_levels(|levels| levels[0].abatement);
+        let abatement = self.levels()[0].abatement;
         let wait = f64::from(self.backlog().saturating_sub(abatement)) * self.answer_gap() / spare;
         Err(self.refuse(request, Outcome::Throttled, whole(wait)))
     }

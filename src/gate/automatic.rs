@@ -79,10 +79,17 @@ impl<T> Gate<T> {
         }
     }
 
-    /// Whether a request can be admitted with no slot.
+    /// Whether a request can be admitted at once, with no slot.
+    ///
+    /// One that is only thought to be idle takes its turn behind any that wait. If such requests do work after all,
+    /// they then come no faster than the others are served, and cannot pile up in the service.
     #[inline]
     pub(super) fn may_start_idle(&self, request: &Request) -> bool {
-        self.is_idle(request) && self.in_flight + self.idle < self.settings.max_in_flight
+        self.slotless(request).is_some_and(|slotless| {
+            let is_guess = slotless == Slotless::Idle && !request.streaming;
+            let must_wait = is_guess && self.queues.count(Place::Room) > 0;
+            !must_wait && self.in_flight + self.idle < self.settings.max_in_flight
+        })
     }
 
     pub(super) fn has_automatic_controls(&self) -> bool {
@@ -163,6 +170,9 @@ impl<T> Gate<T> {
                 }
             }
         }
+        let acquitted = self.idle_detector.take_acquitted();
+        self.in_flight -= acquitted;
+        self.idle += acquitted;
         self.recall_idle(now);
         counted == Counted::Throughout
     }
@@ -245,6 +255,8 @@ impl<T> Gate<T> {
         };
         if self.limit.is_automatic() {
             self.release_idle(now);
+            self.idle_detector
+                .look_for_monopoly(now, waiting.then_some(self.in_flight));
             if waiting {
                 self.limit.demand_exceeds(now, self.demand(now));
                 let least = (LATENCIES_PER_LOAN * latency) as Nanos;

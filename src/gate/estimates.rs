@@ -1,6 +1,7 @@
 //! Quick running estimates for the gate's own decisions: the load, a service time, the mix of
 //! classes.
 
+use super::ewma::Ewma;
 use super::lull::Lull;
 use super::{Class, Nanos, float};
 
@@ -9,8 +10,6 @@ const GAP_MEMORY: u32 = 128;
 const CLASS_MEMORY: u32 = 256;
 const SERVICE_MEMORY: u32 = 256;
 const DEVIATION_MEMORY: u32 = 128;
-/// With fewer samples than this, the mean is too unsure to call any sample an outlier.
-const MIN_SAMPLES_TO_CLIP: u32 = 8;
 /// A gap between arrivals counts as at most this many means, plus a millisecond: one long silence
 /// must not hide the surge that follows it.
 const MAX_GAP_MEANS: f64 = 128.0;
@@ -31,39 +30,6 @@ const MIN_CLASS_SHARE: f64 = 1e-9;
 const ALLOWED_DEVIATIONS: f64 = 4.0;
 /// The most of a client's budget to set aside for service, so that some is left for waiting.
 const MAX_SERVICE_SHARE: f64 = 0.75;
-
-/// An exponentially weighted moving average of the last `memory` samples or so, exact until there
-/// are that many.
-#[derive(Clone, Copy, Debug, Default)]
-struct Ewma {
-    mean: f64,
-    samples: u32,
-}
-
-impl Ewma {
-    /// Lets the past count for no more than this many samples.
-    fn shorten(&mut self, samples: u32) {
-        self.samples = self.samples.min(samples);
-    }
-
-    /// Cuts an outlier down to `means` times the mean, plus `slack`.
-    fn clip(&self, sample: f64, means: f64, slack: f64) -> f64 {
-        if self.samples < MIN_SAMPLES_TO_CLIP {
-            sample
-        } else {
-            sample.min(means * self.mean + slack)
-        }
-    }
-
-    fn add(&mut self, sample: f64, memory: u32) {
-        if self.samples < memory {
-            self.samples += 1;
-            self.mean += (sample - self.mean) / f64::from(self.samples);
-        } else {
-            self.mean += (sample - self.mean) * (1.0 / f64::from(memory));
-        }
-    }
-}
 
 /// Moving averages of the traffic. Times are in nanoseconds.
 #[derive(Debug, Default)]

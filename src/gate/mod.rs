@@ -12,6 +12,7 @@ mod congestion;
 mod curve;
 mod endpoint;
 mod estimates;
+mod ewma;
 mod fair;
 mod idle;
 mod limit;
@@ -179,7 +180,7 @@ impl<T> Gate<T> {
         }
         self.extra_slots = 0;
         self.review(now);
-        self.set_level(now, self.with_levels(|levels| self.level.min(levels.len())));
+        self.set_level(now, self.level.min(self.levels().len()));
         self.next_expiry = now;
         self.settle(now);
     }
@@ -236,8 +237,7 @@ impl<T> Gate<T> {
         }
         let backlog = self.backlog();
         if (backlog > 0 && self.can_congest()) || self.level > 0 {
-            let level =
-                self.with_levels(|levels| congestion::next_level(levels, self.level, backlog));
+            let level = congestion::next_level(self.levels(), self.level, backlog);
             self.set_level(now, level);
         }
         self.settle(now);
@@ -395,9 +395,9 @@ impl<T> Gate<T> {
         self.estimates.arrival_rate() * cost * self.answer_gap()
     }
 
-    /// Calls `read` with the hysteresis levels in force.
-    pub fn with_levels<R>(&self, read: impl FnOnce(&[Level]) -> R) -> R {
-        read(self.settings.hysteresis.levels(&self.automatic_level))
+    /// The hysteresis levels in force.
+    pub fn levels(&self) -> &[Level] {
+        self.settings.hysteresis.levels(&self.automatic_level)
     }
 
     fn set_level(&mut self, now: Nanos, level: usize) {

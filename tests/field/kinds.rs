@@ -51,30 +51,51 @@ fn served(world: &World, outcome: &Outcome, possible: f64, counts: impl Fn(&Job)
 }
 
 /// Clients that each poll again as soon as an event or the timeout has ended their last poll.
+struct Pollers {
+    timeout: f64,
+    between_events: f64,
+}
+
+impl Pollers {
+    fn draw(random: &mut Rng) -> Self {
+        let timeout = log_uniform(8.0, 20.0, random);
+        Self {
+            timeout,
+            between_events: timeout * log_uniform(0.4, 4.0, random),
+        }
+    }
+
+    /// The polls of 10 to 1,000 clients, which join over the `spread` seconds from `begin`.
+    fn polls(&self, (begin, spread): (f64, f64), end: f64, random: &mut Rng) -> Vec<Job> {
+        let mut polls = Vec::new();
+        for _ in 0..log_uniform(10.0, 1000.0, random) as u32 {
+            let mut at = begin + spread * random.f64();
+            while at < end {
+                let work = self.timeout.min(self.between_events * exponential(random));
+                polls.push(Job {
+                    at,
+                    work,
+                    target: Target::Timer,
+                    endpoint: OTHER,
+                    client: 1,
+                });
+                at += work + 0.02;
+            }
+        }
+        polls
+    }
+}
+
 fn polls_beside_light_traffic(random: &mut Rng) -> [f64; 2] {
     let size = log_uniform(2.0, 16.0, random) as u32;
     let mean = log_uniform(0.02, 0.1, random);
-    let timeout = log_uniform(8.0, 20.0, random);
-    let between_events = timeout * log_uniform(0.4, 4.0, random);
-    let (begin, spread) = (6.0, if random.bool() { 0.3 } else { timeout });
-    let end = begin + 2.5 * timeout;
+    let pollers = Pollers::draw(random);
+    let (begin, spread) = (6.0, if random.bool() { 0.3 } else { pollers.timeout });
+    let end = begin + 2.5 * pollers.timeout;
     let load = 0.2 + 0.4 * random.f64();
     let mut all = steady(&[(end, load * f64::from(size) / mean)], mean, random);
-    for _ in 0..log_uniform(10.0, 1000.0, random) as u32 {
-        let mut at = begin + spread * random.f64();
-        while at < end {
-            let work = timeout.min(between_events * exponential(random));
-            all.push(Job {
-                at,
-                work,
-                target: Target::Timer,
-                endpoint: OTHER,
-                client: 1,
-            });
-            at += work + 0.02;
-        }
-    }
-    let world = World::new(Kind::Pool, size, all, timeout + 10.0);
+    all.extend(pollers.polls((begin, spread), end, random));
+    let world = World::new(Kind::Pool, size, all, pollers.timeout + 10.0);
     let outcome = run(&world, random);
     [MAIN, OTHER].map(|to| served(&world, &outcome, f64::MAX, |job| job.endpoint == to))
 }
@@ -84,6 +105,48 @@ fn polls_that_end_at_any_time_do_not_shut_other_requests_out() {
     let [others, polls] = scores(polls_beside_light_traffic);
     others.assert("beside polls", 0.995, (0.999, 2));
     polls.assert("polls", 0.99, (0.99, 3));
+}
+
+/// Pages of up to 30 requests on any kind of service at 35% load, beside clients that begin to poll at `begin`. The
+/// score is the share of the pages' requests, from 10 s on, that are answered within 2 s and 15 service times.
+fn pages_beside_polls(begin: f64, mean: (f64, f64), random: &mut Rng) -> [f64; 1] {
+    let size = log_uniform(2.0, 32.0, random) as u32;
+    let mean = log_uniform(mean.0, mean.1, random);
+    let (kind, latency) = [
+        (Kind::Pool, mean),
+        (Kind::Cores { thrash: 0.0 }, mean),
+        (Kind::Cores { thrash: 0.1 }, mean),
+        (Kind::Batch { slowdown: 1.5 }, 2.5 * mean),
+    ][random.usize(..4)];
+    let capacity = f64::from(size) / latency;
+    let pollers = Pollers::draw(random);
+    let end = 10.0 + 2.5 * pollers.timeout;
+    let page = (capacity as u32 / 2).clamp(2, 30);
+    let times = arrivals(&[(end, 0.35 * capacity)], page, random);
+    let mut all = jobs(times, mean, Spread::Lognormal(0.6), random);
+    all.extend(pollers.polls((begin, log_uniform(0.3, 10.0, random)), end, random));
+    let world = World::new(kind, size, all, pollers.timeout + 5.0);
+    let counts = |job: &Job| job.endpoint == MAIN && job.at > 10.0;
+    let (offered, answered) = run(&world, random).among(&world, counts);
+    [answered.partition_point(|&took| took < 2.0 + 15.0 * mean) as f64 / offered as f64]
+}
+
+#[test]
+fn polls_that_all_come_back_after_a_restart_do_not_shut_pages_out() {
+    let [pages] = scores(|random| pages_beside_polls(0.0, (0.02, 0.2), random));
+    pages.assert("pages after a restart", 0.97, (0.8, 5));
+}
+
+#[test]
+fn a_wave_of_polls_that_are_not_much_longer_than_pages_does_not_shut_them_out() {
+    let [pages] = scores(|random| pages_beside_polls(10.0, (0.1, 0.4), random));
+    pages.assert("slow pages beside a wave of polls", 0.97, (0.8, 4));
+}
+
+#[test]
+fn polls_are_not_blamed_for_the_latency_of_bursts() {
+    let [pages] = scores(|random| pages_beside_polls(2.0, (0.01, 0.05), random));
+    pages.assert("quick pages beside polls", 0.985, (0.8, 2));
 }
 
 /// A surge of requests that take seconds, such as generated text, beside health checks that need no worker.
@@ -125,8 +188,7 @@ fn slow_work_beside_quick_requests(random: &mut Rng) -> [f64; 2] {
 fn slow_work_is_limited_and_the_quick_requests_beside_it_pass() {
     let [work, checks] = scores(slow_work_beside_quick_requests);
     work.assert("slow work", 0.92, (0.8, 8));
-    // Where the slow work is answered first, it is what is usual, and the checks are refused like any request.
-    checks.assert("beside slow work", 0.95, (0.9, 8));
+    checks.assert("beside slow work", 0.99, (0.9, 1));
 }
 
 /// A surge on a CPU-bound service whose pages are quick and whose reports take seconds. The score is the
@@ -164,7 +226,7 @@ fn reports_that_first_passed_for_polls_do_not_crowd_shared_cores_for_long() {
     let [work] = scores(|random| reports_beside_pages(false, random));
     work.assert("reports on shared cores", 0.9, (0.7, 8));
     let [work] = scores(|random| reports_beside_pages(true, random));
-    work.assert("reports on cores that thrash", 0.75, (0.6, 15));
+    work.assert("reports on cores that thrash", 0.79, (0.6, 10));
 }
 
 /// A cold start, with up to half of all requests going to a path that always answers 503.

@@ -18,6 +18,7 @@ mod slots;
 
 use std::hint::select_unpredictable;
 
+use super::ewma::Ewma;
 use super::{Fair, Nanos, Request, SECOND, Slot, float};
 use costly::OrdinaryCosts;
 use keys::{Demand, Keys};
@@ -41,9 +42,9 @@ const MAX_BURST_SLOTS: f32 = 32.0;
 /// Up to this many waiters it is taken for a browser's page, which waits behind light keys but is still to be served.
 const PAGE_REQUESTS: f32 = 64.0;
 /// Stands in for the mean slot time, in seconds, before any request has ended.
-const FIRST_COST: f32 = 0.001;
+const FIRST_COST: f64 = 0.001;
 /// How many requests the mean slot time remembers, and the commonest key's share of them.
-const COST_MEMORY: f32 = 256.0;
+const COST_MEMORY: u32 = 256;
 const LEADER_MEMORY: f32 = 128.0;
 /// A key that sends over this share of the requests is as good as alone.
 const ALONE: f32 = 0.97;
@@ -107,8 +108,7 @@ pub(super) struct Fairness {
     /// The rotation lasts for two to this power nanoseconds.
     rotation_bits: u32,
     /// In seconds, with the number of requests that it is the mean of.
-    mean_cost: f32,
-    costs_seen: f32,
+    cost: Ewma,
     ordinary_costs: OrdinaryCosts,
     /// The key that sends most of the requests, if any does, and its share of them.
     leader: Option<u32>,
@@ -125,8 +125,10 @@ impl Fairness {
             ranking: Ranking::new(now),
             retries: Retries::default(),
             rotation_bits: 0,
-            mean_cost: FIRST_COST,
-            costs_seen: 0.0,
+            cost: Ewma {
+                mean: FIRST_COST,
+                samples: 0,
+            },
             ordinary_costs: OrdinaryCosts::new(),
             leader: None,
             leaders_share: 1.0,
@@ -176,7 +178,7 @@ impl Fairness {
         if self.ranking.is_due(now) {
             self.refresh(now, slot_count);
         }
-        let demand = self.keys.offer(now, request.key, self.mean_cost);
+        let demand = self.keys.offer(now, request.key, self.mean_cost());
         let is_retry = request.retries > 0 || self.retries.is_repeat(now, request.identity);
         let leads = self.follow_leader(request.key);
         if leads && self.is_alone() {
@@ -204,7 +206,7 @@ impl Fairness {
         } else {
             self.turn(now, request.key)
         };
-        let visit = (VISIT_REQUESTS * self.mean_cost * self.keys.per_horizon()).min(large);
+        let visit = (VISIT_REQUESTS * self.mean_cost() * self.keys.per_horizon()).min(large);
         let discount = self.discount(&demand);
         let steady = demand
             .steady()
@@ -223,7 +225,7 @@ impl Fairness {
         let place = places.at(places.within);
         let load = slots.load_to_admit(is_large.then_some(request.weight));
         let is_surplus = !is_light && place.work < self.ranking.surplus(load * capacity);
-        let filling = capacity.min(MAX_BURST_SLOTS) * self.mean_cost;
+        let filling = capacity.min(MAX_BURST_SLOTS) * self.mean_cost();
         let is_burst = slots.are_full
             && demand.waiting * demand.cost * discount >= filling
             && demand.waiting > (BURST_SHARE * demand.recent).min(MAX_BURST_WAITERS);
@@ -235,7 +237,7 @@ impl Fairness {
         } else {
             Lane::Favoured
         };
-        let size = demand.cost / self.mean_cost;
+        let size = demand.cost / self.mean_cost();
         Rank {
             place: place.requests.into(),
             standing: Standing {
@@ -261,7 +263,7 @@ impl Fairness {
 
     #[inline(never)]
     fn refresh(&mut self, now: Nanos, slots: u32) {
-        let horizon = (HORIZON_SLOT_TIMES * f64::from(self.mean_cost)).max(MIN_HORIZON_SECONDS);
+        let horizon = (HORIZON_SLOT_TIMES * self.cost.mean).max(MIN_HORIZON_SECONDS);
         self.keys.set_horizon(horizon);
         self.ranking.refresh(now, slots as f32);
     }
@@ -281,7 +283,7 @@ impl Fairness {
 
     /// How much costlier the requests that are offered are than those that are served.
     pub fn cost_of_offered(&self) -> f64 {
-        let ratio = self.ranking.mean_cost() / self.mean_cost;
+        let ratio = self.ranking.mean_cost() / self.mean_cost();
         if is_notable(ratio) && !self.is_alone() {
             ratio.into()
         } else {
@@ -310,20 +312,24 @@ impl Fairness {
         self.retries.failed(now, request.identity);
     }
 
+    #[inline]
+    fn mean_cost(&self) -> f32 {
+        self.cost.mean as f32
+    }
+
     /// A request has given its slot back. In a calm, none is waiting for one. Returns whether its key's requests
     /// cost far more than the others'.
     #[inline]
     pub fn finished(&mut self, now: Nanos, slot: &Slot, is_calm: bool) -> bool {
-        let cost = (float((now - slot.started).max(1)) * 1e-9) as f32;
-        self.costs_seen = (self.costs_seen + 1.0).min(COST_MEMORY);
-        self.mean_cost += (cost - self.mean_cost) * self.costs_seen.recip();
+        let cost = float((now - slot.started).max(1)) * 1e-9;
+        self.cost.add(cost, COST_MEMORY);
         let keys_cost = self
             .keys
-            .count_use(now, slot, cost, self.mean_cost, is_calm);
+            .count_use(now, slot, cost as f32, self.mean_cost(), is_calm);
         // With nobody to compare it with, a key that has grown costly is a service that has slowed.
         let keys_cost = if self.is_alone() { 0.0 } else { keys_cost };
         self.ordinary_costs
-            .stands_out(slot.endpoint, cost, keys_cost)
+            .stands_out(slot.endpoint, cost, keys_cost.into())
     }
 
     /// The keys that have lately held slots for longest, the heaviest first.

@@ -14,6 +14,8 @@ const STEP_SLOWING: f64 = 1.35;
 const SLOWING: f64 = 2.5;
 /// A surge of the others slows them too, but then they are answered this many times as often, or more.
 const SURGE: f64 = 1.2;
+/// To slow them that much, the idle requests must outnumber them by this factor.
+const OUTNUMBER: f64 = SLOWING - 1.0;
 /// A step lasts for at least this many of their best latencies. In a shorter one, others that have just
 /// been let in together would look slow.
 const SHORTEST_STEP: f64 = 15.0;
@@ -29,6 +31,7 @@ struct Step {
     /// slowed to a crawl shows it without a single answer.
     answers: f64,
     time_in_flight: f64,
+    busy_time: f64,
     /// Their means through this step.
     latency: f64,
     gap: f64,
@@ -51,13 +54,14 @@ impl Burden {
         })
     }
 
-    /// `ages` is the sum for the others now in flight. Returns whether they prove to be burdened.
-    pub fn end_step(&mut self, now: Nanos, idle: u32, usual: &Usual, ages: Nanos) -> bool {
+    /// `ages` is the sum for the others now in flight. Returns their latency, if they prove to be burdened.
+    pub fn end_step(&mut self, now: Nanos, idle: u32, usual: &Usual, ages: Nanos) -> Option<f64> {
         let mut step = Step {
             at: now,
             idle,
             answers: usual.answers,
             time_in_flight: usual.time_in_flight + ages as f64,
+            busy_time: usual.busy_time(now, ages),
             latency: usual.latency,
             gap: usual.gap,
         };
@@ -65,14 +69,17 @@ impl Burden {
             // The endpoint's requests may have slowed the others already, while they held slots.
             let latency = (usual.best_latency * usual.latency).sqrt();
             self.steps = Some((Step { latency, ..step }, step));
-            return false;
+            return None;
         };
         let answers = step.answers - last.answers + PRIOR;
         let time_in_flight = (step.time_in_flight - last.time_in_flight).max(0.0);
         step.latency = (time_in_flight + PRIOR * usual.latency) / answers;
-        step.gap = ((now - last.at) as f64 + PRIOR * usual.gap) / answers;
+        let busy_time = (step.busy_time - last.busy_time).max(0.0);
+        step.gap = (busy_time + PRIOR * usual.gap) / answers;
+        let in_flight = step.latency / step.gap;
         let is_burdened = step.latency > (STEP_SLOWING * last.latency).max(SLOWING * best.latency)
-            && SURGE * step.gap > best.gap;
+            && SURGE * step.gap > best.gap
+            && f64::from(idle) > OUTNUMBER * in_flight;
         // A short step may be quick by chance.
         let latency = step.latency.max(usual.latency);
         let best = if latency < STEP_SLOWING * best.latency {
@@ -82,7 +89,7 @@ impl Burden {
             best
         };
         self.steps = Some((best, step));
-        is_burdened
+        is_burdened.then_some(step.latency)
     }
 }
 
@@ -91,29 +98,41 @@ mod tests {
     use super::*;
 
     /// Whether 64 idle requests that come `apart` prove a burden to others whose latency and rate follow
-    /// from that number, in multiples of 1 ms and of 5,000 a second.
-    fn is_shown(apart: Nanos, others: fn(f64) -> (f64, f64)) -> bool {
+    /// from that number, in multiples of 1 ms and of `rate` a second.
+    fn is_shown(apart: Nanos, rate: f64, others: fn(f64) -> (f64, f64)) -> bool {
         let (mut burden, mut usual) = (Burden::default(), Usual::default());
-        (usual.latency, usual.best_latency, usual.gap) = (1e6, 1e6, 2e5);
-        (1..=64).any(|idle| {
-            let (now, (latency, rate)) = (u64::from(idle) * apart, others(idle.into()));
-            let answers = apart as f64 * rate / usual.gap;
-            usual.answers += answers;
-            usual.time_in_flight += answers * latency * usual.latency;
-            burden.is_step_due(now, idle) && burden.end_step(now, idle, &usual, 0)
+        let mut answer_at = 0;
+        (0..=64).any(|idle| {
+            let now = 100_000_000 + u64::from(idle) * apart;
+            let (slowing, surge) = others(idle.max(1).into());
+            let gap = (1e9 / rate / surge) as Nanos;
+            while answer_at + gap <= now {
+                answer_at += gap;
+                usual.answered(answer_at, (1e6 * slowing) as Nanos);
+            }
+            let ages = now - answer_at;
+            idle > 0
+                && burden.is_step_due(now, idle)
+                && burden.end_step(now, idle, &usual, ages).is_some()
         })
     }
 
     #[test]
     fn only_others_that_slow_with_no_more_traffic_are_burdened() {
-        let (slowly, at_once) = (20_000_000, 100_000);
+        let (slowly, at_once, rate) = (20_000_000, 100_000, 2000.0);
         let shared_cores = |idle: f64| ((idle / 8.0).max(1.0), 1.0);
-        assert!(is_shown(slowly, shared_cores));
-        assert!(!is_shown(at_once, shared_cores));
+        assert!(is_shown(slowly, rate, shared_cores));
+        assert!(!is_shown(at_once, rate, shared_cores));
         let at_a_crawl = |idle: f64| (idle.powi(3), idle.powi(-3));
-        assert!(is_shown(slowly, at_a_crawl));
-        assert!(!is_shown(slowly, |_| (1.0, 1.0)));
-        let surge = |idle: f64| (idle.powf(0.7), idle.powf(0.3));
-        assert!(!is_shown(slowly, surge));
+        assert!(is_shown(slowly, rate, at_a_crawl));
+        assert!(!is_shown(slowly, rate, |_| (1.0, 1.0)));
+        let surge = |idle: f64| (idle.powf(0.4), idle.powf(0.3));
+        assert!(!is_shown(slowly, rate, surge));
+    }
+
+    #[test]
+    fn a_few_are_not_blamed_for_the_slowing_of_many() {
+        let shared_cores = |idle: f64| ((idle / 8.0).max(1.0), 1.0);
+        assert!(!is_shown(20_000_000, 20_000.0, shared_cores));
     }
 }

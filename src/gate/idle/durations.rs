@@ -15,6 +15,9 @@ const ENDED_FOR_EACH_OPEN: f32 = 6.0;
 /// Two means are plainly alike if each is of this many, and they are a standard error short of differing by the second.
 const TO_CLEAR: f32 = 8.0;
 const ALIKE: f32 = 0.35;
+/// Requests that began among few count as such only if a crowd is this many times what they ended among. A crowd
+/// that forms behind them slows them too.
+const FAR_FEWER: f32 = 4.0;
 const DOUBLINGS: usize = 12;
 
 /// Of the logarithms of some durations in seconds.
@@ -23,23 +26,27 @@ struct Logs {
     count: f32,
     mean: f32,
     variance: f32,
+    /// The mean number open as they began or as they ended, whichever was more.
+    company: f32,
 }
 
 impl Logs {
-    fn add(&mut self, log: f32, memory: u32) {
+    fn add(&mut self, log: f32, company: u32, memory: u32) {
         self.count = (self.count + 1.0).min(memory as f32);
+        self.company += (company as f32 - self.company) / self.count;
         let error = log - self.mean;
         self.mean += error / self.count;
         self.variance += (error * (log - self.mean) - self.variance) / self.count;
     }
 
-    /// The mean of both, with the wider spread of the two.
+    /// The mean of both, with the wider spread and the larger company of the two.
     fn with(self, other: &Self) -> Self {
         let count = self.count + other.count;
         Self {
             count,
             mean: self.mean + (other.mean - self.mean) * other.count / count,
             variance: self.variance.max(other.variance),
+            company: self.company.max(other.company),
         }
     }
 
@@ -75,10 +82,11 @@ impl Durations {
         self.still_open[doubling(open_at_start)] -= 1;
     }
 
-    pub fn record(&mut self, open_at_start: u32, duration: Nanos) {
+    pub fn record(&mut self, open_at_start: u32, open_at_end: u32, duration: Nanos) {
         let log = (duration.max(1) as f32 / 1e9).ln();
         let doubling = doubling(open_at_start);
-        self.by_open[doubling].add(log, MEMORY.max(4 << doubling));
+        let company = open_at_start.max(open_at_end);
+        self.by_open[doubling].add(log, company, MEMORY.max(4 << doubling));
     }
 
     /// The means that are not too low for want of those still open, with their doublings.
@@ -101,14 +109,34 @@ impl Durations {
         (1..DOUBLINGS).find(has_slowed).map(|to| 1 << to)
     }
 
-    /// Whether those that began among far fewer than a `crowd` plainly took as long as those in it.
+    /// Whether those that ran among far fewer than a `crowd` plainly took as long as those in it.
     pub fn are_alike_up_to(&self, crowd: u32) -> bool {
         let top = doubling(crowd - crowd / 3);
         let mut enough = self.whole().filter(|(_, logs)| logs.count >= TO_CLEAR);
-        let fewest = enough.next().filter(|(doubling, _)| doubling + 1 < top);
+        let fewest = enough
+            .find(|(_, logs)| FAR_FEWER * logs.company < crowd as f32)
+            .filter(|(doubling, _)| doubling + 1 < top);
         let most = enough.find(|(doubling, _)| *doubling >= top);
         fewest.zip(most).is_some_and(|((_, fewer), (_, more))| {
             more.mean - fewer.mean + more.error_from(fewer) < ALIKE
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::gate::SECOND;
+
+    #[test]
+    fn the_first_of_a_crowd_do_not_show_how_long_a_few_take() {
+        for (open_at_end, are_alike) in [(10, true), (200, false)] {
+            let mut durations = Durations::default();
+            for _ in 0..40 {
+                durations.record(10, open_at_end, 4 * SECOND);
+                durations.record(200, 200, 4 * SECOND);
+            }
+            assert_eq!(durations.are_alike_up_to(200), are_alike);
+        }
     }
 }

@@ -3,7 +3,7 @@
 use super::burden::Burden;
 use super::durations::Durations;
 use super::length::Length;
-use super::usual::Usual;
+use super::usual::{LONG_LATENCIES, Usual};
 use crate::gate::{Nanos, float};
 
 /// A long endpoint is idle once this many of its requests have been overdue, and for as long as those
@@ -27,6 +27,22 @@ const FLOODED_AGE: f64 = 15e6;
 /// Durations are recorded for an endpoint's first requests, and for this many after each overdue one.
 const FIRST_WATCHED: u32 = 16;
 const WATCHED: u32 = 256;
+/// An endpoint is a latecomer if the others had given this many answers before its first request.
+const LATE_AFTER: f64 = 16.0;
+/// It comes as a wave if it fills the slots before it has given this many more answers than it holds slots.
+const WAVE_ANSWERS: f64 = 8.0;
+
+/// How an endpoint's requests first appeared.
+///
+/// Costly work is seen in light traffic before it fills the slots. Polls appear in their hundreds, as when a page
+/// begins to use them. So a wave is taken for polls on less evidence.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Debut {
+    #[default]
+    Ordinary,
+    Late,
+    Wave,
+}
 
 #[derive(Clone, Default)]
 pub struct Endpoint {
@@ -45,15 +61,21 @@ pub struct Endpoint {
     watched: u32,
     /// How many were open when it proved to be heavy.
     crowd: Option<u32>,
+    debut: Debut,
     pub length: Length,
     durations: Durations,
     pub burden: Burden,
 }
 
 impl Endpoint {
-    pub fn new(key: u32) -> Self {
+    pub fn new(key: u32, usual: &Usual) -> Self {
         Self {
             key,
+            debut: if usual.answers >= LATE_AFTER {
+                Debut::Late
+            } else {
+                Debut::Ordinary
+            },
             watched: FIRST_WATCHED,
             ..Self::default()
         }
@@ -76,12 +98,37 @@ impl Endpoint {
     /// Whether its requests are being let off as a rule, and not one here and there.
     #[inline]
     pub fn is_mostly_overdue(&self) -> bool {
-        self.overdue >= MIN_OVERDUE && self.overdue + self.idle > self.quick
+        self.is_wave() || (self.overdue >= MIN_OVERDUE && self.overdue + self.idle > self.quick)
+    }
+
+    /// Whether it came as a wave, and has not proved to do work.
+    #[inline]
+    pub fn is_wave(&self) -> bool {
+        self.debut == Debut::Wave && !self.is_heavy()
+    }
+
+    /// Call it while its requests hold most of the slots. Returns whether they have just proved to be a wave.
+    pub fn look_for_wave(&mut self, usual: &Usual) -> bool {
+        let is_wave = self.debut == Debut::Late
+            && self.usual_answers < WAVE_ANSWERS + f64::from(self.open() - self.idle)
+            && self.length.unloaded() >= usual.wave_from();
+        if is_wave {
+            self.debut = Debut::Wave;
+        }
+        is_wave
+    }
+
+    /// Whether its requests would be long if the `other`'s were the usual ones.
+    pub fn dwarfs(&self, other: &Self) -> bool {
+        self.length.unloaded() >= LONG_LATENCIES * other.length.unloaded()
     }
 
     /// Whether its requests last far longer than the others.
     #[inline]
     pub fn is_long(&self, usual: &Usual) -> bool {
+        if self.is_wave() {
+            return self.length.unloaded() >= STILL_LONG * usual.wave_from();
+        }
         // Otherwise a crowd would look long beside its own first answers.
         let is_the_usual = self.usual_answers >= OWN_SHARE * usual.answers;
         if is_the_usual || self.quick > self.overdue + self.open() {
@@ -159,7 +206,7 @@ impl Endpoint {
         let is_watched = self.watched > 0 || self.is_heavy();
         if is_watched {
             self.watched = self.watched.saturating_sub(1);
-            self.durations.record(open_at_start, duration);
+            self.durations.record(open_at_start, self.open(), duration);
         }
         is_watched
     }
@@ -178,8 +225,19 @@ impl Endpoint {
     /// It stays heavy until fewer requests prove no quicker, or until it is no longer long.
     pub fn review_heaviness(&mut self, usual: &Usual) {
         let (is_long, durations) = (self.is_long(usual), &self.durations);
-        self.crowd
+        let cleared = self
+            .crowd
             .take_if(|crowd| !is_long || durations.are_alike_up_to(*crowd));
+        if cleared.is_some() && !is_long {
+            self.debut = Debut::Ordinary;
+        }
+    }
+
+    /// It was found heavy in error. Returns how many of its requests had been recalled, and are idle again.
+    pub fn acquit(&mut self) -> u32 {
+        (self.crowd, self.burden) = (None, Burden::default());
+        self.idle += self.recalled;
+        std::mem::take(&mut self.recalled)
     }
 
     #[inline]

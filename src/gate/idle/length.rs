@@ -57,6 +57,11 @@ impl Length {
         self.open
     }
 
+    /// Whether any request has ended.
+    pub fn is_sampled(&self) -> bool {
+        self.ended > 0.0
+    }
+
     /// Brings [`Length::unloaded`] up to date, as each start and end does.
     #[inline]
     pub fn pass_time(&mut self, now: Nanos) {

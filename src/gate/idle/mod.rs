@@ -5,15 +5,17 @@
 //! *long* if its requests last that long as a rule (`length`), and they are then idle from their start.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
-//! open. Those do work, so they keep their slots, and the limit is then for them. The other endpoints' requests are
-//! *brief* beside them, and go without slots in their turn. So a long endpoint does not shut the others out, even
-//! when it is misjudged.
+//! open. Those do work, so they keep their slots, and the limit is then for them, unless an `appeal` succeeds. The other
+//! endpoints' requests are *brief* beside them, and go without slots in their turn. So they are beside any slow
+//! endpoint with a `monopoly` of the slots, which therefore does not shut them out even when it is misjudged.
 
+mod appeal;
 mod burden;
 mod durations;
 mod endpoint;
 mod holders;
 mod length;
+mod monopoly;
 mod strain;
 #[cfg(test)]
 mod tests;
@@ -23,6 +25,7 @@ mod work;
 use std::collections::HashSet;
 
 use super::{Nanos, Request, Slot};
+use appeal::Appeal;
 use endpoint::Endpoint;
 use holders::{Holder, Holders};
 use strain::{STRAINED, Strain};
@@ -41,7 +44,7 @@ const KNOWN_TO_IDLE: u32 = 2;
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Slotless {
     Idle,
-    /// It is nothing beside the heavy requests that hold the slots.
+    /// It is nothing beside the slow requests that hold the slots.
     Brief,
 }
 
@@ -70,6 +73,8 @@ pub(super) struct IdleDetector {
     endpoints: Box<[Endpoint; ENDPOINTS]>,
     /// The indices of the heavy ones.
     heavy: Vec<u8>,
+    /// That of a slow one which is not heavy, while it holds most of the slots and requests wait.
+    monopolist: Option<u8>,
     usual: Usual,
     /// The serial numbers of the requests in flight that wait for their clients.
     slow_readers: HashSet<u64>,
@@ -82,6 +87,9 @@ pub(super) struct IdleDetector {
     brief: u32,
     /// Since the last recall.
     strain: Option<Strain>,
+    appeal: Option<Appeal>,
+    /// Recalled requests that are idle again, of which the gate has yet to hear.
+    acquitted: u32,
 }
 
 impl IdleDetector {
@@ -90,6 +98,7 @@ impl IdleDetector {
             holders: Holders::new(),
             endpoints: Box::new(std::array::from_fn(|_| Endpoint::default())),
             heavy: Vec::new(),
+            monopolist: None,
             usual: Usual::default(),
             slow_readers: HashSet::new(),
             overtaken_until: 0,
@@ -97,6 +106,8 @@ impl IdleDetector {
             recalled: 0,
             brief: 0,
             strain: None,
+            appeal: None,
+            acquitted: 0,
         }
     }
 
@@ -141,25 +152,37 @@ impl IdleDetector {
     #[inline(always)]
     pub fn slotless(&self, now: Nanos, key: u32, in_flight: u32) -> Option<Slotless> {
         let endpoint = &self.endpoints[key as usize % ENDPOINTS];
-        if endpoint.key != key || (self.heavy.is_empty() && !endpoint.is_mostly_overdue()) {
+        let is_plain =
+            endpoint.key != key || (self.heavy.is_empty() && !endpoint.is_mostly_overdue());
+        if is_plain && self.monopolist.is_none() {
             return None;
         }
-        self.judge(now, endpoint, in_flight)
+        self.judge(now, key, in_flight)
     }
 
     #[inline(never)]
-    fn judge(&self, now: Nanos, endpoint: &Endpoint, in_flight: u32) -> Option<Slotless> {
-        if endpoint.is_idle(&self.usual) {
-            Some(Slotless::Idle)
-        } else {
-            let most = if endpoint.length.slowing() > STRAINED {
-                MAX_BRIEF.min(in_flight / SLOTS_FOR_A_STRAINED + 1)
-            } else {
-                MAX_BRIEF
-            };
-            let may_pass = 2 * self.heavy_open() > in_flight && self.brief < most;
-            (may_pass && endpoint.is_brief(now, &self.usual)).then_some(Slotless::Brief)
+    fn judge(&self, now: Nanos, key: u32, in_flight: u32) -> Option<Slotless> {
+        let endpoint = &self.endpoints[key as usize % ENDPOINTS];
+        if endpoint.key == key && endpoint.is_idle(&self.usual) {
+            return Some(Slotless::Idle);
         }
+        let is_brief = match self.monopolist {
+            Some(monopolist) => self.passes_monopoly(now, key, monopolist, in_flight),
+            None => {
+                2 * self.heavy_open() > in_flight && self.may_be_brief(now, endpoint, in_flight)
+            }
+        };
+        is_brief.then_some(Slotless::Brief)
+    }
+
+    /// Whether the endpoint's requests are quick, and there is room for one more beside `in_flight` slow ones.
+    fn may_be_brief(&self, now: Nanos, endpoint: &Endpoint, in_flight: u32) -> bool {
+        let most = if endpoint.length.slowing() > STRAINED {
+            MAX_BRIEF.min(in_flight / SLOTS_FOR_A_STRAINED + 1)
+        } else {
+            MAX_BRIEF
+        };
+        self.brief < most && endpoint.is_brief(now, &self.usual)
     }
 
     #[inline]
@@ -177,7 +200,7 @@ impl IdleDetector {
         let index = key as usize % ENDPOINTS;
         let endpoint = &mut self.endpoints[index];
         if endpoint.key != key && endpoint.gives_way() {
-            *endpoint = Endpoint::new(key);
+            *endpoint = Endpoint::new(key, &self.usual);
             self.heavy.retain(|&heavy| usize::from(heavy) != index);
         }
         let place = (endpoint.key == key).then_some(index as u8);
@@ -228,6 +251,7 @@ impl IdleDetector {
         if answered && duration < overdue_after / 2 {
             self.overtaken_until = self.overtaken_until.max(slot.started);
         }
+        self.brief -= u32::from(tracked.is_brief);
         let mut is_usual = answered && (held || tracked.is_brief);
         if let Some(index) = tracked.endpoint {
             let endpoint = &mut self.endpoints[usize::from(index)];
@@ -238,13 +262,12 @@ impl IdleDetector {
             if let Some(strain) = self.strain.as_mut().filter(|_| is_usual) {
                 strain.answered(now, index, endpoint.length.over_least(duration as f64));
             }
-            if tracked.is_brief {
-                self.brief -= 1;
-            } else if !held && endpoint.recalled > 0 {
+            let was_idle = !held && !tracked.is_brief;
+            if was_idle && endpoint.recalled > 0 {
                 endpoint.recalled -= 1;
                 self.recalled -= 1;
                 counted = Counted::Recalled;
-            } else if !held {
+            } else if was_idle {
                 endpoint.idle -= 1;
             }
             let was_overdue = duration >= overdue_after;
@@ -259,6 +282,9 @@ impl IdleDetector {
         }
         if is_usual {
             self.usual.answered(now, duration);
+            if self.appeal.is_some() {
+                self.hear_appeal(slot.started, duration);
+            }
         }
         counted
     }
@@ -293,7 +319,10 @@ impl IdleDetector {
     fn seems_idle(&self, now: Nanos, holder: Holder) -> bool {
         let mut overdue_after = self.overdue_after();
         let endpoint = self.endpoint_of(&holder);
-        if endpoint.is_some_and(|it| it.may_be_polls(&self.usual)) {
+        if let Some(endpoint) = endpoint.filter(|it| it.may_be_polls(&self.usual)) {
+            if endpoint.is_wave() {
+                return true;
+            }
             overdue_after = overdue_after.min(self.usual.long_from() as Nanos);
         }
         let lead = match endpoint {

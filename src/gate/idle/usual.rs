@@ -1,13 +1,15 @@
 //! What is usual for the service's requests, and so how long one must last to stand out.
 
-use crate::gate::{Nanos, SECOND, float};
+use crate::gate::{Nanos, SECOND, float, whole};
 
 /// A request is overdue after this many usual latencies, and no sooner than `MIN_OVERDUE`.
 const OVERDUE_LATENCIES: f64 = 25.0;
 const MIN_OVERDUE: Nanos = SECOND / 2;
 /// An endpoint is long if its mean is this many plain latencies, and no less than `MIN_LONG` nanoseconds.
-const LONG_LATENCIES: f64 = 18.0;
-const MIN_LONG: f64 = 1e9;
+pub const LONG_LATENCIES: f64 = 18.0;
+pub const MIN_LONG: f64 = 1e9;
+/// One that comes as a wave need only take this many times the best latency.
+const WAVE_LATENCIES: f64 = 4.0;
 /// An answer is quick if it takes under this share of that.
 const QUICK: f64 = 0.25;
 /// In the plain latency an answer counts as at most this many times that. Otherwise the first polls to
@@ -22,7 +24,8 @@ const BEST_RISE: f64 = 1.002;
 /// Times are in nanoseconds.
 #[derive(Default)]
 pub struct Usual {
-    /// Recent means: of latency, and of the time between answers.
+    /// Recent means: of latency, and of the time between answers. That leaves out the pauses between bursts:
+    /// only the time for which the answered request was in flight counts.
     pub latency: f64,
     pub gap: f64,
     plain_latency: f64,
@@ -32,6 +35,7 @@ pub struct Usual {
     /// Sums since the start.
     pub answers: f64,
     pub time_in_flight: f64,
+    gaps: f64,
 }
 
 impl Usual {
@@ -43,10 +47,11 @@ impl Usual {
             (duration, duration)
         } else {
             let most = MAX_PLAIN / LONG_LATENCIES * self.long_from();
-            (float(since_last), duration.min(most))
+            (float(since_last).min(duration), duration.min(most))
         };
         self.answers += 1.0;
         self.time_in_flight += duration;
+        self.gaps += gap;
         let weight = if self.answers < MEMORY {
             self.answers.recip()
         } else {
@@ -64,18 +69,23 @@ impl Usual {
 
     #[inline]
     pub fn overdue_after(&self) -> Nanos {
-        let latencies = OVERDUE_LATENCIES * self.latency;
-        if latencies > float(MIN_OVERDUE) {
-            latencies as Nanos
-        } else {
-            MIN_OVERDUE
-        }
+        whole(OVERDUE_LATENCIES * self.latency).max(MIN_OVERDUE)
+    }
+
+    /// The sum of all gaps, with the one under way. `ages` is the sum for the requests in flight.
+    pub fn busy_time(&self, now: Nanos, ages: Nanos) -> f64 {
+        self.gaps + float(ages.min(now - self.last_answer))
     }
 
     /// The mean length from which an endpoint's requests may be polls.
     #[inline]
     pub fn long_from(&self) -> f64 {
         (LONG_LATENCIES * self.plain_latency).max(MIN_LONG)
+    }
+
+    /// The same for an endpoint that came as a wave.
+    pub fn wave_from(&self) -> f64 {
+        (WAVE_LATENCIES * self.best_latency).max(MIN_LONG)
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! Finds the endpoints whose idle requests do work after all, and recalls those to their slots.
 
 use super::IdleDetector;
+use super::appeal::Appeal;
 use super::holders::Holder;
 use super::strain::Strain;
 use crate::gate::Nanos;
@@ -66,9 +67,37 @@ impl IdleDetector {
         let others = self.holders.iter().filter(is_other);
         let ages = others.map(|other| now - other.started).sum();
         let burden = &mut self.endpoints[usize::from(index)].burden;
-        if burden.end_step(now, idle, &self.usual, ages) {
+        if let Some(latency) = burden.end_step(now, idle, &self.usual, ages) {
             self.found_heavy(index, (BORNE_SHARE * f64::from(idle)) as u32);
+            self.appeal = Some(Appeal::new(now, index, idle, latency));
         }
+    }
+
+    /// Weighs a usual answer against the last finding of a burden.
+    #[inline(never)]
+    pub(super) fn hear_appeal(&mut self, started: Nanos, duration: Nanos) {
+        let Some(mut appeal) = self.appeal.take() else {
+            return;
+        };
+        let endpoint = &mut self.endpoints[usize::from(appeal.endpoint)];
+        if !endpoint.is_heavy() || appeal.has_lapsed(endpoint.open()) {
+            return;
+        }
+        if !appeal.succeeds_with(started, duration) {
+            self.appeal = Some(appeal);
+            return;
+        }
+        let requests = endpoint.acquit();
+        self.recalled -= requests;
+        self.acquitted += requests;
+        self.heavy.retain(|&heavy| heavy != appeal.endpoint);
+        self.strain = None;
+    }
+
+    /// How many recalled requests have proved to be idle after all, since this was last asked.
+    #[inline]
+    pub fn take_acquitted(&mut self) -> u32 {
+        std::mem::take(&mut self.acquitted)
     }
 
     fn found_heavy(&mut self, index: u8, borne: u32) {
