@@ -192,7 +192,9 @@ impl<T> Gate<T> {
     #[inline]
     pub(super) fn learn(&mut self, now: Nanos, slot: &Slot, kind: Kind, ending: Ending) {
         self.last_ending = now;
-        if slot.streaming {
+        let is_own_fault = matches!(ending, Ending::Faulty | Ending::Shed)
+            && (slot.tracked).is_some_and(|it| self.idle_detector.is_own_fault(it, self.in_flight));
+        if slot.streaming || is_own_fault {
             return self.limit.discount(now - slot.started);
         }
         if ending.is_sound() {
@@ -255,10 +257,10 @@ impl<T> Gate<T> {
         };
         if self.limit.is_automatic() {
             self.release_idle(now);
-            self.idle_detector
-                .look_for_monopoly(now, waiting.then_some(self.in_flight));
+            let demand = self.demand(now);
+            self.idle_detector.look_for_monopoly(now, &demand);
             if waiting {
-                self.limit.demand_exceeds(now, self.demand(now));
+                self.limit.demand_exceeds(now, demand);
                 let least = (LATENCIES_PER_LOAN * latency) as Nanos;
                 let overdue = silent_for / self.idle_detector.overdue_after().max(least);
                 self.extra_slots = self

@@ -12,6 +12,8 @@ const GROWTH: f64 = 1.7;
 /// They are burdened if that slowed them by the first factor, and they are now slower than at their best by the second.
 const STEP_SLOWING: f64 = 1.35;
 const SLOWING: f64 = 2.5;
+/// Their mean also rises when slower endpoints come into use. So they must be slower by this factor, each for its own endpoint.
+const OWN_SLOWING: f64 = 2.0;
 /// A surge of the others slows them too, but then they are answered this many times as often, or more.
 const SURGE: f64 = 1.2;
 /// To slow them that much, the idle requests must outnumber them by this factor.
@@ -31,6 +33,7 @@ struct Step {
     /// slowed to a crawl shows it without a single answer.
     answers: f64,
     time_in_flight: f64,
+    unloaded_time: f64,
     busy_time: f64,
     /// Their means through this step.
     latency: f64,
@@ -59,8 +62,9 @@ impl Burden {
         let mut step = Step {
             at: now,
             idle,
-            answers: usual.answers,
-            time_in_flight: usual.time_in_flight + ages as f64,
+            answers: usual.sums.answers,
+            time_in_flight: usual.sums.time_in_flight + ages as f64,
+            unloaded_time: usual.unloaded_time,
             busy_time: usual.busy_time(now, ages),
             latency: usual.latency,
             gap: usual.gap,
@@ -77,7 +81,9 @@ impl Burden {
         let busy_time = (step.busy_time - last.busy_time).max(0.0);
         step.gap = (busy_time + PRIOR * usual.gap) / answers;
         let in_flight = step.latency / step.gap;
+        let unloaded_time = step.unloaded_time - last.unloaded_time + PRIOR * best.latency;
         let is_burdened = step.latency > (STEP_SLOWING * last.latency).max(SLOWING * best.latency)
+            && time_in_flight > OWN_SLOWING * unloaded_time
             && SURGE * step.gap > best.gap
             && f64::from(idle) > OUTNUMBER * in_flight;
         // A short step may be quick by chance.
@@ -108,6 +114,7 @@ mod tests {
             let gap = (1e9 / rate / surge) as Nanos;
             while answer_at + gap <= now {
                 answer_at += gap;
+                usual.unloaded_time += 1e6;
                 usual.answered(answer_at, (1e6 * slowing) as Nanos);
             }
             let ages = now - answer_at;

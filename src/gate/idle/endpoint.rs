@@ -3,7 +3,7 @@
 use super::burden::Burden;
 use super::durations::Durations;
 use super::length::Length;
-use super::usual::{LONG_LATENCIES, Usual};
+use super::usual::{LONG_LATENCIES, Sums, Usual};
 use crate::gate::{Nanos, float};
 
 /// A long endpoint is idle once this many of its requests have been overdue, and for as long as those
@@ -27,15 +27,19 @@ const FLOODED_AGE: f64 = 15e6;
 /// Durations are recorded for an endpoint's first requests, and for this many after each overdue one.
 const FIRST_WATCHED: u32 = 16;
 const WATCHED: u32 = 256;
+/// An endpoint is broken if it has never been answered, or has failed this many times since.
+const BROKEN_AFTER: u8 = 16;
 /// An endpoint is a latecomer if the others had given this many answers before its first request.
 const LATE_AFTER: f64 = 16.0;
 /// It comes as a wave if it fills the slots before it has given this many more answers than it holds slots.
 const WAVE_ANSWERS: f64 = 8.0;
+/// One that has had this many idle at once, and has not proved to do work, is judged as a wave from then on.
+const IDLE_AS_A_WAVE: u32 = 16;
 
-/// How an endpoint's requests first appeared.
+/// How an endpoint's requests appeared.
 ///
-/// Costly work is seen in light traffic before it fills the slots. Polls appear in their hundreds, as when a page
-/// begins to use them. So a wave is taken for polls on less evidence.
+/// Costly work is seen in light traffic before it fills the slots. Polls appear in their hundreds, as after a restart
+/// or when a page begins to use them. So a wave is taken for polls on less evidence, and stays so when the others slow.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Debut {
     #[default]
@@ -54,7 +58,7 @@ pub struct Endpoint {
     quick: u32,
     overdue: u32,
     /// Its answers that went into what is usual.
-    pub usual_answers: f64,
+    pub usual: Sums,
     /// Its costly requests, less the others.
     costly_lead: i32,
     /// How many more of its durations are recorded.
@@ -62,6 +66,8 @@ pub struct Endpoint {
     /// How many were open when it proved to be heavy.
     crowd: Option<u32>,
     debut: Debut,
+    /// How many more failures in a row would show that it is broken.
+    credit: u8,
     pub length: Length,
     durations: Durations,
     pub burden: Burden,
@@ -71,7 +77,7 @@ impl Endpoint {
     pub fn new(key: u32, usual: &Usual) -> Self {
         Self {
             key,
-            debut: if usual.answers >= LATE_AFTER {
+            debut: if usual.sums.answers >= LATE_AFTER {
                 Debut::Late
             } else {
                 Debut::Ordinary
@@ -107,15 +113,29 @@ impl Endpoint {
         self.debut == Debut::Wave && !self.is_heavy()
     }
 
-    /// Call it while its requests hold most of the slots. Returns whether they have just proved to be a wave.
-    pub fn look_for_wave(&mut self, usual: &Usual) -> bool {
-        let is_wave = self.debut == Debut::Late
-            && self.usual_answers < WAVE_ANSWERS + f64::from(self.open() - self.idle)
-            && self.length.unloaded() >= usual.wave_from();
+    /// Call it while its requests hold most of the slots. They are a `throng` if far more wait. Returns whether they
+    /// have just proved to be a wave.
+    pub fn look_for_wave(&mut self, usual: &mut Usual, is_throng: bool) -> bool {
+        let is_new = self.usual.answers < WAVE_ANSWERS + f64::from(self.open() - self.idle);
+        let length = self.length.unloaded();
+        let is_wave = is_new
+            && match self.debut {
+                Debut::Late => length >= usual.wave_from(),
+                Debut::Ordinary => is_throng && usual.leave_out_if_wave(self.usual, length),
+                Debut::Wave => false,
+            };
         if is_wave {
             self.debut = Debut::Wave;
         }
         is_wave
+    }
+
+    /// Counts one more of its requests as idle.
+    pub fn let_off(&mut self, usual: &Usual) {
+        self.idle += 1;
+        if self.idle >= IDLE_AS_A_WAVE && self.is_idle(usual) {
+            self.debut = Debut::Wave;
+        }
     }
 
     /// Whether its requests would be long if the `other`'s were the usual ones.
@@ -130,7 +150,7 @@ impl Endpoint {
             return self.length.unloaded() >= STILL_LONG * usual.wave_from();
         }
         // Otherwise a crowd would look long beside its own first answers.
-        let is_the_usual = self.usual_answers >= OWN_SHARE * usual.answers;
+        let is_the_usual = self.usual.answers >= OWN_SHARE * usual.sums.answers;
         if is_the_usual || self.quick > self.overdue + self.open() {
             return false;
         }
@@ -238,6 +258,18 @@ impl Endpoint {
         (self.crowd, self.burden) = (None, Burden::default());
         self.idle += self.recalled;
         std::mem::take(&mut self.recalled)
+    }
+
+    #[inline]
+    pub fn count_answer(&mut self) {
+        self.credit = BROKEN_AFTER;
+    }
+
+    /// Returns whether it was broken already.
+    pub fn count_failure(&mut self) -> bool {
+        let is_broken = self.credit == 0;
+        self.credit = self.credit.saturating_sub(1);
+        is_broken
     }
 
     #[inline]

@@ -116,7 +116,7 @@ impl IdleDetector {
     }
 
     pub fn has_answers(&self) -> bool {
-        self.usual.answers > 0.0
+        self.usual.sums.answers > 0.0
     }
 
     /// The sum of the ages of the requests that hold slots, but for those that were overdue and kept them.
@@ -256,8 +256,14 @@ impl IdleDetector {
         if let Some(index) = tracked.endpoint {
             let endpoint = &mut self.endpoints[usize::from(index)];
             endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
+            if answered {
+                endpoint.count_answer();
+            }
             is_usual &= !endpoint.is_long(&self.usual);
-            endpoint.usual_answers += f64::from(is_usual);
+            if is_usual {
+                endpoint.usual.add(duration);
+                self.usual.unloaded_time += endpoint.length.unloaded();
+            }
             self.strain.take_if(|strain| strain.has_lapsed(now));
             if let Some(strain) = self.strain.as_mut().filter(|_| is_usual) {
                 strain.answered(now, index, endpoint.length.over_least(duration as f64));
@@ -287,6 +293,15 @@ impl IdleDetector {
             }
         }
         counted
+    }
+
+    /// Counts a failure, while `in_flight` others hold slots. Returns whether it says nothing of the load, because
+    /// its endpoint always fails and the slots are mostly held by others.
+    pub fn is_own_fault(&mut self, tracked: Tracked, in_flight: u32) -> bool {
+        tracked.endpoint.is_some_and(|index| {
+            let endpoint = &mut self.endpoints[usize::from(index)];
+            endpoint.count_failure() && 2 * endpoint.open() < in_flight
+        })
     }
 
     /// Takes the slot from the oldest request, if it has proved to be idle, and returns how long it had held it.

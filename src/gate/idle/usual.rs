@@ -10,6 +10,8 @@ pub const LONG_LATENCIES: f64 = 18.0;
 pub const MIN_LONG: f64 = 1e9;
 /// One that comes as a wave need only take this many times the best latency.
 const WAVE_LATENCIES: f64 = 4.0;
+/// At the start, this many answers from the other endpoints are enough to compare it with.
+const WAVE_COMPARISONS: f64 = 2.0;
 /// An answer is quick if it takes under this share of that.
 const QUICK: f64 = 0.25;
 /// In the plain latency an answer counts as at most this many times that. Otherwise the first polls to
@@ -20,6 +22,21 @@ const MEMORY: f64 = 64.0;
 /// The best latency is kept from this many answers on, and rises by this factor with each.
 const FIRST_ANSWERS: f64 = 8.0;
 const BEST_RISE: f64 = 1.002;
+
+/// Of some answers. The time is in nanoseconds.
+#[derive(Clone, Copy, Default)]
+pub struct Sums {
+    pub answers: f64,
+    pub time_in_flight: f64,
+}
+
+impl Sums {
+    #[inline]
+    pub fn add(&mut self, duration: Nanos) {
+        self.answers += 1.0;
+        self.time_in_flight += float(duration);
+    }
+}
 
 /// Times are in nanoseconds.
 #[derive(Default)]
@@ -32,9 +49,10 @@ pub struct Usual {
     /// The lowest that `latency` has lately been.
     pub best_latency: f64,
     last_answer: Nanos,
-    /// Sums since the start.
-    pub answers: f64,
-    pub time_in_flight: f64,
+    /// These three are since the start.
+    pub sums: Sums,
+    /// What those answers would have taken, each at the unloaded length of its endpoint.
+    pub unloaded_time: f64,
     gaps: f64,
 }
 
@@ -42,25 +60,24 @@ impl Usual {
     #[inline]
     pub fn answered(&mut self, now: Nanos, duration: Nanos) {
         let since_last = now - std::mem::replace(&mut self.last_answer, now);
-        let duration = float(duration);
-        let (gap, plain) = if self.answers == 0.0 {
+        self.sums.add(duration);
+        let (answers, duration) = (self.sums.answers, float(duration));
+        let (gap, plain) = if answers == 1.0 {
             (duration, duration)
         } else {
             let most = MAX_PLAIN / LONG_LATENCIES * self.long_from();
             (float(since_last).min(duration), duration.min(most))
         };
-        self.answers += 1.0;
-        self.time_in_flight += duration;
         self.gaps += gap;
-        let weight = if self.answers < MEMORY {
-            self.answers.recip()
+        let weight = if answers < MEMORY {
+            answers.recip()
         } else {
             MEMORY.recip()
         };
         self.latency += weight * (duration - self.latency);
         self.plain_latency += weight * (plain - self.plain_latency);
         self.gap += weight * (gap - self.gap);
-        self.best_latency = if self.answers < FIRST_ANSWERS {
+        self.best_latency = if answers < FIRST_ANSWERS {
             self.latency
         } else {
             self.latency.min(BEST_RISE * self.best_latency)
@@ -86,6 +103,18 @@ impl Usual {
     /// The same for an endpoint that came as a wave.
     pub fn wave_from(&self) -> f64 {
         (WAVE_LATENCIES * self.best_latency).max(MIN_LONG)
+    }
+
+    /// Whether an endpoint of this mean `length` is a wave beside the answers that are not its `own`. If so, the
+    /// means start afresh from those, since polls that ended early may have given most of the first answers.
+    pub fn leave_out_if_wave(&mut self, own: Sums, length: f64) -> bool {
+        let others = self.sums.answers - own.answers;
+        let latency = (self.sums.time_in_flight - own.time_in_flight) / others;
+        let is_wave = others >= WAVE_COMPARISONS && length >= WAVE_LATENCIES * latency;
+        if is_wave {
+            (self.latency, self.plain_latency, self.best_latency) = (latency, latency, latency);
+        }
+        is_wave
     }
 
     #[inline]

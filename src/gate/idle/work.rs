@@ -22,7 +22,7 @@ pub struct Recall {
 impl IdleDetector {
     /// Counts a request as idle on the strength of its age, or of its endpoint's past.
     pub(super) fn let_off(&mut self, now: Nanos, index: u8) {
-        self.endpoints[usize::from(index)].idle += 1;
+        self.endpoints[usize::from(index)].let_off(&self.usual);
         self.look_for_slowing(now, index);
         self.look_for_burden(now, index);
     }
@@ -61,8 +61,9 @@ impl IdleDetector {
             return;
         }
         let is_other = |holder: &&Holder| {
-            self.endpoint_of(holder)
-                .is_some_and(|endpoint| !endpoint.is_long(&self.usual))
+            self.endpoint_of(holder).is_some_and(|endpoint| {
+                endpoint.length.is_sampled() && !endpoint.is_long(&self.usual)
+            })
         };
         let others = self.holders.iter().filter(is_other);
         let ages = others.map(|other| now - other.started).sum();

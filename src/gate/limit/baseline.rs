@@ -18,6 +18,9 @@ const TRANSIENT: f64 = 1.0;
 const DRIFT_VARIANCE: f64 = 0.028;
 const MIN_WEIGHT: f64 = 0.15;
 const MAX_WEIGHT: f64 = 0.7;
+/// One round lowers the baseline to no less than this share of the last one's latency. A cheap request that passes for
+/// a costly one can make a small round look many times quicker than the service ever is.
+const LUCKIEST: f64 = 0.5;
 /// A baseline taken while a queue stood is raised by this factor: too low a one would cost
 /// throughput.
 const BUSY_MARGIN: f64 = 1.3;
@@ -51,6 +54,8 @@ pub struct Point {
 pub struct Baseline {
     /// The latency of light traffic, or an upper bound on it; 0 before the first round.
     unloaded: f64,
+    /// The upper bound that the last round gave.
+    last_bound: f64,
     /// The recent rounds that were no probes.
     pub usual: Point,
     /// The same two latencies for the quick answers alone.
@@ -116,6 +121,7 @@ impl Baseline {
             return false;
         }
         let upper_bound = evidence.latency * (evidence.unsteadiness + 2.0 * evidence.error()).exp();
+        let last_bound = std::mem::replace(&mut self.last_bound, upper_bound);
         let afresh = self.unloaded == 0.0 || self.has_changed(evidence);
         let weight = if afresh {
             1.0
@@ -130,7 +136,7 @@ impl Baseline {
         } else if calm && self.is_light(evidence) {
             self.follow_calm(evidence);
         } else {
-            self.unloaded = self.unloaded.min(upper_bound);
+            self.unloaded = self.unloaded.min(upper_bound.max(LUCKIEST * last_bound));
             self.follow_slowing(evidence);
         }
         self.follow_quick_answers(evidence, weight);
@@ -140,6 +146,7 @@ impl Baseline {
     fn start_afresh(&mut self, unloaded: f64) {
         *self = Self {
             unloaded,
+            last_bound: unloaded,
             usual: self.usual,
             rate: self.rate,
             ..Self::default()
