@@ -1,4 +1,5 @@
-//! The default settings on a seeded family of services, beside the best fixed limit for each. `cargo bench --bench family`
+//! The default settings on a seeded family of services, beside the best fixed limit for each, and on everyday mixes
+//! of traffic, beside no proxy. `cargo bench --bench family`
 //!
 //! The algorithm was tuned on the even seeds, so the odd ones are those to report.
 
@@ -9,6 +10,8 @@ mod lab;
 use spillway::gate::Settings;
 
 const MEMBERS: u64 = 1000;
+/// The seeds of the mixes. The algorithm was tuned on lower ones.
+const MIXES: std::ops::Range<u64> = 20_000..22_000;
 /// The targets: no score under the first, and this share of the scores at the second or more.
 const COLLAPSE: f64 = 0.8;
 const GOOD: f64 = 0.93;
@@ -30,7 +33,41 @@ fn scores(first_seed: u64) -> [Vec<(f64, u64)>; 2] {
     scores
 }
 
+fn report_mixes() {
+    let scored = MIXES
+        .map(lab::mix)
+        .filter_map(|mix| Some((mix.score()?, mix.has_polls, mix.description)));
+    let mut scored: Vec<_> = scored.collect();
+    scored.sort_by(|a, b| a.0.total_cmp(&b.0));
+    println!(
+        "| Mixes | Runs | Mean | At 99.9% or more | Under 90% | Worst |\n|---|--:|--:|--:|--:|--:|"
+    );
+    for (name, has_polls) in [("No polls", false), ("With polls", true)] {
+        let scores: Vec<f64> = scored
+            .iter()
+            .filter(|it| it.1 == has_polls)
+            .map(|it| it.0)
+            .collect();
+        let percent = |part: f64| 100.0 * part / scores.len() as f64;
+        let under = |bar: f64| percent(scores.partition_point(|&score| score < bar) as f64);
+        println!(
+            "| {name} | {} | {:.2}% | {:.1}% | {:.1}% | {:.1}% |",
+            scores.len(),
+            percent(scores.iter().sum()),
+            100.0 - under(0.999),
+            under(0.9),
+            100.0 * scores[0],
+        );
+    }
+    println!("\nThe lowest:");
+    for (score, _, description) in &scored[..8] {
+        println!("{score:.3}: {description}");
+    }
+    println!();
+}
+
 fn main() {
+    report_mixes();
     let tuned = std::thread::spawn(|| scores(0));
     let [unseen, told] = scores(1);
     let [tuned, _] = tuned.join().unwrap();

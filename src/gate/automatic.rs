@@ -193,7 +193,8 @@ impl<T> Gate<T> {
     pub(super) fn learn(&mut self, now: Nanos, slot: &Slot, kind: Kind, ending: Ending) {
         self.last_ending = now;
         let is_own_fault = matches!(ending, Ending::Faulty | Ending::Shed)
-            && (slot.tracked).is_some_and(|it| self.idle_detector.is_own_fault(it, self.in_flight));
+            && (slot.tracked)
+                .is_some_and(|it| self.idle_detector.is_own_fault(now, it, self.in_flight));
         if slot.streaming || is_own_fault {
             return self.limit.discount(now - slot.started);
         }

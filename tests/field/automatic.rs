@@ -257,6 +257,15 @@ fn answers_that_are_late_from_waiting_do_not_keep_the_limit_under_the_knee() {
 }
 
 #[test]
+fn costly_requests_that_pass_for_polls_do_not_pile_up_in_a_surge() {
+    // A fifth of the requests cost over 30 times the rest: on cores that thrash, and on a pool.
+    for seed in [1304, 176] {
+        let score = member(seed).score();
+        assert!(score > 0.8, "seed {seed}: {score}");
+    }
+}
+
+#[test]
 fn one_round_that_is_quick_by_luck_does_not_make_all_later_ones_look_crowded() {
     // The quick answers of its second round take a tenth of their usual time.
     let score = member(2646).score();

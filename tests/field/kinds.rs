@@ -3,10 +3,10 @@
 use fastrand::Rng;
 use spillway::gate::Settings;
 
-use crate::lab::log_uniform;
 use crate::lab::service::Kind;
-use crate::lab::traffic::{Job, Spread, Target, aimed, arrivals, exponential, jobs};
+use crate::lab::traffic::{Job, Pollers, Spread, Target, aimed, arrivals, jobs};
 use crate::lab::world::{Outcome, World};
+use crate::lab::{Mix, log_uniform, mix};
 
 const MAIN: u32 = 1;
 const OTHER: u32 = 9;
@@ -50,52 +50,22 @@ fn served(world: &World, outcome: &Outcome, possible: f64, counts: impl Fn(&Job)
     answered.len() as f64 / possible.min(offered as f64)
 }
 
-/// Clients that each poll again as soon as an event or the timeout has ended their last poll.
-struct Pollers {
-    timeout: f64,
-    between_events: f64,
-}
-
-impl Pollers {
-    fn draw(random: &mut Rng) -> Self {
-        let timeout = log_uniform(8.0, 20.0, random);
-        Self {
-            timeout,
-            between_events: timeout * log_uniform(0.4, 4.0, random),
-        }
-    }
-
-    /// The polls of 10 to 1,000 clients, which join over the `spread` seconds from `begin`.
-    fn polls(&self, (begin, spread): (f64, f64), end: f64, random: &mut Rng) -> Vec<Job> {
-        let mut polls = Vec::new();
-        for _ in 0..log_uniform(10.0, 1000.0, random) as u32 {
-            let mut at = begin + spread * random.f64();
-            while at < end {
-                let work = self.timeout.min(self.between_events * exponential(random));
-                polls.push(Job {
-                    at,
-                    work,
-                    target: Target::Timer,
-                    endpoint: OTHER,
-                    client: 1,
-                });
-                at += work + 0.02;
-            }
-        }
-        polls
-    }
+/// The polls of 10 to 1,000 clients.
+fn polls(timeout: f64, joining: (f64, f64), end: f64, random: &mut Rng) -> Vec<Job> {
+    let pollers = Pollers::draw(timeout, (10.0, 1000.0), random);
+    aimed(pollers.polls(joining, end, random), Target::Timer, OTHER)
 }
 
 fn polls_beside_light_traffic(random: &mut Rng) -> [f64; 2] {
     let size = log_uniform(2.0, 16.0, random) as u32;
     let mean = log_uniform(0.02, 0.1, random);
-    let pollers = Pollers::draw(random);
-    let (begin, spread) = (6.0, if random.bool() { 0.3 } else { pollers.timeout });
-    let end = begin + 2.5 * pollers.timeout;
+    let timeout = log_uniform(8.0, 20.0, random);
+    let (begin, spread) = (6.0, if random.bool() { 0.3 } else { timeout });
+    let end = begin + 2.5 * timeout;
     let load = 0.2 + 0.4 * random.f64();
     let mut all = steady(&[(end, load * f64::from(size) / mean)], mean, random);
-    all.extend(pollers.polls((begin, spread), end, random));
-    let world = World::new(Kind::Pool, size, all, pollers.timeout + 10.0);
+    all.extend(polls(timeout, (begin, spread), end, random));
+    let world = World::new(Kind::Pool, size, all, timeout + 10.0);
     let outcome = run(&world, random);
     [MAIN, OTHER].map(|to| served(&world, &outcome, f64::MAX, |job| job.endpoint == to))
 }
@@ -119,13 +89,18 @@ fn pages_beside_polls(begin: f64, mean: (f64, f64), random: &mut Rng) -> [f64; 1
         (Kind::Batch { slowdown: 1.5 }, 2.5 * mean),
     ][random.usize(..4)];
     let capacity = f64::from(size) / latency;
-    let pollers = Pollers::draw(random);
-    let end = 10.0 + 2.5 * pollers.timeout;
+    let timeout = log_uniform(8.0, 20.0, random);
+    let end = 10.0 + 2.5 * timeout;
     let page = (capacity as u32 / 2).clamp(2, 30);
     let times = arrivals(&[(end, 0.35 * capacity)], page, random);
     let mut all = jobs(times, mean, Spread::Lognormal(0.6), random);
-    all.extend(pollers.polls((begin, log_uniform(0.3, 10.0, random)), end, random));
-    let world = World::new(kind, size, all, pollers.timeout + 5.0);
+    all.extend(polls(
+        timeout,
+        (begin, log_uniform(0.3, 10.0, random)),
+        end,
+        random,
+    ));
+    let world = World::new(kind, size, all, timeout + 5.0);
     let counts = |job: &Job| job.endpoint == MAIN && job.at > 10.0;
     let (offered, answered) = run(&world, random).among(&world, counts);
     [answered.partition_point(|&took| took < 2.0 + 15.0 * mean) as f64 / offered as f64]
@@ -147,6 +122,18 @@ fn a_wave_of_polls_that_are_not_much_longer_than_pages_does_not_shut_them_out() 
 fn polls_are_not_blamed_for_the_latency_of_bursts() {
     let [pages] = scores(|random| pages_beside_polls(2.0, (0.01, 0.05), random));
     pages.assert("quick pages beside polls", 0.985, (0.8, 2));
+}
+
+/// `cargo bench --bench family` has more.
+#[test]
+fn everyday_mixes_lose_next_to_nothing_that_the_bare_service_answers() {
+    let mixes = (0..200)
+        .map(mix)
+        .filter(|mix| mix.world.jobs.len() < 15_000);
+    let (with_polls, without): (Vec<_>, Vec<_>) = mixes.partition(|mix| mix.has_polls);
+    let score = |mixes: Vec<Mix>| Scores(mixes.iter().filter_map(Mix::score).collect());
+    score(without).assert("everyday mixes", 0.995, (0.99, 2));
+    score(with_polls).assert("everyday mixes with polls", 0.98, (0.9, 4));
 }
 
 /// A surge of requests that take seconds, such as generated text, beside health checks that need no worker.

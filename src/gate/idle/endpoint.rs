@@ -29,6 +29,8 @@ const FIRST_WATCHED: u32 = 16;
 const WATCHED: u32 = 256;
 /// An endpoint is broken if it has never been answered, or has failed this many times since.
 const BROKEN_AFTER: u8 = 16;
+/// But if its open requests have lasted this many times its mean, the service is at work on those and sheds the rest.
+const ACCEPTED: f64 = 4.0;
 /// An endpoint is a latecomer if the others had given this many answers before its first request.
 const LATE_AFTER: f64 = 16.0;
 /// It comes as a wave if it fills the slots before it has given this many more answers than it holds slots.
@@ -266,8 +268,10 @@ impl Endpoint {
     }
 
     /// Returns whether it was broken already.
-    pub fn count_failure(&mut self) -> bool {
-        let is_broken = self.credit == 0;
+    pub fn count_failure(&mut self, now: Nanos) -> bool {
+        let has_accepted =
+            self.open() > 0 && self.length.mean_age(now) > ACCEPTED * self.length.unloaded();
+        let is_broken = self.credit == 0 && !has_accepted;
         self.credit = self.credit.saturating_sub(1);
         is_broken
     }

@@ -35,6 +35,8 @@ use usual::Usual;
 const ENDPOINTS: usize = 128;
 /// The most brief requests in flight without slots. Any more wait for one.
 const MAX_BRIEF: u32 = 256;
+/// While there are fewer than this, an endpoint whose length is unknown may send one, to show whether it is quick.
+const MAX_SCOUTS: u32 = 4;
 /// Ones that have slowed share the service with the heavy requests. One of those may pass for this many slots.
 const SLOTS_FOR_A_STRAINED: u32 = 8;
 /// Among this many idle requests to its endpoint, an overdue one need only have been overtaken by the next.
@@ -152,9 +154,8 @@ impl IdleDetector {
     #[inline(always)]
     pub fn slotless(&self, now: Nanos, key: u32, in_flight: u32) -> Option<Slotless> {
         let endpoint = &self.endpoints[key as usize % ENDPOINTS];
-        let is_plain =
-            endpoint.key != key || (self.heavy.is_empty() && !endpoint.is_mostly_overdue());
-        if is_plain && self.monopolist.is_none() {
+        let may_be_idle = endpoint.key == key && endpoint.is_mostly_overdue();
+        if !may_be_idle && self.heavy.is_empty() && self.monopolist.is_none() {
             return None;
         }
         self.judge(now, key, in_flight)
@@ -166,11 +167,14 @@ impl IdleDetector {
         if endpoint.key == key && endpoint.is_idle(&self.usual) {
             return Some(Slotless::Idle);
         }
-        let is_brief = match self.monopolist {
-            Some(monopolist) => self.passes_monopoly(now, key, monopolist, in_flight),
-            None => {
-                2 * self.heavy_open() > in_flight && self.may_be_brief(now, endpoint, in_flight)
-            }
+        let monopolist = (self.monopolist).map(|index| &self.endpoints[usize::from(index)]);
+        let is_brief = if monopolist.is_none() && 2 * self.heavy_open() <= in_flight {
+            false
+        } else if endpoint.key != key || !endpoint.length.is_sampled() {
+            endpoint.open() == 0 && self.brief < MAX_SCOUTS
+        } else {
+            monopolist.is_none_or(|it| it.dwarfs(endpoint))
+                && self.may_be_brief(now, endpoint, in_flight)
         };
         is_brief.then_some(Slotless::Brief)
     }
@@ -296,11 +300,11 @@ impl IdleDetector {
     }
 
     /// Counts a failure, while `in_flight` others hold slots. Returns whether it says nothing of the load, because
-    /// its endpoint always fails and the slots are mostly held by others.
-    pub fn is_own_fault(&mut self, tracked: Tracked, in_flight: u32) -> bool {
+    /// its endpoint fails every request while the service works on others.
+    pub fn is_own_fault(&mut self, now: Nanos, tracked: Tracked, in_flight: u32) -> bool {
         tracked.endpoint.is_some_and(|index| {
             let endpoint = &mut self.endpoints[usize::from(index)];
-            endpoint.count_failure() && 2 * endpoint.open() < in_flight
+            endpoint.count_failure(now) && endpoint.open() < in_flight
         })
     }
 

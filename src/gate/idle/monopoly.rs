@@ -3,13 +3,11 @@
 //! They may be work, or polls that are not known as such: after a restart every poll comes back at once, and no
 //! quick request gets through to show how long they are. Either way they must not shut the other endpoints out.
 
+use super::IdleDetector;
 use super::usual::MIN_LONG;
-use super::{ENDPOINTS, IdleDetector};
 use crate::gate::Nanos;
 use crate::gate::limit::Demand;
 
-/// An endpoint that has never been answered may send one request past the slots, while fewer than this many are brief.
-const MAX_SCOUTS: u32 = 4;
 /// Before a knee has been seen, waiters are a throng if there are this many for each slot.
 const THRONG: u32 = 8;
 
@@ -31,15 +29,5 @@ impl IdleDetector {
             let is_wave = endpoint.look_for_wave(&mut self.usual, is_throng);
             self.monopolist = (!is_wave).then_some(index);
         }
-    }
-
-    /// Whether a request to the endpoint `key` may go past the slots that the endpoint at index `monopolist` holds.
-    pub(super) fn passes_monopoly(&self, now: Nanos, key: u32, monopolist: u8, slots: u32) -> bool {
-        let endpoint = &self.endpoints[key as usize % ENDPOINTS];
-        if endpoint.key != key || !endpoint.length.is_sampled() {
-            return endpoint.open() == 0 && self.brief < MAX_SCOUTS;
-        }
-        self.endpoints[usize::from(monopolist)].dwarfs(endpoint)
-            && self.may_be_brief(now, endpoint, slots)
     }
 }

@@ -1,9 +1,11 @@
 //! Services and clients in virtual time, written apart from the product, with its gate between them.
 
 mod family;
+mod mixes;
 pub mod questions;
 pub mod service;
 pub mod traffic;
 pub mod world;
 
 pub use family::{Member, log_uniform, member};
+pub use mixes::{Mix, mix};

@@ -2,6 +2,8 @@
 
 use fastrand::Rng;
 
+use super::log_uniform;
+
 /// What the service does with a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Target {
@@ -113,4 +115,42 @@ pub fn aimed(jobs: Vec<Job>, target: Target, endpoint: u32) -> Vec<Job> {
             ..job
         })
         .collect()
+}
+
+/// Clients that each poll again as soon as an event or the timeout has ended their last poll.
+pub struct Pollers {
+    pub clients: u32,
+    timeout: f64,
+    between_events: f64,
+}
+
+impl Pollers {
+    /// `clients` is the fewest and the most.
+    pub fn draw(timeout: f64, clients: (f64, f64), random: &mut Rng) -> Self {
+        Self {
+            clients: log_uniform(clients.0, clients.1, random) as u32,
+            timeout,
+            between_events: timeout * log_uniform(0.4, 4.0, random),
+        }
+    }
+
+    /// The clients join over the `spread` seconds from `begin`.
+    pub fn polls(&self, (begin, spread): (f64, f64), end: f64, random: &mut Rng) -> Vec<Job> {
+        let mut polls = Vec::new();
+        for _ in 0..self.clients {
+            let mut at = begin + spread * random.f64();
+            while at < end {
+                let work = self.timeout.min(self.between_events * exponential(random));
+                polls.push(Job {
+                    at,
+                    work,
+                    target: Target::Timer,
+                    endpoint: 1,
+                    client: 1,
+                });
+                at += work + 0.02;
+            }
+        }
+        polls
+    }
 }

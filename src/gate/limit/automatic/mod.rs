@@ -42,6 +42,10 @@ const FAILING_LIMIT: f64 = 16.0;
 /// Short of an overload the limit is at least this. A knee wrongly put at 1 would halve a service of
 /// two workers, and so make an overload of its own.
 const CALM_FLOOR: f64 = 2.0;
+/// It also leaves room for this many times what calm rounds have had in flight, and this many standard deviations.
+/// The service has been seen to keep up with that, so a knee under it is more likely an error, as after a pause.
+const CARRIED_ROOM: f64 = 1.3;
+const CARRIED_DEVIATIONS: f64 = 2.0;
 /// A very quick service's limit is at most this many times its number in flight, on that ground.
 const MAX_QUICKNESS: f64 = 8.0;
 
@@ -59,6 +63,8 @@ pub struct Automatic {
     base: f64,
     /// It does not fall below this until the round ends.
     floor: f64,
+    /// The mean number in flight in the last few calm rounds.
+    carried: f64,
     /// As many as a very quick service could have in flight and still answer in an instant. The limit
     /// is no lower, since a slot then spends much of its time changing hands.
     harmless: f64,
@@ -106,6 +112,7 @@ impl Automatic {
             probe: None,
             base,
             floor: 0.0,
+            carried: 0.0,
             harmless: 0.0,
             late: 0.0,
             late_in_round: 0.0,
@@ -311,7 +318,7 @@ impl Automatic {
         let room = evidence.in_flight * quickness * f64::from(quickness > 1.0);
         self.harmless = room.max(self.harmless * STEEPEST_FALL);
         if !demand.overloaded && self.late < LATE {
-            self.floor = self.floor.max(CALM_FLOOR);
+            self.floor = self.floor.max(self.calm_floor(kind, &evidence));
         }
         self.choice = choice::choose(
             &learner.curve,
@@ -337,6 +344,20 @@ impl Automatic {
                     1.0
                 },
         );
+    }
+
+    /// The lowest limit while there is no overload and answers are in time.
+    fn calm_floor(&mut self, kind: RoundKind, evidence: &Evidence) -> f64 {
+        if self.inflation.is_doubted() {
+            return CALM_FLOOR;
+        }
+        if kind == RoundKind::Calm {
+            self.carried = self
+                .carried
+                .midpoint(evidence.throughput * evidence.latency);
+        }
+        let room = CARRIED_ROOM * self.carried + CARRIED_DEVIATIONS * self.carried.sqrt();
+        room.min(self.reach.get()).max(CALM_FLOOR)
     }
 
     fn kind_of_round(&mut self, limited: bool, evidence: &Evidence, demand: Demand) -> RoundKind {
