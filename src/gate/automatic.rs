@@ -82,12 +82,16 @@ impl<T> Gate<T> {
     /// Whether a request can be admitted at once, with no slot.
     ///
     /// One that is only thought to be idle takes its turn behind any that wait. If such requests do work after all,
-    /// they then come no faster than the others are served, and cannot pile up in the service.
+    /// they then come no faster than the others are served, and cannot pile up in the service. But it must not
+    /// add to a backlog that the operator's own thresholds judge.
     #[inline]
     pub(super) fn may_start_idle(&self, request: &Request) -> bool {
         self.slotless(request).is_some_and(|slotless| {
             let is_guess = slotless == Slotless::Idle && !request.streaming;
-            let must_wait = is_guess && self.queues.count(Place::Room) > 0;
+            let must_wait = is_guess
+                && self.queues.count(Place::Room) > 0
+                && self.settings.hysteresis == Hysteresis::FollowLimit
+                && self.settings.ramp.is_none();
             !must_wait && self.in_flight + self.idle < self.settings.max_in_flight
         })
     }

@@ -136,6 +136,21 @@ fn everyday_mixes_lose_next_to_nothing_that_the_bare_service_answers() {
     score(with_polls).assert("everyday mixes with polls", 0.98, (0.9, 4));
 }
 
+#[test]
+fn a_new_endpoint_whose_first_answer_is_quick_by_luck_does_not_look_like_a_slowdown() {
+    for seed in [11_803, 8408] {
+        let score = mix(seed).score().unwrap();
+        assert!(score > 0.99, "seed {seed}: {score}");
+    }
+}
+
+#[test]
+fn a_knee_that_is_far_too_low_is_probed_boldly() {
+    // It is put at 1, on a pool of 170. Ordinary probes alone take half of the run to leave it.
+    let score = mix(14_208).score().unwrap();
+    assert!(score > 0.7, "{score}");
+}
+
 /// A surge of requests that take seconds, such as generated text, beside health checks that need no worker.
 fn slow_work_beside_quick_requests(random: &mut Rng) -> [f64; 2] {
     let size = log_uniform(4.0, 64.0, random) as u32;

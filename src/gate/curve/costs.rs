@@ -23,11 +23,13 @@ pub struct Kind {
     pub of_costly_client: bool,
 }
 
-/// The share of a round's work that came from kinds whose costs are hardly known yet.
+/// How much of a round came from kinds whose costs are hardly known yet.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Novelty {
+    /// As a share of its work, and no less than the next.
     pub of_kinds: f64,
-    /// A client may only seem costly, because its requests were the first to meet a slowdown.
+    /// As a share of its slot time, which a first answer that is quick by luck cannot shrink. Costly clients are left
+    /// out: one may only seem costly, because its requests were the first to meet a slowdown.
     pub of_endpoints: f64,
 }
 
@@ -88,17 +90,17 @@ impl Costs {
 
     /// Of the present round. Nothing is new until something is known.
     pub fn novelty(&self) -> Novelty {
-        let work = |counts: fn(&Entry) -> bool| {
-            let entries = self.entries.iter().filter(|entry| counts(entry));
-            entries.map(|entry| entry.answers * entry.cost).sum::<f64>()
-        };
         if self.entries.iter().all(|entry| entry.samples < KNOWN) {
             return Novelty::default();
         }
-        let all = work(|_| true);
+        let share = |amount: fn(&Entry) -> f64, counts: fn(&Entry) -> bool| {
+            let new = (self.entries.iter()).filter(|entry| entry.samples < KNOWN && counts(entry));
+            new.map(amount).sum::<f64>() / self.entries.iter().map(amount).sum::<f64>()
+        };
+        let of_endpoints = share(|entry| entry.latency, |entry| !entry.of_costly_client);
         Novelty {
-            of_kinds: work(|entry| entry.samples < KNOWN) / all,
-            of_endpoints: work(|entry| entry.samples < KNOWN && !entry.of_costly_client) / all,
+            of_kinds: share(|entry| entry.answers * entry.cost, |_| true).max(of_endpoints),
+            of_endpoints,
         }
     }
 

@@ -4,6 +4,7 @@ use super::burden::Burden;
 use super::durations::Durations;
 use super::length::Length;
 use super::usual::{LONG_LATENCIES, Sums, Usual};
+use super::wave::Wave;
 use crate::gate::{Nanos, float};
 
 /// A long endpoint is idle once this many of its requests have been overdue, and for as long as those
@@ -31,24 +32,8 @@ const WATCHED: u32 = 256;
 const BROKEN_AFTER: u8 = 16;
 /// But if its open requests have lasted this many times its mean, the service is at work on those and sheds the rest.
 const ACCEPTED: f64 = 4.0;
-/// An endpoint is a latecomer if the others had given this many answers before its first request.
-const LATE_AFTER: f64 = 16.0;
-/// It comes as a wave if it fills the slots before it has given this many more answers than it holds slots.
-const WAVE_ANSWERS: f64 = 8.0;
-/// One that has had this many idle at once, and has not proved to do work, is judged as a wave from then on.
+/// An endpoint that has had this many idle at once, and has not proved to do work, is judged as a wave from then on.
 const IDLE_AS_A_WAVE: u32 = 16;
-
-/// How an endpoint's requests appeared.
-///
-/// Costly work is seen in light traffic before it fills the slots. Polls appear in their hundreds, as after a restart
-/// or when a page begins to use them. So a wave is taken for polls on less evidence, and stays so when the others slow.
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Debut {
-    #[default]
-    Ordinary,
-    Late,
-    Wave,
-}
 
 #[derive(Clone, Default)]
 pub struct Endpoint {
@@ -67,7 +52,7 @@ pub struct Endpoint {
     watched: u32,
     /// How many were open when it proved to be heavy.
     crowd: Option<u32>,
-    debut: Debut,
+    wave: Wave,
     /// How many more failures in a row would show that it is broken.
     credit: u8,
     pub length: Length,
@@ -79,11 +64,7 @@ impl Endpoint {
     pub fn new(key: u32, usual: &Usual) -> Self {
         Self {
             key,
-            debut: if usual.sums.answers >= LATE_AFTER {
-                Debut::Late
-            } else {
-                Debut::Ordinary
-            },
+            wave: Wave::new(usual),
             watched: FIRST_WATCHED,
             ..Self::default()
         }
@@ -112,31 +93,21 @@ impl Endpoint {
     /// Whether it came as a wave, and has not proved to do work.
     #[inline]
     pub fn is_wave(&self) -> bool {
-        self.debut == Debut::Wave && !self.is_heavy()
+        self.wave.holds() && !self.is_heavy()
     }
 
-    /// Call it while its requests hold most of the slots. They are a `throng` if far more wait. Returns whether they
-    /// have just proved to be a wave.
+    /// See [`Wave::look`].
     pub fn look_for_wave(&mut self, usual: &mut Usual, is_throng: bool) -> bool {
-        let is_new = self.usual.answers < WAVE_ANSWERS + f64::from(self.open() - self.idle);
-        let length = self.length.unloaded();
-        let is_wave = is_new
-            && match self.debut {
-                Debut::Late => length >= usual.wave_from(),
-                Debut::Ordinary => is_throng && usual.leave_out_if_wave(self.usual, length),
-                Debut::Wave => false,
-            };
-        if is_wave {
-            self.debut = Debut::Wave;
-        }
-        is_wave
+        let so_far = (self.usual, self.open() - self.idle);
+        self.wave
+            .look(so_far, self.length.unloaded(), is_throng, usual)
     }
 
     /// Counts one more of its requests as idle.
     pub fn let_off(&mut self, usual: &Usual) {
         self.idle += 1;
         if self.idle >= IDLE_AS_A_WAVE && self.is_idle(usual) {
-            self.debut = Debut::Wave;
+            self.wave.begin();
         }
     }
 
@@ -214,6 +185,7 @@ impl Endpoint {
     ) {
         self.length.ended(now, duration);
         self.durations.ended(open_at_start);
+        self.wave.request_ended(duration, &self.length);
         self.costly_lead = if float(duration) > COSTLY * float(usual.overdue_after()) {
             MAX_LEAD.min(self.costly_lead + 1)
         } else {
@@ -251,7 +223,7 @@ impl Endpoint {
             .crowd
             .take_if(|crowd| !is_long || durations.are_alike_up_to(*crowd));
         if cleared.is_some() && !is_long {
-            self.debut = Debut::Ordinary;
+            self.wave = Wave::default();
         }
     }
 

@@ -2,12 +2,12 @@
 //!
 //! Under an automatic limit an idle request gives its slot back and teaches the capacity curve nothing. A request is
 //! taken to be idle when it has lasted far longer than is `usual` and later ones have overtaken it. An `endpoint` is
-//! *long* if its requests last that long as a rule (`length`), and they are then idle from their start.
+//! *long* if its requests last that long as a rule (`length`) or come as a `wave`, and they are then idle from their start.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
 //! open. Those do work, so they keep their slots, and the limit is then for them, unless an `appeal` succeeds. The other
-//! endpoints' requests are *brief* beside them, and go without slots in their turn. So they are beside any slow
-//! endpoint with a `monopoly` of the slots, which therefore does not shut them out even when it is misjudged.
+//! endpoints' requests are *brief* beside them, and go without slots in their turn. They also pass any far slower
+//! endpoint that has a `monopoly` of the slots. So polls do not shut the others out, even when they are misjudged.
 
 mod appeal;
 mod burden;
@@ -20,6 +20,7 @@ mod strain;
 #[cfg(test)]
 mod tests;
 mod usual;
+mod wave;
 mod work;
 
 use std::collections::HashSet;

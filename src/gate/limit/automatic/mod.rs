@@ -394,7 +394,11 @@ impl Automatic {
         let base = base.max(self.harmless);
         let (current, reason) = match self.probe.zip(self.choice.as_ref()) {
             Some((probe @ Probe::Higher, choice)) => {
-                (probe.limit(base, choice), LimitReason::ProbingHigher)
+                let least = base * self.inflation.least_rise();
+                (
+                    probe.limit(base, choice).max(least),
+                    LimitReason::ProbingHigher,
+                )
             }
             Some((probe, choice)) => (probe.limit(base, choice), LimitReason::ProbingLower),
             None => (base, reason),
