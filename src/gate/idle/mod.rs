@@ -79,6 +79,8 @@ pub(super) struct IdleDetector {
     /// That of a slow one which is not heavy, while it holds most of the slots and requests wait.
     monopolist: Option<u8>,
     usual: Usual,
+    /// Until a request has been let off there is no burden to measure, which spares each answer some work.
+    has_let_off: bool,
     /// The serial numbers of the requests in flight that wait for their clients.
     slow_readers: HashSet<u64>,
     /// When the latest request began that was answered in good time.
@@ -103,6 +105,7 @@ impl IdleDetector {
             heavy: Vec::new(),
             monopolist: None,
             usual: Usual::default(),
+            has_let_off: false,
             slow_readers: HashSet::new(),
             overtaken_until: 0,
             to_recall: None,
@@ -267,6 +270,8 @@ impl IdleDetector {
             is_usual &= !endpoint.is_long(&self.usual);
             if is_usual {
                 endpoint.usual.add(duration);
+            }
+            if is_usual && self.has_let_off {
                 self.usual.unloaded_time += endpoint.length.unloaded();
             }
             self.strain.take_if(|strain| strain.has_lapsed(now));

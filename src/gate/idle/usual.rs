@@ -49,10 +49,11 @@ pub struct Usual {
     /// The lowest that `latency` has lately been.
     pub best_latency: f64,
     last_answer: Nanos,
-    /// These three are since the start.
+    /// Since the start.
     pub sums: Sums,
-    /// What those answers would have taken, each at the unloaded length of its endpoint.
+    /// What the answers since the first idle request would have taken, each at the unloaded length of its endpoint.
     pub unloaded_time: f64,
+    /// The sum of the gaps since the start.
     gaps: f64,
 }
 

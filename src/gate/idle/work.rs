@@ -22,6 +22,7 @@ pub struct Recall {
 impl IdleDetector {
     /// Counts a request as idle on the strength of its age, or of its endpoint's past.
     pub(super) fn let_off(&mut self, now: Nanos, index: u8) {
+        self.has_let_off = true;
         self.endpoints[usize::from(index)].let_off(&self.usual);
         self.look_for_slowing(now, index);
         self.look_for_burden(now, index);
