@@ -42,10 +42,9 @@ const FAILING_LIMIT: f64 = 16.0;
 /// Short of an overload the limit is at least this. A knee wrongly put at 1 would halve a service of
 /// two workers, and so make an overload of its own.
 const CALM_FLOOR: f64 = 2.0;
-/// It also leaves room for this many times what calm rounds have had in flight, and this many standard deviations.
-/// The service has been seen to keep up with that, so a knee under it is more likely an error, as after a pause.
-const CARRIED_ROOM: f64 = 1.3;
-const CARRIED_DEVIATIONS: f64 = 2.0;
+/// It also leaves room for this many times what calm rounds have had in flight. The service has been seen to keep up
+/// with that, so a knee under it is more likely an error, as after a pause. More room would crowd a few cores as a surge begins.
+const CARRIED_ROOM: f64 = 1.5;
 /// A very quick service's limit is at most this many times its number in flight, on that ground.
 const MAX_QUICKNESS: f64 = 8.0;
 
@@ -356,7 +355,7 @@ impl Automatic {
                 .carried
                 .midpoint(evidence.throughput * evidence.latency);
         }
-        let room = CARRIED_ROOM * self.carried + CARRIED_DEVIATIONS * self.carried.sqrt();
+        let room = CARRIED_ROOM * self.carried;
         room.min(self.reach.get()).max(CALM_FLOOR)
     }
 
