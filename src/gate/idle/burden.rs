@@ -126,14 +126,14 @@ mod tests {
 
     #[test]
     fn only_others_that_slow_with_no_more_traffic_are_burdened() {
-        let (slowly, at_once, rate) = (20_000_000, 100_000, 2000.0);
+        let (slowly, at_once, rate) = (20_000_000, 100_000, 5000.0);
         let shared_cores = |idle: f64| ((idle / 8.0).max(1.0), 1.0);
         assert!(is_shown(slowly, rate, shared_cores));
         assert!(!is_shown(at_once, rate, shared_cores));
         let at_a_crawl = |idle: f64| (idle.powi(3), idle.powi(-3));
         assert!(is_shown(slowly, rate, at_a_crawl));
         assert!(!is_shown(slowly, rate, |_| (1.0, 1.0)));
-        let surge = |idle: f64| (idle.powf(0.4), idle.powf(0.3));
+        let surge = |idle: f64| (idle.powf(0.7), idle.powf(0.3));
         assert!(!is_shown(slowly, rate, surge));
     }
 
