@@ -23,6 +23,13 @@ pub struct Kind {
     pub of_costly_client: bool,
 }
 
+impl Kind {
+    #[inline]
+    fn entry(self) -> usize {
+        (self.endpoint ^ u32::from(self.of_costly_client)) as usize % ENTRIES
+    }
+}
+
 /// How much of a round came from kinds whose costs are hardly known yet.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Novelty {
@@ -68,11 +75,16 @@ impl Costs {
         self.cost
     }
 
+    /// `None` until it is known.
+    pub fn of(&self, kind: Kind) -> Option<f64> {
+        let entry = &self.entries[kind.entry()];
+        (entry.samples >= KNOWN).then_some(entry.cost)
+    }
+
     /// Records an answer, and returns its cost.
     #[inline]
     pub fn answered(&mut self, kind: Kind, latency: f64) -> f64 {
-        let hash = kind.endpoint ^ u32::from(kind.of_costly_client);
-        let entry = &mut self.entries[hash as usize % ENTRIES];
+        let entry = &mut self.entries[kind.entry()];
         if entry.samples == 0.0 {
             entry.of_costly_client = kind.of_costly_client;
             if self.latency == 0.0 {

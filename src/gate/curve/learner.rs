@@ -54,6 +54,11 @@ impl Learner {
         self.variability.get()
     }
 
+    /// The seconds that a request of this kind took in the last round, once its cost is known.
+    pub fn latency_of(&self, kind: Kind) -> Option<f64> {
+        Some(self.curve.costs.of(kind)? * self.last_latency)
+    }
+
     /// Whether so little has been seen that the service may yet prove to take `rate` requests a second.
     pub fn may_be_underrated(&self, rate: f64) -> bool {
         self.answers < FEW_ANSWERS
@@ -98,6 +103,11 @@ impl Learner {
         lasted >= SHORTEST_CALM_ROUND
             && self.round.answers() >= (self.answers / 2.0).min(CALM_ANSWERS)
             && self.has_turned_over(now)
+    }
+
+    /// Begins a new round, and learns nothing from the present one.
+    pub fn drop_round(&mut self, now: Nanos, in_flight: u32) {
+        self.round = Round::new(now, in_flight);
     }
 
     /// For a round with answers.

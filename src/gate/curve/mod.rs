@@ -18,7 +18,7 @@ pub use costs::Kind;
 pub use grid::Shape;
 pub(super) use grid::{Candidate, NODES, in_flight_at, locate};
 pub use learner::{Learner, MIN_ANSWERS};
-pub use round::{Evidence, Round};
+pub use round::{Evidence, Round, rough_log};
 
 use costs::Costs;
 use grid::CANDIDATES;

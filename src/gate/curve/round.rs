@@ -70,7 +70,7 @@ impl Moments {
 
 /// A float's bits rise as its logarithm does, to within 0.06. This leaves out a constant.
 #[inline]
-fn rough_log(value: f32) -> f64 {
+pub fn rough_log(value: f32) -> f64 {
     f64::from(value.to_bits()) * (std::f64::consts::LN_2 / f64::from(1 << 23))
 }
 
@@ -100,6 +100,7 @@ pub struct Round {
     quickest: Quickest,
     /// Of the logarithms of the answers' latencies, for each unit of cost.
     logs: Moments,
+    logs_by_cost: f64,
     starts: Gaps,
     ends: Gaps,
 }
@@ -121,6 +122,8 @@ pub struct Evidence {
     pub novelty: Novelty,
     /// For each unit of cost.
     pub quick: Option<Quick>,
+    /// The mean of their [`rough_log`], in which each counts by its cost.
+    pub log_latency: f64,
     /// The variance of the logarithm of those latencies.
     pub log_variance: f64,
     /// Each node that was visited.
@@ -203,7 +206,9 @@ impl Round {
         self.ended_at.add(in_flight, cost);
         let for_each_unit = latency as f32 / cost as f32;
         self.quickest.add(for_each_unit);
-        self.logs.add(rough_log(for_each_unit));
+        let log = rough_log(for_each_unit);
+        self.logs.add(log);
+        self.logs_by_cost += cost * log;
         self.ends.add(now);
     }
 
@@ -295,6 +300,7 @@ impl Round {
             throughput: self.work * 1e9 / (now - self.began).max(1) as f64,
             unsteadiness,
             novelty: Novelty::default(),
+            log_latency: self.logs_by_cost / self.work,
             log_variance: self.logs.variance(),
             quick: self.quickest.among(self.starts.lengths.count),
             visits: visits.collect(),

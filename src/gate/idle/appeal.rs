@@ -3,13 +3,14 @@
 //! A burst of the others, just as more polls are opened, looks the same. But then the others soon have their
 //! speed back, with most of the polls still open.
 
+use crate::gate::ewma::Ewma;
 use crate::gate::{Nanos, float};
 
 /// The finding stands once fewer than this share of the requests are open, since the others then quicken either way.
 const STILL_OPEN: f64 = 0.7;
 /// It falls if their mean latency, over this many answers at the least and at the most, is this many times lower.
-const MIN_ANSWERS: f64 = 8.0;
-const MEMORY: f64 = 16.0;
+const MIN_ANSWERS: u32 = 8;
+const MEMORY: u32 = 16;
 const QUICKER: f64 = 2.5;
 
 pub struct Appeal {
@@ -20,8 +21,7 @@ pub struct Appeal {
     idle: u32,
     burdened_latency: f64,
     /// Of the others' requests that have begun since.
-    answers: f64,
-    latency: f64,
+    latency: Ewma,
 }
 
 impl Appeal {
@@ -32,8 +32,7 @@ impl Appeal {
             since: now,
             idle,
             burdened_latency: latency,
-            answers: 0.0,
-            latency: 0.0,
+            latency: Ewma::default(),
         }
     }
 
@@ -47,9 +46,8 @@ impl Appeal {
         if started < self.since {
             return false;
         }
-        self.answers += 1.0;
-        self.latency += (float(duration) - self.latency) / self.answers.min(MEMORY);
-        self.answers >= MIN_ANSWERS && QUICKER * self.latency < self.burdened_latency
+        self.latency.add(float(duration), MEMORY);
+        self.latency.samples >= MIN_ANSWERS && QUICKER * self.latency.mean < self.burdened_latency
     }
 }
 

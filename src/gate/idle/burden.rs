@@ -16,6 +16,9 @@ const SLOWING: f64 = 2.5;
 const OWN_SLOWING: f64 = 2.0;
 /// A surge of the others slows them too, but then they are answered this many times as often, or more.
 const SURGE: f64 = 1.2;
+/// Chance can put one step's rate too low by this factor. So it is enough if they were slow in the last step, and
+/// have slowed further with no more traffic than then.
+const LUCKY_GAP: f64 = 1.7;
 /// To slow them that much, the idle requests must outnumber them by this factor.
 const OUTNUMBER: f64 = SLOWING - 1.0;
 /// A step lasts for at least this many of their best latencies. In a shorter one, others that have just
@@ -82,9 +85,12 @@ impl Burden {
         step.gap = (busy_time + PRIOR * usual.gap) / answers;
         let in_flight = step.latency / step.gap;
         let unloaded_time = step.unloaded_time - last.unloaded_time + PRIOR * best.latency;
+        let goes_on = last.latency > SLOWING * best.latency
+            && SURGE * step.gap > last.gap
+            && LUCKY_GAP * step.gap > best.gap;
         let is_burdened = step.latency > (STEP_SLOWING * last.latency).max(SLOWING * best.latency)
             && time_in_flight > OWN_SLOWING * unloaded_time
-            && SURGE * step.gap > best.gap
+            && (SURGE * step.gap > best.gap || goes_on)
             && f64::from(idle) > OUTNUMBER * in_flight;
         // A short step may be quick by chance.
         let latency = step.latency.max(usual.latency);

@@ -74,6 +74,11 @@ impl Endpoint {
         self.length.open()
     }
 
+    /// Those that are open and not idle.
+    pub fn held(&self) -> u32 {
+        self.open() - self.idle
+    }
+
     /// Whether another endpoint may have its place. One that is watched gives way only after as many tries.
     pub fn gives_way(&mut self) -> bool {
         if self.open() > 0 {
@@ -86,7 +91,7 @@ impl Endpoint {
 
     /// Whether its requests are being let off as a rule, and not one here and there.
     #[inline]
-    pub fn is_mostly_overdue(&self) -> bool {
+    pub fn is_mostly_let_off(&self) -> bool {
         self.is_wave() || (self.overdue >= MIN_OVERDUE && self.overdue + self.idle > self.quick)
     }
 
@@ -98,7 +103,7 @@ impl Endpoint {
 
     /// See [`Wave::look`].
     pub fn look_for_wave(&mut self, usual: &mut Usual, is_throng: bool) -> bool {
-        let so_far = (self.usual, self.open() - self.idle);
+        let so_far = (self.usual, self.held());
         self.wave
             .look(so_far, self.length.unloaded(), is_throng, usual)
     }
@@ -127,7 +132,7 @@ impl Endpoint {
         if is_the_usual || self.quick > self.overdue + self.open() {
             return false;
         }
-        let was_long = self.is_heavy() || (self.is_mostly_overdue() && self.idle > 0);
+        let was_long = self.is_heavy() || (self.is_mostly_let_off() && self.idle > 0);
         let share = if was_long { STILL_LONG } else { 1.0 };
         self.length.unloaded() >= share * usual.long_from()
     }
@@ -159,7 +164,7 @@ impl Endpoint {
 
     #[inline]
     pub fn is_idle(&self, usual: &Usual) -> bool {
-        self.is_mostly_overdue() && self.may_be_polls(usual)
+        self.is_mostly_let_off() && self.may_be_polls(usual)
     }
 
     /// With every slot taken nothing can overtake a request, but here that proof is not needed.

@@ -158,7 +158,7 @@ impl IdleDetector {
     #[inline(always)]
     pub fn slotless(&self, now: Nanos, key: u32, in_flight: u32) -> Option<Slotless> {
         let endpoint = &self.endpoints[key as usize % ENDPOINTS];
-        let may_be_idle = endpoint.key == key && endpoint.is_mostly_overdue();
+        let may_be_idle = endpoint.key == key && endpoint.is_mostly_let_off();
         if !may_be_idle && self.heavy.is_empty() && self.monopolist.is_none() {
             return None;
         }

@@ -38,7 +38,7 @@ impl IdleDetector {
         }
         self.heavy.retain(|&heavy| heavy != index);
         if endpoint.idle >= WORTH_RECALLING
-            && endpoint.is_mostly_overdue()
+            && endpoint.is_mostly_let_off()
             && endpoint.does_work(&self.usual)
         {
             self.to_recall.get_or_insert((index, endpoint.open()));

@@ -58,6 +58,7 @@ pub struct Baseline {
     last_bound: f64,
     /// The recent rounds that were no probes.
     pub usual: Point,
+    pub usual_log_latency: f64,
     /// The same two latencies for the quick answers alone.
     quick: Option<(f64, f64)>,
     /// The latest calm round that the baseline was taken from.
@@ -130,6 +131,7 @@ impl Baseline {
         };
         self.usual.in_flight += weight * (evidence.in_flight - self.usual.in_flight);
         self.usual.latency += weight * (evidence.latency - self.usual.latency);
+        self.usual_log_latency += weight * (evidence.log_latency - self.usual_log_latency);
         if afresh {
             self.start_afresh(upper_bound * if calm { 1.0 } else { BUSY_MARGIN });
             self.calm_rate = calm.then_some(rate);
@@ -148,6 +150,7 @@ impl Baseline {
             unloaded,
             last_bound: unloaded,
             usual: self.usual,
+            usual_log_latency: self.usual_log_latency,
             rate: self.rate,
             ..Self::default()
         };

@@ -105,7 +105,7 @@ pub fn choose(
     let [lower, median, higher] =
         weighted_quantiles(favourites, [LOWER_QUANTILE, 0.5, HIGHER_QUANTILE])?;
     // Where a queue shows inside the service, a lower limit risks little.
-    if spread.shows_queue() || (slowdown > FAR_SLOWER && best > BOLD * median) {
+    if spread.queue().is_some() || (slowdown > FAR_SLOWER && best > BOLD * median) {
         best = best.min(median);
     }
     let (mut gain_from_lower, mut loss_from_higher) = (0.0, 0.0);

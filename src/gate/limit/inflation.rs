@@ -7,10 +7,11 @@
 //! those that refuse least give way to those that refuse most, until all serve the same share.
 //!
 //! A service that has really become slower is told apart by its latency staying high when fewer
-//! requests are sent.
+//! requests are sent. Until that shows, an instance keeps the `share` that it has been seen to use.
 
 use super::baseline::{Baseline, Point};
-use super::response::{Response, UNDECIDED};
+use super::response::{Means, Response, UNDECIDED};
+use super::share::Share;
 use crate::gate::curve::Evidence;
 use crate::gate::{Nanos, Slot};
 
@@ -54,6 +55,8 @@ const STILL_INFLATED: (f64, f64) = (1.3, 1.8);
 /// Where the baseline is a guess, the instance that kept latency up may only have guessed higher. A long
 /// step would outbid it, and each would raise its baseline in turn.
 const STILL_INFLATED_OVER_A_GUESS: f64 = 3.0;
+/// The response is measured at any latency while the ceiling is under this many times the number in flight.
+const BINDING: f64 = 1.3;
 /// A round is settled if its number in flight is this near the usual one, as a logarithm, and it is
 /// no more unsteady than the second.
 const SETTLED_CHANGE: f64 = 0.12;
@@ -73,8 +76,8 @@ pub struct Traffic {
     pub calm: bool,
     /// See [`Inflation::is_crowded`].
     pub crowded: bool,
-    /// A queue shows inside the service.
-    pub queue_inside: bool,
+    /// If a queue shows inside the service, the highest multiple of the unloaded latency that it explains.
+    pub queue_inside: Option<f64>,
 }
 
 /// How far latency stands above that of light traffic, and the ceiling on the limit that follows.
@@ -82,6 +85,7 @@ pub struct Traffic {
 pub struct Inflation {
     baseline: Baseline,
     response: Response,
+    share: Share,
     /// The recent mean of [`Traffic::load`].
     load: f64,
     /// The last round was like the usual ones, so a probe can be compared with those.
@@ -94,8 +98,9 @@ pub struct Inflation {
 impl Inflation {
     /// The highest limit that latency allows.
     pub fn ceiling(&self) -> f64 {
-        self.ceiling
-            .map_or(f64::MAX, |ceiling| ceiling.max(MIN_CEILING))
+        self.ceiling.map_or(f64::MAX, |ceiling| {
+            (ceiling.max(MIN_CEILING)).max(self.share.least_limit(&self.baseline))
+        })
     }
 
     /// The usual latency over the unloaded one.
@@ -123,18 +128,22 @@ impl Inflation {
     }
 
     pub fn end_round(&mut self, evidence: &Evidence, traffic: Traffic) {
+        let share = self.share.apart_from(&self.baseline);
         if self
             .baseline
             .end_round(evidence, traffic.rate, traffic.calm)
         {
             *self = Self {
                 baseline: std::mem::take(&mut self.baseline),
+                share,
                 ..Self::default()
             };
         }
         let change = (evidence.in_flight / self.baseline.usual.in_flight).ln();
         self.is_settled =
             change.abs() < SETTLED_CHANGE && evidence.unsteadiness < SETTLED_UNSTEADINESS;
+        self.share
+            .end_round(&self.baseline, traffic.calm, traffic.queue_inside.is_some());
         self.load += LOAD_GAIN * (traffic.load.max(1.0) - self.load);
         if traffic.calm && !(traffic.crowded && self.is_contested(traffic)) {
             self.ceiling = None;
@@ -145,7 +154,7 @@ impl Inflation {
 
     /// Whether there is any sign that requests take each other's time.
     fn is_contested(&self, traffic: Traffic) -> bool {
-        traffic.queue_inside || self.response.get() > UNDECIDED
+        traffic.queue_inside.is_some() || self.response.get() > UNDECIDED
     }
 
     /// The multiple of the unloaded latency at which the limit neither rises nor falls.
@@ -163,7 +172,7 @@ impl Inflation {
         let usual = self.baseline.usual;
         let latency = evidence.latency.min(usual.latency);
         let inflation = self.baseline.inflation(latency.midpoint(usual.latency));
-        let room = self.borne(traffic.queue_inside) / inflation;
+        let room = self.borne(traffic.queue_inside.is_some()) / inflation;
         let limit = traffic.limit;
         let used = (SLACK * evidence.in_flight).clamp(limit / 2.0, limit);
         // Steps of less than a slot add up, though the limit is a whole number.
@@ -180,9 +189,12 @@ impl Inflation {
 
         // In a surge, other instances may be taking what this one gives up.
         let is_surge = !self.baseline.has_calm_traffic();
-        let is_explained = |latency| {
-            traffic.queue_inside || (is_surge && self.baseline.inflation(latency) < UNBEARABLE)
+        let explained = match traffic.queue_inside {
+            Some(most) => most.max(UNBEARABLE),
+            None if is_surge => UNBEARABLE,
+            None => 0.0,
         };
+        let is_explained = |latency| self.baseline.inflation(latency) < explained;
         if is_explained(usual.latency) || usual.in_flight >= self.fall_from.in_flight {
             self.fall_from = usual;
         }
@@ -209,8 +221,13 @@ impl Inflation {
     }
 
     pub fn begin_probe(&mut self, from: Nanos, to: Nanos) {
-        if self.is_doubted() && self.is_settled {
-            self.response.begin_probe(from, to, self.baseline.usual);
+        let before = Means {
+            in_flight: self.baseline.usual.in_flight,
+            log_latency: self.baseline.usual_log_latency,
+        };
+        let binds = (self.ceiling).is_some_and(|ceiling| ceiling < BINDING * before.in_flight);
+        if (binds || self.is_doubted()) && self.is_settled {
+            self.response.begin_probe(from, to, before);
         }
     }
 

@@ -7,7 +7,8 @@
 //! - it rises only so far past what has been tried (`reach`);
 //! - it keeps latency within a few times that of light traffic (`inflation`);
 //! - it stays under the number at which the service refuses requests itself (`shedding`);
-//! - it is moved up and down for a moment now and then (`probes`).
+//! - it is moved up and down for a moment now and then (`probes`);
+//! - it learns nothing from a moment in which the whole service stood still (`stalls`).
 
 mod automatic;
 mod baseline;
@@ -18,8 +19,10 @@ mod probes;
 mod quick;
 mod reach;
 mod response;
+mod share;
 mod shedding;
 mod spread;
+mod stalls;
 
 use super::curve::{Curve, Kind, Learner};
 use super::{Concurrency, Ending, Nanos, Settings, Slot};
@@ -284,6 +287,11 @@ impl ConcurrencyLimit {
     pub fn observe(&mut self, now: Nanos, slot: &Slot, kind: Kind, ending: Ending, demand: Demand) {
         if !self.learns() {
             return;
+        }
+        if let Some(automatic) = &mut self.automatic
+            && automatic.was_stalled(now, slot, kind, &demand, &mut self.learner)
+        {
+            return self.discount(now - self.learner.round.began);
         }
         let latency = now - slot.started;
         let cost = if ending.is_sound() {

@@ -11,8 +11,9 @@ use super::quick::QuickAnswers;
 use super::reach::{Reach, RoundKind};
 use super::shedding::Shedding;
 use super::spread::Spread;
+use super::stalls::Stalls;
 use super::{Demand, LimitReason};
-use crate::gate::curve::{Evidence, Learner, MIN_ANSWERS};
+use crate::gate::curve::{Evidence, Kind, Learner, MIN_ANSWERS};
 use crate::gate::{Ending, Nanos, Slot, seconds};
 
 /// The limit leaps only while the chance that the last round was near the knee is under the first of these, and takes
@@ -56,6 +57,7 @@ pub struct Automatic {
     shedding: Shedding,
     spread: Spread,
     quick: QuickAnswers,
+    stalls: Stalls,
     schedule: Schedule,
     probe: Option<Probe>,
     /// The limit but for probes.
@@ -107,6 +109,7 @@ impl Automatic {
             shedding: Shedding::default(),
             spread: Spread::default(),
             quick: QuickAnswers::default(),
+            stalls: Stalls::default(),
             schedule: Schedule::new(now),
             probe: None,
             base,
@@ -216,6 +219,23 @@ impl Automatic {
         self.reach.is_exceeded_by(latency, in_flight)
     }
 
+    /// Call it first when a request ends. Returns whether it lived through a stall, and so teaches nothing.
+    #[inline]
+    pub fn was_stalled(
+        &mut self,
+        now: Nanos,
+        slot: &Slot,
+        kind: Kind,
+        demand: &Demand,
+        learner: &mut Learner,
+    ) -> bool {
+        let usual = || Some(learner.latency_of(kind)?.max(self.duration));
+        if self.stalls.ends_with(now, slot, demand, usual) {
+            learner.drop_round(now, demand.in_flight);
+        }
+        self.stalls.has_delayed(slot)
+    }
+
     /// Learns from a request that has ended. `cost` is given if it was answered. Returns whether the limit may have moved.
     #[inline]
     pub fn observe(
@@ -284,7 +304,7 @@ impl Automatic {
                 load: rate * learner.curve.mean_cost() / evidence.throughput,
                 calm,
                 crowded,
-                queue_inside: self.spread.shows_queue(),
+                queue_inside: self.spread.queue(),
             };
             self.inflation.end_round(&evidence, traffic);
         }
@@ -317,7 +337,7 @@ impl Automatic {
         let room = evidence.in_flight * quickness * f64::from(quickness > 1.0);
         self.harmless = room.max(self.harmless * STEEPEST_FALL);
         if !demand.overloaded && self.late < LATE {
-            self.floor = self.floor.max(self.calm_floor(kind, &evidence));
+            self.keep_room_for_calm(kind, &evidence);
         }
         self.choice = choice::choose(
             &learner.curve,
@@ -345,10 +365,11 @@ impl Automatic {
         );
     }
 
-    /// The lowest limit while there is no overload and answers are in time.
-    fn calm_floor(&mut self, kind: RoundKind, evidence: &Evidence) -> f64 {
+    /// Raises the floor after a round with no overload, whose answers were in time.
+    fn keep_room_for_calm(&mut self, kind: RoundKind, evidence: &Evidence) {
+        self.floor = self.floor.max(CALM_FLOOR);
         if self.inflation.is_doubted() {
-            return CALM_FLOOR;
+            return;
         }
         if kind == RoundKind::Calm {
             self.carried = self
@@ -356,7 +377,7 @@ impl Automatic {
                 .midpoint(evidence.throughput * evidence.latency);
         }
         let room = CARRIED_ROOM * self.carried;
-        room.min(self.reach.get()).max(CALM_FLOOR)
+        self.floor = self.floor.max(room.min(self.reach.get()));
     }
 
     fn kind_of_round(&mut self, limited: bool, evidence: &Evidence, demand: Demand) -> RoundKind {
