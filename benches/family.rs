@@ -1,5 +1,5 @@
-//! The default settings on a seeded family of services, beside the best fixed limit for each, and on everyday mixes
-//! of traffic, beside no proxy. `cargo bench --bench family`
+//! The default settings on a seeded family of services, beside the best fixed limit for each; on everyday mixes
+//! of traffic, beside no proxy; and on services that change. `cargo bench --bench family`
 //!
 //! The algorithm was tuned on the even seeds, so the odd ones are those to report.
 
@@ -10,8 +10,9 @@ mod lab;
 use spillway::gate::Settings;
 
 const MEMBERS: u64 = 1000;
-/// The seeds of the mixes. The algorithm was tuned on lower ones.
+/// The seeds of the mixes and of the histories. The algorithm was tuned on lower ones.
 const MIXES: std::ops::Range<u64> = 20_000..22_000;
+const HISTORIES: std::ops::Range<u64> = 20_000..20_600;
 /// The targets: no score under the first, and this share of the scores at the second or more.
 const COLLAPSE: f64 = 0.8;
 const GOOD: f64 = 0.93;
@@ -33,29 +34,28 @@ fn scores(first_seed: u64) -> [Vec<(f64, u64)>; 2] {
     scores
 }
 
-fn report_mixes() {
-    let scored = MIXES
-        .map(lab::mix)
-        .filter_map(|mix| Some((mix.score()?, mix.has_polls, mix.description)));
-    let mut scored: Vec<_> = scored.collect();
+/// Prints a row for each of the `groups`, with the shares of its scores that reach `good` and fall under `bad`.
+fn report(
+    title: &str,
+    mut scored: Vec<(f64, bool, String)>,
+    groups: [(&str, bool); 2],
+    [good, bad]: [f64; 2],
+) {
     scored.sort_by(|a, b| a.0.total_cmp(&b.0));
-    println!(
-        "| Mixes | Runs | Mean | At 99.9% or more | Under 90% | Worst |\n|---|--:|--:|--:|--:|--:|"
-    );
-    for (name, has_polls) in [("No polls", false), ("With polls", true)] {
-        let scores: Vec<f64> = scored
-            .iter()
-            .filter(|it| it.1 == has_polls)
-            .map(|it| it.0)
-            .collect();
+    let _whole = std::io::stdout().lock();
+    println!("| {title} | Number | Mean | At {good} or more | Under {bad} | Worst |");
+    println!("|---|--:|--:|--:|--:|--:|");
+    for (name, group) in groups {
+        let members = scored.iter().filter(|it| it.1 == group);
+        let scores: Vec<f64> = members.map(|it| it.0).collect();
         let percent = |part: f64| 100.0 * part / scores.len() as f64;
         let under = |bar: f64| percent(scores.partition_point(|&score| score < bar) as f64);
         println!(
             "| {name} | {} | {:.2}% | {:.1}% | {:.1}% | {:.1}% |",
             scores.len(),
             percent(scores.iter().sum()),
-            100.0 - under(0.999),
-            under(0.9),
+            100.0 - under(good),
+            under(bad),
             100.0 * scores[0],
         );
     }
@@ -66,8 +66,31 @@ fn report_mixes() {
     println!();
 }
 
+fn report_mixes() {
+    let scored = MIXES
+        .map(lab::mix)
+        .filter_map(|mix| Some((mix.score()?, mix.has_polls, mix.description)));
+    let groups = [("No polls", false), ("With polls", true)];
+    report("Mixes", scored.collect(), groups, [0.999, 0.9]);
+}
+
+fn report_histories() {
+    let mut scored = Vec::new();
+    for history in HISTORIES.map(lab::history) {
+        for (index, (is_overload, score)) in history.scores().into_iter().enumerate() {
+            let description = format!("phase {} of {}", index + 1, history.description);
+            scored.push((score.min(1.0), is_overload, description));
+        }
+    }
+    let groups = [("Under capacity", false), ("Overloaded", true)];
+    report("Phases", scored, groups, [0.99, 0.9]);
+}
+
 fn main() {
-    report_mixes();
+    std::thread::scope(|scope| {
+        scope.spawn(report_mixes);
+        report_histories();
+    });
     let tuned = std::thread::spawn(|| scores(0));
     let [unseen, told] = scores(1);
     let [tuned, _] = tuned.join().unwrap();

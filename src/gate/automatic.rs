@@ -17,6 +17,9 @@ const MAX_REVIEW_INTERVAL: Nanos = SECOND / 4;
 /// no more often than once in this many latencies. The second is the most lent.
 const LATENCIES_PER_LOAN: f64 = 1.5;
 const MAX_EXTRA_SLOTS: u32 = 8;
+/// When idle requests prove to do work, the limit is learnt afresh, unless more than this many slots are held for
+/// each of them. So few have hardly changed what the service showed.
+const HOLDERS_FOR_EACH_RECALLED: u32 = 4;
 /// In an overload a waiter is given up on after this many times the wait at the onset, and no
 /// sooner than the bound.
 const OVERLOAD_WAIT_ONSETS: u32 = 3;
@@ -187,8 +190,10 @@ impl<T> Gate<T> {
         if let Some(recall) = self.idle_detector.take_recall(now) {
             self.idle -= recall.requests;
             self.in_flight += recall.requests;
-            self.limit.restart(now, recall.borne);
-            self.estimates.forget_service();
+            if HOLDERS_FOR_EACH_RECALLED * recall.requests >= self.in_flight {
+                self.limit.restart(now, recall.borne);
+                self.estimates.forget_service();
+            }
         }
     }
 

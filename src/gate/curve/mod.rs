@@ -35,6 +35,9 @@ const SHAPE_STAYS: f64 = 0.6;
 const JUMP_DENSITY: f64 = 0.3;
 /// The variance that the logarithm of the service time gains in each round, as its mix of requests drifts.
 const DRIFT: f64 = 0.008 * 0.008;
+/// A new endpoint's cost comes from one answer, and has this standard error as a logarithm. It tells most where that
+/// endpoint took nearly all of a round.
+const NEW_ENDPOINT_ERROR: f64 = 2.0;
 /// A round this many standard deviations from every likely curve is held back until the next one bears it out.
 const SURPRISE: f64 = 3.0;
 /// How many rounds the estimate of their scatter remembers.
@@ -165,9 +168,11 @@ impl Curve {
     fn learn(&mut self, mut evidence: Evidence) {
         self.costs.end_round();
         // A new kind's cost is a guess, which may shift the scale of service times.
+        let shift = evidence.novelty.of_kinds.powi(2)
+            + (NEW_ENDPOINT_ERROR * evidence.novelty.of_endpoints.powi(2)).powi(2);
         self.beliefs
             .iter_mut()
-            .for_each(|belief| belief.variance += evidence.novelty.of_kinds.powi(2));
+            .for_each(|belief| belief.variance += shift);
         if let Some(best) = self.likeliest() {
             let belief = self.beliefs[best];
             let error = implied_log_service(&CANDIDATES[best], &evidence) - belief.log_service;

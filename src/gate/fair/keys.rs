@@ -4,6 +4,7 @@
 //! and of one that was seen only once before any other. So a flood of new keys displaces its own.
 
 use super::decay::{Decay, faded};
+use super::drift::Drift;
 use crate::gate::{Nanos, Slot};
 
 const WAYS: usize = 4;
@@ -116,6 +117,7 @@ pub struct Keys {
     multiplier: u32,
     decay: Decay,
     quick_decay: Decay,
+    pub drift: Drift,
 }
 
 impl Entry {
@@ -144,6 +146,7 @@ impl Keys {
             multiplier: salt | 1,
             decay: Decay::new(now, horizon_seconds),
             quick_decay: Decay::new(now, horizon_seconds / f64::from(SURGE_HORIZONS)),
+            drift: Drift::new(),
         }
     }
 
@@ -248,7 +251,7 @@ impl Keys {
             entry.samples = PRIOR_SAMPLES;
         }
         let cost = if entry.cost > 0.0 {
-            entry.cost
+            entry.cost * self.drift.factor()
         } else {
             mean_cost
         };
@@ -337,7 +340,7 @@ impl Keys {
         let Some(entry) = self.entry(slot.key_index, slot.key) else {
             return 0.0;
         };
-        let before = entry.cost * f32::from(entry.samples >= KNOWN_SAMPLES);
+        let (expected, is_known) = (entry.cost, entry.samples >= KNOWN_SAMPLES);
         entry.used += used;
         if entry.cost == 0.0 {
             entry.cost = mean_cost;
@@ -349,7 +352,11 @@ impl Keys {
         if is_calm && entry.samples >= CALM_SAMPLES {
             entry.calm_cost = (entry.cost.to_bits() >> 16) as u16;
         }
-        before
+        if expected > 0.0 {
+            self.drift.answered(cost, expected);
+        }
+        // A drift upwards may be one costly key's doing, and must not make the others look costly.
+        expected * self.drift.factor().min(1.0) * f32::from(is_known)
     }
 
     pub fn heaviest(&self, now: Nanos, count: usize) -> Vec<KeyUse> {

@@ -11,6 +11,7 @@
 
 mod costly;
 mod decay;
+mod drift;
 mod keys;
 mod ranking;
 mod retries;
@@ -52,7 +53,7 @@ const ALONE: f32 = 0.97;
 const NOTABLE_COST: f32 = 2.0;
 /// A key that has been seen in a calm costs at most this many times what it did then, unless it is
 /// costlier than the rest.
-const CALM_COST_MARGIN: f32 = 2.0;
+const CALM_COST_MARGIN: f32 = 1.5;
 /// Each refusal too many or too few moves the share by this much, up to the bound.
 const CORRECTION_GAIN: f64 = 0.002;
 const MAX_CORRECTION: f64 = 0.3;
@@ -255,7 +256,10 @@ impl Fairness {
     fn discount(&self, demand: &Demand) -> f32 {
         let cheapness = self.ranking.relative(demand.cost).min(1.0);
         if demand.calm_cost > 0.0 && cheapness < 1.0 {
-            (CALM_COST_MARGIN * demand.calm_cost / demand.cost).min(1.0)
+            // One that is hardly cheaper than the rest has only slowed with the service.
+            (CALM_COST_MARGIN * demand.calm_cost / demand.cost)
+                .min(1.0)
+                .max(cheapness * cheapness)
         } else {
             cheapness.sqrt()
         }
@@ -265,6 +269,7 @@ impl Fairness {
     fn refresh(&mut self, now: Nanos, slots: u32) {
         let horizon = (HORIZON_SLOT_TIMES * self.cost.mean).max(MIN_HORIZON_SECONDS);
         self.keys.set_horizon(horizon);
+        self.keys.drift.review();
         self.ranking.refresh(now, slots as f32);
     }
 

@@ -19,7 +19,7 @@ use crate::gate::{Nanos, Slot};
 /// by which that grows: where the excess is plainly a wait, and where it may be the price of more
 /// throughput, as in batching.
 const BORNE_AS_WAIT: (f64, f64) = (1.25, 0.55);
-const BORNE: (f64, f64) = (3.0, 0.15);
+const BORNE: (f64, f64) = (3.0, 0.05);
 /// The second is lower by this power of e for each unit by which the response to probes has risen.
 const RESPONSE_EFFECT: f64 = 1.75;
 /// The load is a moving average with this gain, and counts up to the bound.
@@ -36,6 +36,8 @@ const DOUBTED: f64 = 1.8;
 const CROWDED: f64 = 1.5;
 /// Above this one every instance lowers its limit, so a latency that stays there is the service's own.
 const UNBEARABLE: f64 = 4.1;
+/// Above this one an instance gives up its share too, since only a fall can show that.
+const SHARE_KEPT_UNDER: f64 = 5.0;
 /// It never holds the limit under this, where a wrong baseline would cost half of the service.
 const MIN_CEILING: f64 = 2.0;
 /// In one round the limit moves by this power of the room for more latency, so that a fleet's limits do
@@ -98,9 +100,11 @@ pub struct Inflation {
 impl Inflation {
     /// The highest limit that latency allows.
     pub fn ceiling(&self) -> f64 {
-        self.ceiling.map_or(f64::MAX, |ceiling| {
-            (ceiling.max(MIN_CEILING)).max(self.share.least_limit(&self.baseline))
-        })
+        match self.ceiling {
+            None => f64::MAX,
+            Some(ceiling) if self.ratio() >= SHARE_KEPT_UNDER => ceiling.max(MIN_CEILING),
+            Some(ceiling) => (ceiling.max(MIN_CEILING)).max(self.share.least_limit(&self.baseline)),
+        }
     }
 
     /// The usual latency over the unloaded one.

@@ -61,13 +61,11 @@ pub fn mix(seed: u64) -> Mix {
         let rate = (mix.capacity() * log_uniform(0.02, 0.5, random)).min(300.0);
         mix.add_side_traffic(Target::Broken, BROKEN, rate, random);
     }
-    let mut world = World::new(kind, size, mix.world.jobs, mix.world.patience);
-    world.seed = seed;
+    mix.world.seed = seed;
     if random.u32(..6) == 0 {
-        world.instances = random.usize(2..=4);
-        mix.description += &format!(", {} instances", world.instances);
+        mix.world.instances = random.usize(2..=4);
+        mix.description += &format!(", {} instances", mix.world.instances);
     }
-    mix.world = world;
     if random.u32(..5) == 0 {
         mix.add_pauses(random);
     }

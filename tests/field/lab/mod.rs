@@ -1,5 +1,6 @@
 //! Services and clients in virtual time, written apart from the product, with its gate between them.
 
+mod changes;
 mod family;
 mod mixes;
 pub mod questions;
@@ -7,5 +8,6 @@ pub mod service;
 pub mod traffic;
 pub mod world;
 
+pub use changes::{History, history};
 pub use family::{Member, log_uniform, member};
 pub use mixes::{Mix, mix};

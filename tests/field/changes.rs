@@ -1,0 +1,101 @@
+//! The defaults before a service that slows, stalls or recovers while it is in use.
+
+use fastrand::Rng;
+use spillway::gate::Settings;
+
+use crate::lab::history;
+use crate::lab::service::Kind;
+use crate::lab::traffic::{Spread, arrivals, jobs};
+use crate::lab::world::World;
+use crate::scenarios::scenario;
+
+/// 16 workers of 20 ms, which can answer 800 requests a second, and whose speed changes at these times.
+fn pool(phases: &[(f64, f64)], speeds: &[(f64, f64)], clients: u64, seed: u64) -> World {
+    let random = &mut Rng::with_seed(seed);
+    let times = arrivals(phases, 1, random);
+    let mut jobs = jobs(times, 0.02, Spread::Lognormal(0.5), random);
+    jobs.iter_mut()
+        .for_each(|job| job.client = random.u64(..clients));
+    World {
+        changes: speeds.iter().map(|&(at, speed)| (at, 16, speed)).collect(),
+        seed,
+        ..World::new(Kind::Pool, 16, jobs, 2.0)
+    }
+}
+
+/// Answers in time to the requests of these seconds, in a second.
+fn answer_rate(world: &World, during: std::ops::Range<f64>) -> f64 {
+    let outcome = world.run(&Settings::automatic());
+    let (_, answered) = outcome.among(world, |job| during.contains(&job.at));
+    answered.len() as f64 / (during.end - during.start)
+}
+
+#[test]
+fn a_service_that_slows_in_the_middle_of_a_surge_keeps_its_workers_busy() {
+    for (seed, speed) in (0..).zip([0.5, 0.4, 0.33, 0.28, 0.25, 0.22, 0.2]) {
+        for kind in [Kind::Pool, Kind::Cores { thrash: 0.0 }] {
+            let world = World {
+                kind,
+                ..pool(&[(3.0, 300.0), (22.0, 1100.0)], &[(9.0, speed)], 1, seed)
+            };
+            let share = answer_rate(&world, 10.0..25.0) / (800.0 * speed);
+            assert!(share > 0.9, "{kind:?} at {speed} of its speed: {share}");
+        }
+    }
+}
+
+#[test]
+fn a_slowdown_is_an_overload_however_many_clients_share_the_traffic() {
+    for (seed, clients) in (0..).zip([1, 10, 40, 200, 1000]) {
+        let world = pool(
+            &[(20.0, 600.0), (20.0, 150.0)],
+            &[(20.0, 0.125)],
+            clients,
+            seed,
+        );
+        let share = answer_rate(&world, 27.0..40.0) / 100.0;
+        assert!(share > 0.9, "{clients} clients: {share}");
+    }
+}
+
+#[test]
+fn a_stall_does_not_lower_the_limit() {
+    for seed in 0..12 {
+        let length = [0.3, 0.8, 1.5][seed as usize % 3];
+        let speeds = [(4.0, 1e-6), (4.0 + length, 1.0)];
+        let mut lowest = u32::MAX;
+        pool(&[(8.0, 400.0)], &speeds, 1, seed).watch(&Settings::automatic(), |at, gates| {
+            let gauges = gates[0].gauges();
+            if at > 4.0 && !gauges.limit_reason.is_probe() {
+                lowest = lowest.min(gauges.limit);
+            }
+        });
+        assert!(lowest >= 14, "seed {seed}: {lowest}");
+    }
+}
+
+#[test]
+fn a_batch_that_can_keep_up_is_seldom_held_down_for_its_latency() {
+    let loses = |seed: &u64| {
+        let (world, goals) = scenario("surge within a batch", *seed);
+        goals[0].score(&world, &world.run(&Settings::automatic())).0 < goals[0].share
+    };
+    let losing = (0..60).filter(loses).count();
+    assert!(losing <= 3, "{losing} of 60");
+}
+
+/// `cargo bench --bench family` has more.
+#[test]
+fn a_slice_of_the_histories_has_no_collapse() {
+    let quick = (0..90)
+        .map(history)
+        .filter(|it| it.world.jobs.len() < 40_000);
+    let mut phases = 0;
+    for history in quick {
+        for (_, score) in history.scores() {
+            assert!(score > 0.8, "{score}: {}", history.description);
+            phases += 1;
+        }
+    }
+    assert!(phases > 200, "only {phases} phases");
+}
