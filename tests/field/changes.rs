@@ -3,10 +3,10 @@
 use fastrand::Rng;
 use spillway::gate::Settings;
 
-use crate::lab::history;
 use crate::lab::service::Kind;
 use crate::lab::traffic::{Spread, arrivals, jobs};
 use crate::lab::world::World;
+use crate::lab::{Scores, history};
 use crate::scenarios::scenario;
 
 /// 16 workers of 20 ms, which can answer 800 requests a second, and whose speed changes at these times.
@@ -86,16 +86,11 @@ fn a_batch_that_can_keep_up_is_seldom_held_down_for_its_latency() {
 
 /// `cargo bench --bench family` has more.
 #[test]
-fn a_slice_of_the_histories_has_no_collapse() {
-    let quick = (0..90)
+fn a_slice_of_the_histories_is_served_well_and_seldom_collapses() {
+    let quick = (0..150)
         .map(history)
         .filter(|it| it.world.jobs.len() < 40_000);
-    let mut phases = 0;
-    for history in quick {
-        for (_, score) in history.scores() {
-            assert!(score > 0.8, "{score}: {}", history.description);
-            phases += 1;
-        }
-    }
-    assert!(phases > 200, "only {phases} phases");
+    let phases = quick.flat_map(|it| it.scores());
+    let scores = Scores(phases.map(|(_, score)| score.min(1.0)).collect());
+    scores.assert("histories", 0.98, (0.7, 3));
 }

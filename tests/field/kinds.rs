@@ -6,7 +6,7 @@ use spillway::gate::Settings;
 use crate::lab::service::Kind;
 use crate::lab::traffic::{Job, Pollers, Spread, Target, aimed, arrivals, jobs};
 use crate::lab::world::{Outcome, World};
-use crate::lab::{Mix, log_uniform, mix};
+use crate::lab::{Mix, Scores, log_uniform, mix};
 
 const MAIN: u32 = 1;
 const OTHER: u32 = 9;
@@ -16,19 +16,6 @@ fn scores<const N: usize>(run: fn(&mut Rng) -> [f64; N]) -> [Scores; N] {
     let seeds = (0..100_u64).map(|seed| seed.wrapping_mul(0x2545_f491_4f6c_dd1d));
     let runs: Vec<_> = seeds.map(|seed| run(&mut Rng::with_seed(seed))).collect();
     std::array::from_fn(|index| Scores(runs.iter().map(|run| run[index].min(1.0)).collect()))
-}
-
-struct Scores(Vec<f64>);
-
-impl Scores {
-    #[track_caller]
-    fn assert(&self, what: &str, least_mean: f64, (bar, most_under): (f64, usize)) {
-        let mean = self.0.iter().sum::<f64>() / self.0.len() as f64;
-        let under = self.0.iter().filter(|&&score| score < bar).count();
-        let found = format!("{what}: a mean of {mean:.3}, and {under} under {bar}");
-        println!("{found}");
-        assert!(mean >= least_mean && under <= most_under, "{found}");
-    }
 }
 
 fn steady(phases: &[(f64, f64)], mean: f64, random: &mut Rng) -> Vec<Job> {
@@ -145,10 +132,10 @@ fn a_new_endpoint_whose_first_answer_is_quick_by_luck_does_not_look_like_a_slowd
 }
 
 #[test]
-fn a_knee_that_is_far_too_low_is_probed_boldly() {
-    // It is put at 1, on a pool of 170. Ordinary probes alone take half of the run to leave it.
+fn slow_requests_that_pile_up_beside_quick_answers_do_not_put_the_knee_at_one() {
+    // A pool of 170, on which only health checks have held slots when two slower endpoints begin.
     let score = mix(14_208).score().unwrap();
-    assert!(score > 0.7, "{score}");
+    assert!(score > 0.99, "{score}");
 }
 
 /// A surge of requests that take seconds, such as generated text, beside health checks that need no worker.

@@ -9,6 +9,9 @@ use crate::gate::{Nanos, float};
 /// Answers have slowed if they take this many times as long as before. Until they have, requests that pile up are not
 /// taken for saturation.
 const SLOWED: f64 = 1.5;
+/// If they are in flight for this many times longer still, they are of a slower kind. The time with many in flight
+/// and no more answers then says nothing of the curve.
+const PILED_UP: f64 = 1.4;
 /// No round is taken to be more exact than this, since no real service follows its curve more closely.
 const MODEL_ERROR: f64 = 0.03;
 /// The correction for unsteady traffic is of the first order. It leaves these shares of a small and a large disagreement.
@@ -305,9 +308,12 @@ impl Round {
             quick: self.quickest.among(self.starts.lengths.count),
             visits: visits.collect(),
             variance: noise / answers + MODEL_ERROR * MODEL_ERROR + left_over * left_over,
-            slope_weight: self
-                .slope_weight(in_flight, unsteadiness, variability)
-                .min(MAX_SLOPE_ANSWERS / answers),
+            slope_weight: if by_little > PILED_UP * credited {
+                0.0
+            } else {
+                self.slope_weight(in_flight, unsteadiness, variability)
+                    .min(MAX_SLOPE_ANSWERS / answers)
+            },
         }
     }
 

@@ -25,11 +25,6 @@ const RESPONSE_EFFECT: f64 = 1.75;
 /// The load is a moving average with this gain, and counts up to the bound.
 const MAX_LOAD: f64 = 6.0;
 const LOAD_GAIN: f64 = 0.5;
-/// Under this multiple nothing has slowed. A load far above capacity then suggests that the knee is wrong, so a higher
-/// probe goes to this share of what the load asks for, up to the bound.
-const UNSLOWED: f64 = 1.05;
-const BOLD_SHARE: f64 = 0.2;
-const BOLDEST: f64 = 3.0;
 /// Above this multiple, lower limits are probed.
 const DOUBTED: f64 = 1.8;
 /// Above this one, an instance with no queue of its own may have crowded the others out.
@@ -115,15 +110,6 @@ impl Inflation {
     /// Whether latency is high enough to suggest a queue inside the service.
     pub fn is_doubted(&self) -> bool {
         self.ratio() > DOUBTED
-    }
-
-    /// The least multiple of the limit that a higher probe should try.
-    pub fn least_rise(&self) -> f64 {
-        if self.ratio() < UNSLOWED {
-            (BOLD_SHARE * self.load).min(BOLDEST)
-        } else {
-            0.0
-        }
     }
 
     /// Whether a round with `rate` arrivals in a second was slowed by a surge, calm as it may have been here.
@@ -236,8 +222,8 @@ impl Inflation {
     }
 
     #[inline]
-    pub fn answered(&mut self, now: Nanos, slot: &Slot, cost: f64) {
-        if self.response.answered(now, slot, cost) && self.response.get() < WORKING {
+    pub fn answered(&mut self, now: Nanos, slot: &Slot, cost: f64, in_flight: u32) {
+        if self.response.answered(now, slot, cost, in_flight) && self.response.get() < WORKING {
             self.baseline.raise_by(BASELINE_STEP);
         }
     }

@@ -74,8 +74,6 @@ pub struct Prospects<'a> {
     /// That keeps the limit under what the curve would have.
     pub held_by_latency: bool,
     pub may_rise: bool,
-    /// The load is far above what the curve allows, and yet nothing has slowed.
-    pub knee_in_doubt: bool,
 }
 
 /// The windows in which probes are made.
@@ -106,15 +104,14 @@ impl Schedule {
     /// The probe for the window that `now` lies in.
     pub fn probe(&self, now: Nanos, prospects: &Prospects) -> Option<Probe> {
         let choice = prospects.choice;
-        let cycle = if prospects.knee_in_doubt || choice.higher > UNSURE * choice.lower {
+        let cycle = if choice.higher > UNSURE * choice.lower {
             CYCLE / 2
         } else {
             CYCLE
         };
         let window = now / self.window;
         if window % cycle == cycle - 1 {
-            let is_due = prospects.knee_in_doubt
-                || choice.loss_from_higher < COSTLY_RISE
+            let is_due = choice.loss_from_higher < COSTLY_RISE
                 || (window + 1).is_multiple_of(CYCLES_APART_FOR_LATENCY * CYCLE);
             return (prospects.may_rise && is_due).then_some(Probe::Higher);
         }

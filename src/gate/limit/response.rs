@@ -64,9 +64,9 @@ impl Response {
         });
     }
 
-    /// Returns whether a probe has just been measured.
+    /// `in_flight` includes this request. Returns whether a probe has just been measured.
     #[inline]
-    pub fn answered(&mut self, now: Nanos, slot: &Slot, cost: f64) -> bool {
+    pub fn answered(&mut self, now: Nanos, slot: &Slot, cost: f64, in_flight: u32) -> bool {
         let Some(meter) = &mut self.meter else {
             return false;
         };
@@ -74,7 +74,8 @@ impl Response {
             let for_each_unit = float((now - slot.started).max(1)) / cost;
             meter.work += cost;
             meter.answers += 1.0;
-            meter.sums.in_flight += cost * f64::from(slot.in_flight);
+            // One that outlasts the probe has had more company than it began with.
+            meter.sums.in_flight += cost * f64::from(slot.in_flight).midpoint(in_flight.into());
             meter.sums.log_latency += cost * rough_log(for_each_unit as f32);
         }
         self.meter

@@ -21,10 +21,8 @@ const DEVIATIONS: f64 = 0.8;
 /// few, so the narrowing must be of more standard errors.
 const FIRST_ANSWERS: f64 = 9.0;
 const DEVIATIONS_FROM_FIRST: f64 = 2.0;
-/// A wait that multiplies latencies narrows their spread by about as much. It may be this many times that,
-/// after this many standard errors.
+/// A wait that multiplies latencies narrows their spread by about as much. It may be this many times that.
 const WAIT_MARGIN: f64 = 1.5;
-const WAIT_DEVIATIONS: f64 = 2.0;
 /// Of the services that neither batch nor thrash, this share has a queue. The rest share their cores.
 const POOLS: f64 = 0.6;
 /// No curve is made less likely than by this factor, so that throughput has the last word.
@@ -90,9 +88,7 @@ impl Spread {
             (self.first, DEVIATIONS_FROM_FIRST)
         };
         let (narrowing, noise) = self.busy.narrowing_from(before)?;
-        let error = noise.sqrt();
-        (narrowing > deviations * error)
-            .then(|| WAIT_MARGIN * (narrowing + WAIT_DEVIATIONS * error).exp())
+        (narrowing > deviations * noise.sqrt()).then(|| WAIT_MARGIN * narrowing.exp())
     }
 
     /// How well each curve explains the spread, from `LEAST_WEIGHT` to about 1.

@@ -4,10 +4,12 @@ mod changes;
 mod family;
 mod mixes;
 pub mod questions;
+mod scores;
 pub mod service;
 pub mod traffic;
 pub mod world;
 
-pub use changes::{History, history};
+pub use changes::history;
 pub use family::{Member, log_uniform, member};
 pub use mixes::{Mix, mix};
+pub use scores::Scores;

@@ -273,7 +273,8 @@ impl Automatic {
             cold.answered(now, slot);
         }
         let ceiling_moved = self.shedding.answered(now, slot.in_flight);
-        self.inflation.answered(now, slot, cost);
+        self.inflation
+            .answered(now, slot, cost, demand.in_flight + 1);
         if ending == Ending::Unwanted || slot.deadline.is_some_and(|end| now > end) {
             self.late_in_round += cost;
         }
@@ -414,11 +415,7 @@ impl Automatic {
         let base = base.max(self.harmless);
         let (current, reason) = match self.probe.zip(self.choice.as_ref()) {
             Some((probe @ Probe::Higher, choice)) => {
-                let least = base * self.inflation.least_rise();
-                (
-                    probe.limit(base, choice).max(least),
-                    LimitReason::ProbingHigher,
-                )
+                (probe.limit(base, choice), LimitReason::ProbingHigher)
             }
             Some((probe, choice)) => (probe.limit(base, choice), LimitReason::ProbingLower),
             None => (base, reason),

@@ -110,7 +110,6 @@ impl Automatic {
             settled: !self.reach.is_searching(),
             inflated: self.inflation.is_doubted(),
             held_by_latency,
-            knee_in_doubt: self.inflation.least_rise() > probes::HIGHEST,
             may_rise: self.inflation.ceiling() > self.base + 1.0
                 && (self.late < LATE || !is_past_knee)
                 && !self.is_falling()
