@@ -144,6 +144,15 @@ mod tests {
     }
 
     #[test]
+    fn a_lull_in_one_early_step_does_not_hide_a_burden_for_good() {
+        let with_a_lull = |idle: f64| {
+            let is_lull = (5.0..=12.0).contains(&idle);
+            ((idle / 8.0).max(1.0), if is_lull { 0.7 } else { 1.0 })
+        };
+        assert!(is_shown(20_000_000, 3000.0, with_a_lull));
+    }
+
+    #[test]
     fn a_few_are_not_blamed_for_the_slowing_of_many() {
         let shared_cores = |idle: f64| ((idle / 8.0).max(1.0), 1.0);
         assert!(!is_shown(20_000_000, 20_000.0, shared_cores));
