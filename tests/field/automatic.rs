@@ -49,6 +49,16 @@ fn every_scenario_meets_its_goals() {
 }
 
 #[test]
+fn a_few_slow_workers_are_seldom_left_with_a_long_queue_inside() {
+    let is_slow = |seed: &u64| {
+        let (world, goals) = scenario("slow", *seed);
+        goals[0].score(&world, &world.run(&Settings::automatic())).1 > goals[0].median
+    };
+    let slow = (0..200).filter(is_slow).count();
+    assert!(slow <= 6, "{slow} of 200");
+}
+
+#[test]
 fn the_scenarios_of_overload_collapse_without_a_gate() {
     for name in ["cpu", "cold", "slow", "wide", "batch", "fleet"] {
         let (world, goals) = scenario(name, 1);
@@ -190,6 +200,7 @@ fn goodput(world: &World, (from, to): (f64, f64), capacity: f64) -> f64 {
 
 #[test]
 fn a_cold_start_does_not_bury_its_first_requests_in_a_crowd() {
+    let mut total = 0.0;
     for (size, mean) in [(16, 0.3), (40, 0.5), (100, 1.5)] {
         let capacity = f64::from(size) / mean;
         for seed in 0..8 {
@@ -202,8 +213,10 @@ fn a_cold_start_does_not_bury_its_first_requests_in_a_crowd() {
                 found > 0.8,
                 "{size} cores of {mean} s, seed {seed}: {found}"
             );
+            total += found;
         }
     }
+    assert!(total / 24.0 > 0.9, "a mean of {}", total / 24.0);
 }
 
 #[test]

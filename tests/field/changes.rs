@@ -75,6 +75,32 @@ fn a_stall_does_not_lower_the_limit() {
 }
 
 #[test]
+fn a_knee_that_the_service_has_outgrown_does_not_hold_a_surge_back() {
+    let served = |seed: u64| {
+        let random = &mut Rng::with_seed(seed);
+        let (size, mean) = [(4, 0.05), (8, 0.2), (24, 0.5)][seed as usize % 3];
+        let capacity = f64::from(size) / mean;
+        // A busy calm shows the knee. The service then grows eightfold, and its traffic fivefold.
+        let calm = 1500.0 / capacity;
+        let phases = [
+            (calm, 0.75 * capacity),
+            (100.0 * mean + 5.0, 3.75 * capacity),
+        ];
+        let times = arrivals(&phases, 1, random);
+        let jobs = jobs(times, mean, Spread::Lognormal(0.5), random);
+        let world = World {
+            changes: vec![(calm, 8 * size, 1.0)],
+            seed,
+            ..World::new(Kind::Cores { thrash: 0.1 }, size, jobs, 30.0 * mean + 3.0)
+        };
+        let outcome = world.run(&Settings::automatic());
+        let (offered, answered) = outcome.among(&world, |job| job.at > calm);
+        answered.len() as f64 / offered as f64
+    };
+    Scores((0..60).map(served).collect()).assert("after growth", 0.985, (0.9, 0));
+}
+
+#[test]
 fn a_batch_that_can_keep_up_is_seldom_held_down_for_its_latency() {
     let loses = |seed: &u64| {
         let (world, goals) = scenario("surge within a batch", *seed);

@@ -54,9 +54,19 @@ impl Learner {
         self.variability.get()
     }
 
+    /// `None` until it is known.
+    pub fn cost_of(&self, kind: Kind) -> Option<f64> {
+        self.curve.costs.of(kind)
+    }
+
+    /// See [`Variability::noise`].
+    pub fn noise(&self) -> f64 {
+        self.variability.noise()
+    }
+
     /// The seconds that a request of this kind took in the last round, once its cost is known.
     pub fn latency_of(&self, kind: Kind) -> Option<f64> {
-        Some(self.curve.costs.of(kind)? * self.last_latency)
+        Some(self.cost_of(kind)? * self.last_latency)
     }
 
     /// Whether so little has been seen that the service may yet prove to take `rate` requests a second.

@@ -104,6 +104,9 @@ pub struct Round {
     /// Of the logarithms of the answers' latencies, for each unit of cost.
     logs: Moments,
     logs_by_cost: f64,
+    /// The last of them, and the sum of the squares of the steps from each to the next.
+    last_log: Option<f64>,
+    log_steps: f64,
     starts: Gaps,
     ends: Gaps,
 }
@@ -129,6 +132,8 @@ pub struct Evidence {
     pub log_latency: f64,
     /// The variance of the logarithm of those latencies.
     pub log_variance: f64,
+    /// The same from the differences between neighbouring answers, which leaves out what they share.
+    pub local_variance: f64,
     /// Each node that was visited.
     pub(super) visits: Vec<Visit>,
     /// Of the logarithm of the service time that the round gives.
@@ -212,6 +217,7 @@ impl Round {
         let log = rough_log(for_each_unit);
         self.logs.add(log);
         self.logs_by_cost += cost * log;
+        self.log_steps += (log - self.last_log.replace(log).unwrap_or(log)).powi(2);
         self.ends.add(now);
     }
 
@@ -305,6 +311,7 @@ impl Round {
             novelty: Novelty::default(),
             log_latency: self.logs_by_cost / self.work,
             log_variance: self.logs.variance(),
+            local_variance: self.log_steps / 2.0 / (self.logs.count - 1.0).max(1.0),
             quick: self.quickest.among(self.starts.lengths.count),
             visits: visits.collect(),
             variance: noise / answers + MODEL_ERROR * MODEL_ERROR + left_over * left_over,

@@ -81,6 +81,13 @@ impl Baseline {
         }
     }
 
+    /// Lowers it to no more than `latency`, unless it comes from a calm.
+    pub fn bound_guess(&mut self, latency: f64) {
+        if self.is_guess() {
+            self.unloaded = self.unloaded.min(latency);
+        }
+    }
+
     /// Whether it comes from no calm, as after a start in an overload. Each instance then has its own.
     pub fn is_guess(&self) -> bool {
         self.calm.is_none()

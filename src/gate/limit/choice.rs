@@ -3,6 +3,7 @@
 
 use std::sync::LazyLock;
 
+use super::first::Bound;
 use super::quick::QuickAnswers;
 use super::spread::Spread;
 use crate::gate::curve::{Candidate, Curve, Fit, NODES, in_flight_at, locate, weighted_quantiles};
@@ -17,7 +18,7 @@ const CROWD: f64 = 2.0;
 const LEAST_IN_TIME: f64 = 0.01;
 /// Up to this far past the knee, latency costs nothing. Workers then never idle while a slot
 /// changes hands, and a service that has grown shows it without an experiment.
-const HEADROOM: f64 = 1.25;
+const HEADROOM: f64 = 1.17;
 const SPARE_SLOTS: f64 = 0.6;
 /// Nor does a queue of this many seconds inside the service, which no client would notice.
 const UNNOTICED_WAIT: f64 = 0.002;
@@ -65,6 +66,8 @@ pub struct Symptoms {
     pub late: f64,
     /// The latency in multiples of the last calm's.
     pub slowdown: f64,
+    /// What the first requests of a cold start have shown.
+    pub first: Option<Bound>,
 }
 
 pub fn choose(
@@ -77,11 +80,13 @@ pub fn choose(
         in_flight,
         late,
         slowdown,
+        first,
     } = symptoms;
     let latency_cost = LATENCY_COST + LATENESS_COST * late as f32;
     let log_in_flight = &*LOG_IN_FLIGHT;
     let mut expected = [0.0f32; NODES];
     let weight = spread.weights();
+    let by_first = |time: f64| first.map_or(1.0, |it| it.weight(time / curve.mean_cost()));
     let mut favourites = Vec::new();
     for (candidate, probability, service_time) in curve.candidates() {
         let is_crowded = candidate.knee * CROWD < in_flight;
@@ -92,8 +97,12 @@ pub fn choose(
             (1.0 - late).max(LEAST_IN_TIME).powi(2)
         };
         let rarity = 1.0 + (service_time / RARE_SERVICE_TIME).powi(2);
-        let probability =
-            probability * weight(candidate) * quick.weight(candidate) * at_stake / rarity;
+        let probability = probability
+            * weight(candidate)
+            * quick.weight(candidate)
+            * by_first(service_time)
+            * at_stake
+            / rarity;
         let worth = Worth::new(candidate, service_time, latency_cost, log_in_flight);
         let share = probability as f32;
         for (node, sum) in expected.iter_mut().enumerate() {
@@ -109,15 +118,18 @@ pub fn choose(
         best = best.min(median);
     }
     let (mut gain_from_lower, mut loss_from_higher) = (0.0, 0.0);
+    let mut total = 0.0;
     for (fit, probability) in curve.fits() {
+        let probability = probability * by_first(fit.service_time);
+        total += probability;
         gain_from_lower += probability * loss_from_excess(&fit, best, late);
         loss_from_higher += probability * loss_from_excess(&fit, 2.0 * best, 0.0);
     }
     Some(Choice {
         best,
         knee: curve.quantile(KNEE_QUANTILE, |fit| fit.knee)?,
-        gain_from_lower,
-        loss_from_higher,
+        gain_from_lower: gain_from_lower / total,
+        loss_from_higher: loss_from_higher / total,
         lower,
         higher,
     })

@@ -10,6 +10,7 @@
 //! requests are sent. Until that shows, an instance keeps the `share` that it has been seen to use.
 
 use super::baseline::{Baseline, Point};
+use super::first::Bound;
 use super::response::{Means, Response, UNDECIDED};
 use super::share::Share;
 use crate::gate::curve::Evidence;
@@ -20,8 +21,11 @@ use crate::gate::{Nanos, Slot};
 /// throughput, as in batching.
 const BORNE_AS_WAIT: (f64, f64) = (1.25, 0.55);
 const BORNE: (f64, f64) = (3.0, 0.05);
-/// The second is lower by this power of e for each unit by which the response to probes has risen.
-const RESPONSE_EFFECT: f64 = 1.75;
+/// The second is higher by the first power of e for each unit by which the response to probes has fallen. It is lower
+/// by the second for each unit above the response of a batch whose latency has trebled.
+const RISE_EFFECT: f64 = 1.75;
+const FALL_EFFECT: f64 = 3.25;
+const OF_A_BATCH: f64 = 0.65;
 /// The load is a moving average with this gain, and counts up to the bound.
 const MAX_LOAD: f64 = 6.0;
 const LOAD_GAIN: f64 = 0.5;
@@ -75,6 +79,8 @@ pub struct Traffic {
     pub crowded: bool,
     /// If a queue shows inside the service, the highest multiple of the unloaded latency that it explains.
     pub queue_inside: Option<f64>,
+    /// What the first requests of a cold start have shown.
+    pub first: Option<Bound>,
 }
 
 /// How far latency stands above that of light traffic, and the ceiling on the limit that follows.
@@ -107,6 +113,11 @@ impl Inflation {
         self.baseline.inflation(self.baseline.usual.latency)
     }
 
+    /// A round's latency in multiples of light traffic's, if there has been any.
+    pub fn of_round(&self, evidence: &Evidence) -> Option<f64> {
+        (!self.baseline.is_guess()).then(|| self.baseline.inflation(evidence.latency))
+    }
+
     /// Whether latency is high enough to suggest a queue inside the service.
     pub fn is_doubted(&self) -> bool {
         self.ratio() > DOUBTED
@@ -128,6 +139,9 @@ impl Inflation {
                 share,
                 ..Self::default()
             };
+        }
+        if let Some(first) = traffic.first {
+            self.baseline.bound_guess(first.latency());
         }
         let change = (evidence.in_flight / self.baseline.usual.in_flight).ln();
         self.is_settled =
@@ -154,7 +168,9 @@ impl Inflation {
         if queue_inside {
             return at_load(BORNE_AS_WAIT);
         }
-        let effect = RESPONSE_EFFECT * (UNDECIDED - self.response.get());
+        let response = self.response.get();
+        let effect = RISE_EFFECT * (UNDECIDED - response).max(0.0)
+            - FALL_EFFECT * (response - OF_A_BATCH).max(0.0);
         (at_load(BORNE) * effect.exp()).clamp(at_load(BORNE_AS_WAIT), UNBEARABLE)
     }
 

@@ -4,7 +4,9 @@
 //! amendments:
 //!
 //! - before there is a curve, it follows demand (`cold`);
+//! - after a cold start, the first requests show how long the service takes at most (`first`);
 //! - it rises only so far past what has been tried (`reach`);
+//! - it takes a knee as real only once latency has risen past it (`proof`);
 //! - it keeps latency within a few times that of light traffic (`inflation`);
 //! - it stays under the number at which the service refuses requests itself (`shedding`);
 //! - it is moved up and down for a moment now and then (`probes`);
@@ -14,8 +16,10 @@ mod automatic;
 mod baseline;
 mod choice;
 mod cold;
+mod first;
 mod inflation;
 mod probes;
+mod proof;
 mod quick;
 mod reach;
 mod response;
@@ -309,7 +313,7 @@ impl ConcurrencyLimit {
             }
             return;
         };
-        if automatic.observe(now, slot, (ending, cost), demand, &mut self.learner) {
+        if automatic.observe(now, slot, (ending, kind, cost), demand, &mut self.learner) {
             self.apply();
         }
     }

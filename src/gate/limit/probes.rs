@@ -34,7 +34,7 @@ const NEAR_KNEE: f64 = 0.75;
 /// Bounds on the probes, as multiples of the limit: far enough from it to show a difference, and
 /// near enough to do little harm.
 const LOWEST: f64 = 0.4;
-const MAX_UNDER_KNEE: f64 = 0.75;
+const MAX_UNDER_KNEE: f64 = 0.8;
 const MIN_HIGHER: f64 = 1.15;
 pub const HIGHEST: f64 = 1.45;
 

@@ -3,6 +3,9 @@
 //! A queue inside the service adds about the same wait to every request, so their latencies draw
 //! together. A service that slows in any other way stretches them all alike. So this shows a queue at
 //! once, where throughput alone would take several probes.
+//!
+//! Under load the spread is measured between neighbouring answers. They have had the same wait, even while the limit
+//! moves and the wait with it. In a calm it is not: the answers to a burst come in order of their latencies.
 
 use crate::gate::curve::{Candidate, Evidence};
 
@@ -12,11 +15,13 @@ const BUSY_MEMORY: f64 = 60.0;
 /// Latencies that vary by less than this, as the variance of their logarithm, can hardly draw together.
 const MIN_VARIANCE: f64 = 0.06;
 /// A round that is more unsteady than this has latencies from several loads.
-const UNSTEADY: f64 = 0.3;
+const UNSTEADY: f64 = 0.45;
 /// The variance of the comparison that no number of answers removes.
 const MODEL_VARIANCE: f64 = 0.015;
 /// A narrowing of this many standard errors shows a queue.
 const DEVIATIONS: f64 = 0.8;
+/// With this many more, the queue is plain.
+const PLAIN: f64 = 0.7;
 /// A start in an overload has no calm. Its first answers stand in for one, up to this many. They are
 /// few, so the narrowing must be of more standard errors.
 const FIRST_ANSWERS: f64 = 9.0;
@@ -37,11 +42,11 @@ struct Pooled {
 }
 
 impl Pooled {
-    fn add(&mut self, evidence: &Evidence, memory: f64) {
+    fn add(&mut self, evidence: &Evidence, variance: f64, memory: f64) {
         let added = (evidence.answers - 1.0).max(1.0);
         self.answers = (self.answers + added).min(memory.max(added));
         let weight = added / self.answers;
-        self.variance += weight * (evidence.log_variance - self.variance);
+        self.variance += weight * (variance - self.variance);
         self.in_flight += weight * (evidence.in_flight - self.in_flight);
     }
 
@@ -67,28 +72,39 @@ impl Spread {
         if calm {
             self.busy = Pooled::default();
         } else if self.calm.answers == 0.0 && self.first.answers < FIRST_ANSWERS {
-            return self.first.add(evidence, CALM_MEMORY);
+            return self.first.add(evidence, evidence.log_variance, CALM_MEMORY);
         }
         if evidence.unsteadiness > UNSTEADY {
             return;
         }
         if calm {
-            self.calm.add(evidence, CALM_MEMORY);
+            self.calm.add(evidence, evidence.log_variance, CALM_MEMORY);
         } else {
-            self.busy.add(evidence, BUSY_MEMORY);
+            self.busy
+                .add(evidence, evidence.local_variance, BUSY_MEMORY);
         }
     }
 
     /// If latencies have drawn together by more than chance explains: the most times that such a queue
     /// could have multiplied them.
     pub fn queue(&self) -> Option<f64> {
+        self.queue_beyond(0.0)
+    }
+
+    /// Whether they have drawn together so far that chance is all but ruled out.
+    pub fn is_queue_plain(&self) -> bool {
+        self.queue_beyond(PLAIN).is_some()
+    }
+
+    fn queue_beyond(&self, more_deviations: f64) -> Option<f64> {
         let (before, deviations) = if self.calm.answers > 0.0 {
             (self.calm, DEVIATIONS)
         } else {
             (self.first, DEVIATIONS_FROM_FIRST)
         };
         let (narrowing, noise) = self.busy.narrowing_from(before)?;
-        (narrowing > deviations * noise.sqrt()).then(|| WAIT_MARGIN * narrowing.exp())
+        (narrowing > (deviations + more_deviations) * noise.sqrt())
+            .then(|| WAIT_MARGIN * narrowing.exp())
     }
 
     /// How well each curve explains the spread, from `LEAST_WEIGHT` to about 1.
@@ -125,11 +141,12 @@ mod tests {
     use super::*;
     use crate::gate::curve::Learner;
 
-    /// A steady round of 200 answers with 16 in flight, each of which waits for `wait` of a mean service time.
-    fn round(learner: &mut Learner, wait: f64) -> Evidence {
+    /// A steady round of 200 answers with 16 in flight, whose `latency` follows from their work and the share of
+    /// the round that is left. Both times are in mean service times.
+    fn round(learner: &mut Learner, latency: impl Fn(f64, f64) -> f64) -> Evidence {
         let (random, mut now) = (&mut fastrand::Rng::with_seed(1), learner.round.began);
-        for _ in 0..200 {
-            let latency = (1e7 * (wait + 0.2 + 1.6 * random.f64())) as u64;
+        for left in (0..200).rev().map(|left| f64::from(left) / 200.0) {
+            let latency = (1e7 * latency(0.2 + 1.6 * random.f64(), left)) as u64;
             now += latency / 16;
             learner.round.pass_time(latency / 16, 16);
             learner.answered(now, Default::default(), latency, 16, 16);
@@ -138,11 +155,23 @@ mod tests {
     }
 
     #[test]
+    fn a_queue_shows_while_it_drains_and_a_service_that_speeds_up_shows_none() {
+        let queued: fn(f64, f64) -> f64 = |work, left| work + 1.0 + 4.0 * left;
+        let shared: fn(f64, f64) -> f64 = |work, left| work * (2.0 + 4.0 * left);
+        for (latency, is_queued) in [(queued, true), (shared, false)] {
+            let (mut learner, mut spread) = (Learner::new(0), Spread::default());
+            spread.end_round(&round(&mut learner, |work, _| work), true);
+            spread.end_round(&round(&mut learner, latency), false);
+            assert_eq!(spread.is_queue_plain(), is_queued);
+        }
+    }
+
+    #[test]
     fn only_a_wait_that_all_share_counts_against_a_knee_above_the_traffic() {
         for (wait, is_queued) in [(0.0, false), (2.0, true)] {
             let (mut learner, mut spread) = (Learner::new(0), Spread::default());
-            spread.end_round(&round(&mut learner, 0.0), true);
-            spread.end_round(&round(&mut learner, wait), false);
+            spread.end_round(&round(&mut learner, |work, _| work), true);
+            spread.end_round(&round(&mut learner, |work, _| work + wait), false);
             let weights = spread.weights();
             let weight = |knee: f64| {
                 let mut candidates = learner.curve.candidates().map(|(candidate, ..)| candidate);

@@ -5,8 +5,10 @@ mod pace;
 use super::baseline::INSTANT;
 use super::choice::{self, Choice, Symptoms};
 use super::cold::{ColdStart, FIRST_LIMIT};
+use super::first::FirstRequests;
 use super::inflation::{Inflation, Traffic};
 use super::probes::{Probe, Schedule};
+use super::proof::Proof;
 use super::quick::QuickAnswers;
 use super::reach::{Reach, RoundKind};
 use super::shedding::Shedding;
@@ -57,6 +59,9 @@ pub struct Automatic {
     shedding: Shedding,
     spread: Spread,
     quick: QuickAnswers,
+    proof: Proof,
+    /// From a cold start until the first calm.
+    first: Option<FirstRequests>,
     stalls: Stalls,
     schedule: Schedule,
     probe: Option<Probe>,
@@ -109,6 +114,8 @@ impl Automatic {
             shedding: Shedding::default(),
             spread: Spread::default(),
             quick: QuickAnswers::default(),
+            proof: Proof::default(),
+            first: limit.is_none().then(FirstRequests::default),
             stalls: Stalls::default(),
             schedule: Schedule::new(now),
             probe: None,
@@ -138,6 +145,9 @@ impl Automatic {
     #[inline]
     pub fn started(&mut self, now: Nanos, in_flight: u32) {
         self.shedding.started(in_flight);
+        if let Some(first) = &mut self.first {
+            first.started(now);
+        }
         if let Some(cold) = &mut self.cold {
             cold.started(now);
         }
@@ -242,7 +252,7 @@ impl Automatic {
         &mut self,
         now: Nanos,
         slot: &Slot,
-        (ending, cost): (Ending, Option<f64>),
+        (ending, kind, cost): (Ending, Kind, Option<f64>),
         demand: Demand,
         learner: &mut Learner,
     ) -> bool {
@@ -272,6 +282,9 @@ impl Automatic {
         if let Some(cold) = &mut self.cold {
             cold.answered(now, slot);
         }
+        if let Some(first) = &mut self.first {
+            first.answered(now, slot, kind);
+        }
         let ceiling_moved = self.shedding.answered(now, slot.in_flight);
         self.inflation
             .answered(now, slot, cost, demand.in_flight + 1);
@@ -289,6 +302,10 @@ impl Automatic {
         self.cold = None;
         let limit = f64::from(demand.limit);
         let kind = self.kind_of_round(limited, &evidence, demand);
+        self.first.take_if(|_| kind == RoundKind::Calm);
+        // A false alarm must not make an overload of a start before an idle service.
+        let first = (self.first.as_mut().filter(|_| demand.overloaded))
+            .and_then(|first| first.end_round(&evidence, learner));
         let late = std::mem::take(&mut self.late_in_round) / evidence.work;
         // One late answer in a small round says little. Many say that the limit must fall at once.
         self.late += (evidence.answers / 100.0).min(0.3).max(late / 2.0) * (late - self.late);
@@ -306,6 +323,7 @@ impl Automatic {
                 calm,
                 crowded,
                 queue_inside: self.spread.queue(),
+                first,
             };
             self.inflation.end_round(&evidence, traffic);
         }
@@ -348,8 +366,10 @@ impl Automatic {
                 in_flight: evidence.in_flight,
                 late: self.late,
                 slowdown: self.reach.slowdown(),
+                first,
             },
         );
+        self.ask_for_proof(kind, &evidence, demand);
         self.shedding.forget_above(4 * self.reach.get() as u32);
         // A lower limit makes answers quicker, so what was late under the last one need not be now.
         let fall = (f64::from(self.setting().base) / limit).min(1.0);
@@ -364,6 +384,22 @@ impl Automatic {
                     1.0
                 },
         );
+    }
+
+    /// Lifts the choice above a limit that holds requests back, if latency does not bear the knee out.
+    fn ask_for_proof(&mut self, kind: RoundKind, evidence: &Evidence, demand: Demand) {
+        let limit = f64::from(demand.limit);
+        if kind == RoundKind::Calm {
+            self.proof = Proof::default();
+        } else if kind != RoundKind::LowerProbe
+            && let Some(inflation) = self.inflation.of_round(evidence)
+            && let Some(rise) =
+                self.proof
+                    .end_round(demand.arrival_rate(), inflation, evidence.error())
+            && let Some(choice) = self.choice.as_mut().filter(|_| self.late < LATE)
+        {
+            choice.best = choice.best.max(rise * limit).max(limit + 1.0);
+        }
     }
 
     /// Raises the floor after a round with no overload, whose answers were in time.

@@ -101,6 +101,8 @@ impl Automatic {
             self.inflation.ceiling() < self.choice.map_or(0.0, |choice| choice.best);
         // Short of the knee, answers are late from waiting here, and a higher limit may be the cure.
         let is_past_knee = self.choice.is_some_and(|choice| self.base > choice.knee);
+        // A service that grows shows it by its queue going.
+        let is_too_high = self.late >= LATE || self.spread.is_queue_plain();
         let prospects = Prospects {
             choice: self
                 .choice
@@ -111,7 +113,7 @@ impl Automatic {
             inflated: self.inflation.is_doubted(),
             held_by_latency,
             may_rise: self.inflation.ceiling() > self.base + 1.0
-                && (self.late < LATE || !is_past_knee)
+                && !(is_past_knee && is_too_high)
                 && !self.is_falling()
                 && !self.is_rising(),
         };
