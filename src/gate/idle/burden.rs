@@ -24,6 +24,10 @@ const OUTNUMBER: f64 = SLOWING - 1.0;
 /// A step lasts for at least this many of their best latencies. In a shorter one, others that have just
 /// been let in together would look slow.
 const SHORTEST_STEP: f64 = 15.0;
+/// A pause or a burst slows them too, but only for a moment. So they must stay slow for the first number of
+/// their latencies, at no less than the second share of it.
+const CONFIRMING: f64 = 3.0;
+const STILL_SLOW: f64 = 0.8;
 /// Their usual latency counts in a step's as this many answers.
 const PRIOR: f64 = 2.0;
 
@@ -48,6 +52,8 @@ struct Step {
 pub struct Burden {
     /// The latest step in which the others were at their best, and the last.
     steps: Option<(Step, Step)>,
+    /// The last step showed a burden, which a short one has yet to confirm.
+    is_suspected: bool,
 }
 
 impl Burden {
@@ -55,6 +61,9 @@ impl Burden {
     pub fn is_step_due(&mut self, now: Nanos, idle: u32) -> bool {
         self.steps.take_if(|(_, last)| 2 * idle <= last.idle);
         self.steps.is_none_or(|(best, last)| {
+            if self.is_suspected {
+                return (now - last.at) as f64 >= CONFIRMING * last.latency;
+            }
             f64::from(idle) >= GROWTH * f64::from(last.idle)
                 && (now - last.at) as f64 >= SHORTEST_STEP * best.latency
         })
@@ -72,6 +81,7 @@ impl Burden {
             latency: usual.latency,
             gap: usual.gap,
         };
+        let was_suspected = std::mem::take(&mut self.is_suspected);
         let Some((best, last)) = self.steps else {
             // The endpoint's requests may have slowed the others already, while they held slots.
             let latency = (usual.best_latency * usual.latency).sqrt();
@@ -92,6 +102,10 @@ impl Burden {
             && time_in_flight > OWN_SLOWING * unloaded_time
             && (SURGE * step.gap > best.gap || goes_on)
             && f64::from(idle) > OUTNUMBER * in_flight;
+        let is_confirmed = was_suspected
+            && time_in_flight > OWN_SLOWING * unloaded_time
+            && step.latency > STILL_SLOW * last.latency;
+        self.is_suspected = is_burdened && !is_confirmed;
         // A short step may be quick by chance.
         let latency = step.latency.max(usual.latency);
         let best = if latency < STEP_SLOWING * best.latency {
@@ -101,7 +115,7 @@ impl Burden {
             best
         };
         self.steps = Some((best, step));
-        is_burdened.then_some(step.latency)
+        is_confirmed.then_some(step.latency)
     }
 }
 
@@ -150,6 +164,21 @@ mod tests {
             ((idle / 8.0).max(1.0), if is_lull { 0.7 } else { 1.0 })
         };
         assert!(is_shown(20_000_000, 3000.0, with_a_lull));
+    }
+
+    #[test]
+    fn others_that_slow_only_for_a_moment_are_not_burdened() {
+        let for_a_moment = |idle: f64| {
+            (
+                if (25.0..=36.0).contains(&idle) {
+                    6.0
+                } else {
+                    1.0
+                },
+                1.0,
+            )
+        };
+        assert!(!is_shown(20_000_000, 2000.0, for_a_moment));
     }
 
     #[test]
