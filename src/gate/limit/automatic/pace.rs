@@ -102,7 +102,7 @@ impl Automatic {
         // Short of the knee, answers are late from waiting here, and a higher limit may be the cure.
         let is_past_knee = self.choice.is_some_and(|choice| self.base > choice.knee);
         // A service that grows shows it by its queue going.
-        let is_too_high = self.late >= LATE || self.spread.is_queue_plain();
+        let is_too_high = is_past_knee && (self.late >= LATE || self.spread.is_queue_plain());
         let prospects = Prospects {
             choice: self
                 .choice
@@ -113,7 +113,7 @@ impl Automatic {
             inflated: self.inflation.is_doubted(),
             held_by_latency,
             may_rise: self.inflation.ceiling() > self.base + 1.0
-                && !(is_past_knee && is_too_high)
+                && !is_too_high
                 && !self.is_falling()
                 && !self.is_rising(),
         };
