@@ -138,6 +138,15 @@ fn slow_requests_that_pile_up_beside_quick_answers_do_not_put_the_knee_at_one() 
     assert!(score > 0.99, "{score}");
 }
 
+fn health_checks(seconds: f64, endpoint: u32, random: &mut Rng) -> Vec<Job> {
+    let rate = log_uniform(0.5, 10.0, random);
+    aimed(
+        steady(&[(seconds, rate)], 0.002, random),
+        Target::Timer,
+        endpoint,
+    )
+}
+
 /// A surge of requests that take seconds, such as generated text, beside health checks that need no worker.
 fn slow_work_beside_quick_requests(random: &mut Rng) -> [f64; 2] {
     let size = log_uniform(4.0, 64.0, random) as u32;
@@ -158,12 +167,7 @@ fn slow_work_beside_quick_requests(random: &mut Rng) -> [f64; 2] {
         mean,
         random,
     );
-    let rate = log_uniform(0.5, 10.0, random);
-    let checks = aimed(
-        steady(&[(calm + surge, rate)], 0.002, random),
-        Target::Timer,
-        OTHER,
-    );
+    let checks = health_checks(calm + surge, OTHER, random);
     let world = World::new(kind, size, [work, checks].concat(), 10.0 * latency);
     let outcome = run(&world, random);
     [(MAIN, capacity * surge), (OTHER, f64::MAX)].map(|(to, possible)| {
@@ -178,6 +182,48 @@ fn slow_work_is_limited_and_the_quick_requests_beside_it_pass() {
     let [work, checks] = scores(slow_work_beside_quick_requests);
     work.assert("slow work", 0.92, (0.8, 8));
     checks.assert("beside slow work", 0.99, (0.9, 1));
+}
+
+/// A cold start in an overload of a CPU-bound service, such as a model on its own cores, beside health checks.
+fn a_restart_beside_health_checks(thrash: f64, random: &mut Rng) -> [f64; 1] {
+    let size = log_uniform(2.0, 32.0, random) as u32;
+    let mean = log_uniform(0.5, 5.0, random);
+    let capacity = f64::from(size) / mean;
+    let end = 60.0 * mean + 200.0 / capacity;
+    let work = steady(
+        &[(end, log_uniform(1.5, 4.0, random) * capacity)],
+        mean,
+        random,
+    );
+    let all = [work, health_checks(end, OTHER, random)].concat();
+    let world = World::new(Kind::Cores { thrash }, size, all, 20.0 * mean);
+    let counts = |job: &Job| job.endpoint == MAIN;
+    [served(&world, &run(&world, random), capacity * end, counts)]
+}
+
+#[test]
+fn slow_work_is_not_taken_for_polls_after_a_restart_beside_health_checks() {
+    let [work] = scores(|random| a_restart_beside_health_checks(0.0, random));
+    work.assert("a restart beside health checks", 0.89, (0.8, 18));
+    let [work] = scores(|random| a_restart_beside_health_checks(0.1, random));
+    work.assert("the same on cores that thrash", 0.55, (0.5, 42));
+}
+
+#[test]
+fn polls_beside_nothing_but_health_checks_are_not_taken_for_work() {
+    let [polls] = scores(|random| {
+        let timeout = log_uniform(5.0, 30.0, random);
+        let (joining, end) = ((1.0, log_uniform(0.3, timeout, random)), 3.0 * timeout);
+        let all = [
+            polls(timeout, joining, end, random),
+            health_checks(end, MAIN, random),
+        ];
+        let world = World::new(Kind::Pool, 4, all.concat(), timeout + 10.0);
+        [served(&world, &run(&world, random), f64::MAX, |job| {
+            job.endpoint == OTHER
+        })]
+    });
+    polls.assert("polls beside health checks", 0.98, (0.9, 3));
 }
 
 /// A surge on a CPU-bound service whose pages are quick and whose reports take seconds. The score is the

@@ -98,13 +98,13 @@ impl Burden {
         let goes_on = last.latency > SLOWING * best.latency
             && SURGE * step.gap > last.gap
             && LUCKY_GAP * step.gap > best.gap;
+        let each_is_slow = time_in_flight > OWN_SLOWING * unloaded_time;
         let is_burdened = step.latency > (STEP_SLOWING * last.latency).max(SLOWING * best.latency)
-            && time_in_flight > OWN_SLOWING * unloaded_time
+            && each_is_slow
             && (SURGE * step.gap > best.gap || goes_on)
             && f64::from(idle) > OUTNUMBER * in_flight;
-        let is_confirmed = was_suspected
-            && time_in_flight > OWN_SLOWING * unloaded_time
-            && step.latency > STILL_SLOW * last.latency;
+        let is_confirmed =
+            was_suspected && each_is_slow && step.latency > STILL_SLOW * last.latency;
         self.is_suspected = is_burdened && !is_confirmed;
         // A short step may be quick by chance.
         let latency = step.latency.max(usual.latency);

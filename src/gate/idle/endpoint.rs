@@ -2,6 +2,7 @@
 
 use super::burden::Burden;
 use super::durations::Durations;
+use super::endings::Endings;
 use super::length::Length;
 use super::usual::{LONG_LATENCIES, Sums, Usual};
 use super::wave::Wave;
@@ -34,6 +35,8 @@ const BROKEN_AFTER: u8 = 16;
 const ACCEPTED: f64 = 4.0;
 /// An endpoint that has had this many idle at once, and has not proved to do work, is judged as a wave from then on.
 const IDLE_AS_A_WAVE: u32 = 16;
+/// Other requests that keep less than this many slots busy are next to nothing, as health checks are.
+const NEXT_TO_NOTHING: f64 = 0.1;
 
 #[derive(Clone, Default)]
 pub struct Endpoint {
@@ -58,14 +61,20 @@ pub struct Endpoint {
     pub length: Length,
     durations: Durations,
     pub burden: Burden,
+    pub endings: Endings,
+    /// It is heavy on the strength of those alone.
+    pub is_presumed_heavy: bool,
+    /// When its first request came, and the usual answers' time in flight by then.
+    debut: (Nanos, f64),
 }
 
 impl Endpoint {
-    pub fn new(key: u32, usual: &Usual) -> Self {
+    pub fn new(now: Nanos, key: u32, usual: &Usual) -> Self {
         Self {
             key,
             wave: Wave::new(usual),
             watched: FIRST_WATCHED,
+            debut: (now, usual.sums.time_in_flight),
             ..Self::default()
         }
     }
@@ -137,6 +146,13 @@ impl Endpoint {
         self.length.unloaded() >= share * usual.long_from()
     }
 
+    /// Whether the other endpoints have had next to nothing to do since its first request.
+    pub fn is_nearly_alone(&self, now: Nanos, usual: &Usual) -> bool {
+        let (since, before) = self.debut;
+        let others = usual.sums.time_in_flight - before - self.usual.time_in_flight;
+        others < NEXT_TO_NOTHING * float(now - since)
+    }
+
     /// Whether it is long, and has proved to do work.
     pub fn is_heavy(&self) -> bool {
         self.crowd.is_some()
@@ -175,6 +191,7 @@ impl Endpoint {
     /// Returns how many are now open.
     #[inline]
     pub fn request_began(&mut self, now: Nanos) -> u32 {
+        self.endings.pass_time(now, self.open());
         self.length.began(now);
         self.durations.began(self.open());
         self.open()
@@ -188,6 +205,7 @@ impl Endpoint {
         open_at_start: u32,
         usual: &Usual,
     ) {
+        self.endings.ended(now, duration, self.open());
         self.length.ended(now, duration);
         self.durations.ended(open_at_start);
         self.wave.request_ended(duration, &self.length);
@@ -216,7 +234,8 @@ impl Endpoint {
         by_age.or_else(|| Some(self.durations.slowed_among()? / 2))
     }
 
-    pub fn set_heavy(&mut self) {
+    pub fn set_heavy(&mut self, is_presumed: bool) {
+        self.is_presumed_heavy = is_presumed;
         self.crowd = Some(self.open());
         self.length.unsettle();
     }

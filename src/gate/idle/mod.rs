@@ -5,13 +5,15 @@
 //! *long* if its requests last that long as a rule (`length`) or come as a `wave`, and they are then idle from their start.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
-//! open. Those do work, so they keep their slots, and the limit is then for them, unless an `appeal` succeeds. The other
-//! endpoints' requests are *brief* beside them, and go without slots in their turn. They also pass any far slower
-//! endpoint that has a `monopoly` of the slots. So polls do not shut the others out, even when they are misjudged.
+//! open, or if the others are too few to show that and its first `endings` are those of work. Its requests then keep
+//! their slots, and the limit is for them, unless an `appeal` succeeds. The other endpoints' requests are *brief* beside
+//! them, and go without slots in their turn. They also pass any far slower endpoint that has a `monopoly` of the slots.
+//! So polls do not shut the others out, even when they are misjudged.
 
 mod appeal;
 mod burden;
 mod durations;
+mod endings;
 mod endpoint;
 mod holders;
 mod length;
@@ -208,7 +210,7 @@ impl IdleDetector {
         let index = key as usize % ENDPOINTS;
         let endpoint = &mut self.endpoints[index];
         if endpoint.key != key && endpoint.gives_way() {
-            *endpoint = Endpoint::new(key, &self.usual);
+            *endpoint = Endpoint::new(now, key, &self.usual);
             self.heavy.retain(|&heavy| usize::from(heavy) != index);
         }
         let place = (endpoint.key == key).then_some(index as u8);

@@ -5,10 +5,13 @@ use super::appeal::Appeal;
 use super::holders::Holder;
 use super::strain::Strain;
 use crate::gate::Nanos;
+use crate::gate::limit::FIRST_LIMIT;
 
 /// The service is taken to bear this share of the idle requests that burden it, and no fewer than the second number.
 const BORNE_SHARE: f64 = 0.25;
 const LEAST_BORNE: u32 = 2;
+/// Requests that only end as work does have shown no harm yet, so there is room for this many times those open.
+const PRESUMED_ROOM: f64 = 1.5;
 /// When an idle endpoint proves merely costly, its requests are recalled if there are this many.
 const WORTH_RECALLING: u32 = 8;
 
@@ -31,6 +34,7 @@ impl IdleDetector {
     /// Reconsiders an endpoint after one of its durations has been recorded.
     pub(super) fn review(&mut self, now: Nanos, index: u8) {
         self.look_for_slowing(now, index);
+        self.look_at_endings(now, index);
         let endpoint = &mut self.endpoints[usize::from(index)];
         endpoint.review_heaviness(&self.usual);
         if endpoint.is_heavy() {
@@ -51,7 +55,23 @@ impl IdleDetector {
             && let Some(borne) = endpoint.slows_above(now)
             && endpoint.idle > borne / 2
         {
-            self.found_heavy(index, borne);
+            self.found_heavy(index, borne, false);
+        }
+    }
+
+    /// Health checks are quick however crowded the service is, so beside those alone no burden can show.
+    fn look_at_endings(&mut self, now: Nanos, index: u8) {
+        let endpoint = &self.endpoints[usize::from(index)];
+        if endpoint.is_heavy() {
+            if endpoint.is_presumed_heavy && endpoint.endings.are_of_polls() {
+                self.acquit(index);
+            }
+        } else if endpoint.endings.are_of_work()
+            && endpoint.is_long(&self.usual)
+            && endpoint.is_nearly_alone(now, &self.usual)
+        {
+            let room = PRESUMED_ROOM * f64::from(endpoint.open());
+            self.found_heavy(index, room.max(FIRST_LIMIT) as u32, true);
         }
     }
 
@@ -70,7 +90,7 @@ impl IdleDetector {
         let ages = others.map(|other| now - other.started).sum();
         let burden = &mut self.endpoints[usize::from(index)].burden;
         if let Some(latency) = burden.end_step(now, idle, &self.usual, ages) {
-            self.found_heavy(index, (BORNE_SHARE * f64::from(idle)) as u32);
+            self.found_heavy(index, (BORNE_SHARE * f64::from(idle)) as u32, false);
             self.appeal = Some(Appeal::new(now, index, idle, latency));
         }
     }
@@ -81,7 +101,7 @@ impl IdleDetector {
         let Some(mut appeal) = self.appeal.take() else {
             return;
         };
-        let endpoint = &mut self.endpoints[usize::from(appeal.endpoint)];
+        let endpoint = &self.endpoints[usize::from(appeal.endpoint)];
         if !endpoint.is_heavy() || appeal.has_lapsed(endpoint.open()) {
             return;
         }
@@ -89,10 +109,15 @@ impl IdleDetector {
             self.appeal = Some(appeal);
             return;
         }
-        let requests = endpoint.acquit();
+        self.acquit(appeal.endpoint);
+    }
+
+    /// Undoes the finding that an endpoint is heavy.
+    fn acquit(&mut self, index: u8) {
+        let requests = self.endpoints[usize::from(index)].acquit();
         self.recalled -= requests;
         self.acquitted += requests;
-        self.heavy.retain(|&heavy| heavy != appeal.endpoint);
+        self.heavy.retain(|&heavy| heavy != index);
         self.strain = None;
     }
 
@@ -102,10 +127,10 @@ impl IdleDetector {
         std::mem::take(&mut self.acquitted)
     }
 
-    fn found_heavy(&mut self, index: u8, borne: u32) {
+    fn found_heavy(&mut self, index: u8, borne: u32, is_presumed: bool) {
         // One is recalled at a time, and any other is found again later.
         if self.to_recall.is_none() {
-            self.endpoints[usize::from(index)].set_heavy();
+            self.endpoints[usize::from(index)].set_heavy(is_presumed);
             self.heavy.push(index);
             self.to_recall = Some((index, borne.max(LEAST_BORNE)));
         }

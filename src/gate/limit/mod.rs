@@ -31,6 +31,7 @@ mod stalls;
 use super::curve::{Curve, Kind, Learner};
 use super::{Concurrency, Ending, Nanos, Settings, Slot};
 use automatic::Automatic;
+pub(super) use cold::FIRST_LIMIT;
 
 /// After a restart, the share of the slots that earlier requests may still hold while the service is measured.
 const FEW_RECALLED: f64 = 0.25;
@@ -169,7 +170,7 @@ impl ConcurrencyLimit {
             }
             let start = match self.current {
                 Settings::UNLIMITED if self.learner.curve.is_empty() => None,
-                Settings::UNLIMITED => Some((2 * in_flight).max(cold::FIRST_LIMIT as u32)),
+                Settings::UNLIMITED => Some((2 * in_flight).max(FIRST_LIMIT as u32)),
                 fixed => Some(fixed),
             };
             self.automatic = Some(Automatic::new(now, start, &self.learner));
