@@ -32,7 +32,7 @@ const POLICY: &str =
 
 type Response = http::Response<Full<Bytes>>;
 
-pub async fn serve(listener: TcpListener, board: Arc<Board>) {
+pub(crate) async fn serve(listener: TcpListener, board: Arc<Board>) {
     let seats = Arc::new(Semaphore::new(MOST_CONNECTIONS));
     let solver = Arc::new(what_if::Solver::default());
     loop {

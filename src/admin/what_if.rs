@@ -62,7 +62,7 @@ impl Default for Solver {
 }
 
 impl Solver {
-    pub async fn run(
+    pub(crate) async fn run(
         &self,
         board: &Arc<Board>,
         query: &str,

@@ -9,8 +9,6 @@ mod counts;
 mod permit;
 mod shared_gate;
 mod snapshot;
-#[cfg(test)]
-mod tests;
 
 pub use counts::OutcomeCounts;
 pub use permit::{Permit, Reservation};

@@ -10,8 +10,6 @@ mod refusal;
 mod schema;
 mod source;
 mod store;
-#[cfg(test)]
-mod tests;
 mod tree;
 mod upstream;
 mod validate;

@@ -28,7 +28,7 @@ const LONGEST_REST: Duration = Duration::from_secs(30);
 /// It leaves predictions about a quarter of a core that requests keep busy.
 const NICENESS: i32 = 5;
 
-pub async fn keep_windows(board: Arc<Board>) {
+pub(crate) async fn keep_windows(board: Arc<Board>) {
     let mut explainer = Explainer::default();
     loop {
         tokio::time::sleep(TICK).await;

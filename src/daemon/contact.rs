@@ -30,7 +30,7 @@ impl Contact {
         }
     }
 
-    pub async fn connect(&self) -> RedisResult<Store> {
+    pub(crate) async fn connect(&self) -> RedisResult<Store> {
         Store::connect(&self.url, self.redirected).await
     }
 

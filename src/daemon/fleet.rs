@@ -73,7 +73,7 @@ impl Member {
         Some(member)
     }
 
-    pub async fn run(mut self) {
+    pub(crate) async fn run(mut self) {
         loop {
             let Err(error) = self.lease_while_possible().await;
             let pause = self.contact.lose(&error);

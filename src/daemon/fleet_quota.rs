@@ -59,7 +59,7 @@ impl Member {
         Some(member)
     }
 
-    pub async fn run(mut self) {
+    pub(crate) async fn run(mut self) {
         loop {
             let Err(error) = self.report_while_possible().await;
             let pause = self.contact.lose(&error);

@@ -102,7 +102,7 @@ impl Daemon {
     }
 
     /// Serves until it is told to stop, and then drains.
-    pub async fn run(
+    pub(crate) async fn run(
         mut self,
         source: Source,
         watch: bool,

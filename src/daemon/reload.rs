@@ -139,7 +139,7 @@ impl Watcher {
 }
 
 /// Ends when the files have changed and then stood still, so that a half-written one is not loaded.
-pub async fn changed(watcher: &mut Option<Watcher>) {
+pub(crate) async fn changed(watcher: &mut Option<Watcher>) {
     let Some(watcher) = watcher else {
         return std::future::pending().await;
     };

@@ -32,7 +32,7 @@ impl Signals {
         })
     }
 
-    pub async fn next(&mut self) -> Request {
+    pub(crate) async fn next(&mut self) -> Request {
         tokio::select! {
             _ = self.hangup.recv() => Request::Reload,
             _ = self.user1.recv() => Request::ReopenLog,
@@ -71,7 +71,7 @@ impl StopSignals {
         })
     }
 
-    pub async fn next(&mut self) {
+    pub(crate) async fn next(&mut self) {
         tokio::select! {
             _ = self.terminate.recv() => {}
             _ = self.interrupt.recv() => {}

@@ -93,7 +93,7 @@ async fn find_master(
 
 impl Store {
     /// A server that has `redirected` a call is a node of a cluster, whatever the URL says.
-    pub async fn connect(url: &StoreUrl, redirected: bool) -> RedisResult<Self> {
+    pub(crate) async fn connect(url: &StoreUrl, redirected: bool) -> RedisResult<Self> {
         match url.servers() {
             Servers::One(node) if redirected => Self::to_cluster(vec![node]).await,
             Servers::One(server) => Self::to_server(server).await,
@@ -154,7 +154,7 @@ impl Store {
 
     /// Takes up to `wanted` tokens from the bucket named `key`, which fills at `rate` tokens a second
     /// and holds at most `size`. The caller is counted among its instances.
-    pub async fn lease(
+    pub(crate) async fn lease(
         mut self,
         key: String,
         rate: f64,
@@ -173,7 +173,7 @@ impl Store {
 
     /// Adds requests to clients' counts, which are kept on one server for each `group`. Returns how
     /// long it will be until each client's quota of `rate` a second is whole again.
-    pub async fn spend(
+    pub(crate) async fn spend(
         mut self,
         group: String,
         rate: f64,

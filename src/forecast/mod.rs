@@ -7,8 +7,6 @@ mod draws;
 mod formulas;
 pub mod recovery;
 mod simulated;
-#[cfg(test)]
-mod tests;
 mod track_record;
 pub mod tune;
 mod what_if;

@@ -1,4 +1,4 @@
-//! The gate's rules, one at a time. Whole workloads and the invariants are in `sim::tests`.
+//! The gate's rules, one at a time. Whole workloads and the invariants are in `tests/logic/sim`.
 
 use super::*;
 
@@ -432,11 +432,6 @@ fn congestion_ends_when_the_last_waiters_expire_and_nothing_is_left_to_finish() 
     gate.finish(600 * MS, slot, Ending::Answered);
     assert_eq!(gate.verdicts().len(), 3);
     assert_eq!(gate.level(), 0);
-}
-
-#[test]
-fn the_automatic_settings_are_those_of_a_bare_url() {
-    assert_eq!(crate::sim::tests::settings(""), Settings::automatic());
 }
 
 #[test]

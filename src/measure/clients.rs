@@ -223,3 +223,45 @@ pub fn recognise(arrivals: &mut [Arrival], failures: &[Failure]) -> Option<Clien
     }
     Some(clients.with(ClientOverrides::default()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// 1,000 arrivals 5 ms apart, of which every fourth fails at once. `identity` and `retries` are by index.
+    fn recognised(identity: fn(u32) -> u32, retries: fn(u32) -> u8) -> Clients {
+        let arrival = |index: u32| Arrival {
+            at: u64::from(index) * 5_000_000,
+            identity: identity(index),
+            retries: retries(index),
+            ..Arrival::default()
+        };
+        let mut arrivals: Vec<Arrival> = (0..1000).map(arrival).collect();
+        let failure = |one: &Arrival| Failure {
+            at: one.at,
+            arrived: one.at,
+            identity: one.identity,
+            abandoned: false,
+        };
+        let failures: Vec<_> = arrivals.iter().step_by(4).map(failure).collect();
+        recognise(&mut arrivals, &failures).unwrap()
+    }
+
+    #[test]
+    fn a_retry_is_a_repeat_after_a_failure_or_says_that_it_is_one() {
+        let repeating = recognised(|index| index - u32::from(index % 4 == 2) * 2, |_| 0);
+        assert_eq!((repeating.tries(), repeating.backoff[0]), (2.0, 10_000_000));
+        assert_eq!(
+            recognised(|_| 7, |index| u8::from(index % 4 == 2)).tries(),
+            2.0
+        );
+        assert!(
+            !recognised(|_| 7, |_| 0).retry(),
+            "one URL, asked for all the time"
+        );
+        assert!(
+            !recognised(|index| index % 500, |_| 0).retry(),
+            "every request comes twice"
+        );
+    }
+}

@@ -69,3 +69,33 @@ pub fn is_closed(present: &[u32], arrivals: &[Arrival], refused: f64) -> bool {
         && variance < STEADY_DISPERSION * mean
         && !is_paced
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_steady_number_present_is_a_closed_loop_unless_a_timer_or_the_gate_holds_it() {
+        let at = |at| Arrival {
+            at,
+            ..Arrival::default()
+        };
+        let uneven: Vec<Arrival> = (0..100).map(|index| at(index / 2 * 1000)).collect();
+        let paced: Vec<Arrival> = (0..100).map(|index| at(index * 1000)).collect();
+        let steady = [32, 31, 32, 32, 30, 32, 32, 31];
+        assert!(is_closed(&steady, &uneven, 0.0));
+        assert!(!is_closed(&steady, &paced, 0.0));
+        assert!(!is_closed(&steady, &uneven, 0.3));
+        assert!(!is_closed(&[32, 25, 40, 28, 36, 22, 33, 39], &uneven, 0.0));
+    }
+
+    #[test]
+    fn a_fast_generator_shows_by_its_ceiling_and_independent_arrivals_have_none() {
+        let arrivals = [Arrival::default(); 10];
+        let closed = |peaks: &[u32], refused| meets_a_ceiling(peaks, &arrivals, 1e4, refused);
+        let capped = [31, 31, 28, 31, 30, 31, 31, 25];
+        assert!(closed(&capped, 0.0));
+        assert!(!closed(&capped, 0.3), "that is the gate's");
+        assert!(!closed(&[21, 24, 22, 23, 27, 22, 24, 23], 0.0));
+    }
+}

@@ -13,8 +13,6 @@ mod recorder;
 mod service;
 mod spans;
 mod stretches;
-#[cfg(test)]
-pub mod tests;
 mod traffic;
 mod uploads;
 mod window;

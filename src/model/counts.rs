@@ -268,3 +268,41 @@ impl Mixture {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_keep_the_moments_of_every_shape() {
+        let samples = Shape::from_samples(vec![(0.0, 1.0), (1.0, 5.0), (9.0, 1.0)]);
+        let shapes = [
+            Shape::Deterministic,
+            Shape::Erlang(3),
+            Shape::Hyperexponential(4.0),
+            Shape::Lognormal(1e-4),
+            Shape::Lognormal(2.0),
+            Shape::Lognormal(900.0),
+            Shape::Pareto(2.5),
+            Shape::Pareto(40.0),
+            samples.unwrap().0,
+        ];
+        for shape in shapes {
+            for (mean, most) in [(0.01, 5), (1.8, 100), (1.8, 3000), (40.0, 10)] {
+                let counts = Counts::new(&shape, mean, most);
+                let [above, excess, squared] = counts.overshoot(0);
+                let second_moment = mean + mean * mean * (1.0 + shape.scv());
+                for (found, expected, relative) in [
+                    (counts.exactly(0) + above, 1.0, 1e-10),
+                    (excess, mean, 1e-9),
+                    (squared, second_moment, 1e-9),
+                ] {
+                    assert!(
+                        (found - expected).abs() <= relative * expected,
+                        "{found} is not {expected}"
+                    );
+                }
+            }
+        }
+    }
+}

@@ -9,8 +9,6 @@ pub mod early_discard;
 pub mod hysteresis;
 pub mod ramp;
 mod shape;
-#[cfg(test)]
-mod tests;
 pub mod token_bank;
 mod workers;
 

@@ -21,7 +21,7 @@ use crate::wire::pipe::{BodyError, SMALL_BODY};
 const GATHER_TIME: Nanos = SECOND / 4;
 
 /// Leaves the permit in `context`, and returns the body to send upstream.
-pub async fn admit(
+pub(crate) async fn admit(
     context: &mut RequestContext,
     connection: &Rc<Connection>,
     body: RequestBody,

@@ -66,7 +66,7 @@ fn set_length(context: &RequestContext, head: &mut Parts, body: &Body) {
     }
 }
 
-pub async fn forward(
+pub(crate) async fn forward(
     context: &RequestContext,
     request: Outgoing<'_>,
 ) -> Result<Response<Lease>, End> {

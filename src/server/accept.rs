@@ -38,7 +38,7 @@ pub struct Acceptor<H> {
 
 impl<H: Handler> Acceptor<H> {
     /// Accepts until a shutdown begins. An inherited listener is kept, in case serving resumes.
-    pub async fn run(
+    pub(crate) async fn run(
         self,
         listener: TcpListener,
         inherited: bool,

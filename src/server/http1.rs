@@ -72,7 +72,7 @@ impl<S: hyper::service::Service<Request<Incoming>>> hyper::service::Service<Requ
     }
 }
 
-pub async fn serve<H: Handler>(client: &Rc<Connection>, handler: &Rc<H>, alarm: &mut Alarm) {
+pub(crate) async fn serve<H: Handler>(client: &Rc<Connection>, handler: &Rc<H>, alarm: &mut Alarm) {
     let mut keep = 0;
     let mut many_fields = false;
     loop {

@@ -250,7 +250,7 @@ impl Connection {
     }
 
     /// Ends when an HTTP/1.1 client closes its connection, even with bytes still unread.
-    pub async fn closed_by_client(&self) {
+    pub(crate) async fn closed_by_client(&self) {
         // Asking for urgent data, which never comes, is the one way to be woken by a close and not by ordinary bytes.
         #[cfg(target_os = "linux")]
         if !self.is_http2() {

@@ -18,7 +18,11 @@ const FIXED_PART: usize = 16;
 const MAX_REST: usize = 4096;
 
 /// The client's address. `None`, which is counted, if the connection is to be closed.
-pub async fn client(stream: &mut TcpStream, peer: IpAddr, worker: &Worker) -> Option<IpAddr> {
+pub(crate) async fn client(
+    stream: &mut TcpStream,
+    peer: IpAddr,
+    worker: &Worker,
+) -> Option<IpAddr> {
     let settings = worker.settings();
     let reading = async {
         let is_trusted = Peer::new(peer, false).is_trusted(&settings.config.trusted_proxies);

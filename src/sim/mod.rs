@@ -3,8 +3,6 @@
 mod modelled;
 mod report;
 mod shadow;
-#[cfg(test)]
-pub mod tests;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -105,6 +103,10 @@ impl<S: Service, O: Observer> Simulation<S, O> {
 
     pub fn gate(&self) -> &Gate<Job> {
         &self.gate
+    }
+
+    pub fn gate_mut(&mut self) -> &mut Gate<Job> {
+        &mut self.gate
     }
 
     pub fn reconfigure(&mut self, now: Nanos, settings: Settings) {

@@ -104,3 +104,59 @@ pub fn read(lines: LineReader, options: &Options, builder: &mut TraceBuilder) ->
         builder.add(number, text, parsed.map(|(_, line)| line));
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::trace::{Reader, Stamp};
+
+    #[test]
+    fn each_text_format_gives_its_start_and_its_service_time() {
+        let head =
+            r#"192.0.2.1 - - [16/Nov/2023:19:00:02 +0100] "POST /pay?x=\"1\" HTTP/1.1" 200 12"#
+                .to_owned();
+        let agent = r#""-" "Mozilla/5.0 (X11) \" 1.5""#;
+        let cases = [
+        (head.clone(), "nginx or Apache", 2.0, None),
+        (format!("{head} {agent} 512 2048"), "nginx or Apache", 2.0, None),
+        (format!("{head} {agent} \"10.0.0.1\" 0.250"), "nginx with request times", 1.75, Some(0.25)),
+        (format!("{head} {agent} rt=0.250 uct=\"0.001\" urt=\"0.200\""), "nginx with request times", 1.75, Some(0.2)),
+        (format!("site:80 {head} {agent} 250000"), "Apache with request times", 2.0, Some(0.25)),
+        (format!("{head} {agent} 89 0.250 [ns-web-80] [] 10.0.0.5:80 59 0.200 200 52ab"), "ingress-nginx", 1.75, Some(0.2)),
+        (format!("{head} {agent} 89 0.250 [ns-web-80] [] 10.0.0.5:80, 10.0.0.6:80 0, 59 0.1, 0.15 502, 200 52ab"), "ingress-nginx", 1.75, Some(0.25)),
+        (format!("{head} {agent} 7 \"web@docker\" \"http://10.0.0.5\" 250ms"), "Traefik", 2.0, Some(0.25)),
+        (r#"Nov 16 18:00:03 lb haproxy[7]: 192.0.2.1:4711 [16/Nov/2023:18:00:02.000] in~ be/s1 5/45/1/240/300 200 9 - - ---- 1/1/1/1/0 0/0 {a b} "POST /pay HTTP/1.1""#.into(), "HAProxy", 2.0, Some(0.25)),
+        (r#"192.0.2.1:4711 [16/Nov/2023:18:00:02.000] in in/<NOSRV> 0/-1/-1/-1/0 503 9 - - SC-- 1/1/0/0/0 0/0 "POST /pay HTTP/1.1""#.into(), "HAProxy", 2.0, None),
+        (r#"[2023-11-16T18:00:02.000Z] "POST /pay HTTP/2" 200 - via_upstream - "-" 154 0 250 240 "192.0.2.1" "go" "id" "shop" "10.0.0.5:80""#.into(), "Envoy", 2.0, Some(0.25)),
+        (r#"h2 2023-11-16T18:00:02.000000Z app/lb/1 192.0.2.1:4711 10.0.0.5:80 0.030 0.200 0.020 200 200 34 366 "POST https://shop:443/pay HTTP/2.0" "curl/8" - -"#.into(), "AWS ALB", 1.75, Some(0.2)),
+        (r#"h2 2023-11-16T18:00:09.0Z app/lb/1 192.0.2.1:4711 - -1 -1 -1 503 - 34 366 "POST https://shop:443/pay HTTP/2.0" "curl/8" - - arn "Root=1" "-" "-" 0 2023-11-16T18:00:02.000000Z "forward""#.into(), "AWS ALB", 2.0, None),
+    ];
+        let hour = Stamp::parse("2023-11-16 18:00:00").unwrap().nanos;
+        for (text, name, start, service) in cases {
+            let (format, line) = parse(&text, &Options::default()).expect(&text);
+            let found = (line.stamp.nanos - hour) as f64 / 1e9
+                - if line.stamps_end {
+                    line.total.unwrap()
+                } else {
+                    0.0
+                };
+            assert_eq!(format.name, name, "{text}");
+            assert_eq!(line.service, service, "{text}");
+            assert_eq!(line.client, "192.0.2.1", "{text}");
+            assert!(
+                (found - start).abs() < 1e-9,
+                "{found} is not {start}: {text}"
+            );
+            let options = Options::default();
+            let mut reader = Reader::new(&options, &|method, _, path| {
+                (method == "POST" && path == "/pay").then_some(0)
+            });
+            reader.read("log", text.as_bytes()).unwrap();
+            assert_eq!(
+                reader.finish().unwrap().records[0].route(),
+                Some(0),
+                "{text}"
+            );
+        }
+    }
+}

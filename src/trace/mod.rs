@@ -17,8 +17,6 @@ mod producers;
 mod scales;
 mod stamp;
 mod template;
-#[cfg(test)]
-mod tests;
 mod w3c;
 
 use std::io::BufRead;

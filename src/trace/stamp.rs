@@ -380,3 +380,49 @@ impl Stamp {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn dates_are_read_in_every_usual_spelling() {
+        let expected = Stamp::parse("2023-11-16T18:17:03Z").unwrap().nanos;
+        assert_eq!(expected, 1_700_158_623 * 1_000_000_000);
+        let spellings = "2023-11-16 19:17:03+01:00|2023/11/16 18:17:03 UTC|16.11.2023 18:17:03|11/16/2023 6:17:03 PM|16/11/23 18:17:03|16-Nov-23 18:17:03|\
+                     Nov 16, 2023 6:17:03\u{202f}pm|Thu, 16 Nov 2023 13:17:03 -0500|Thu Nov 16 18:17:03 2023|November 16th, 2023 @ 18:17:03|20231116T181703Z";
+        for spelling in spellings.split('|') {
+            assert_eq!(
+                Stamp::parse(spelling).map(|stamp| stamp.nanos),
+                Some(expected),
+                "{spelling}"
+            );
+        }
+        for nonsense in [
+            "17:03.9",
+            "2023-02-30 10:00:00",
+            "2023-11-16 25:00:00",
+            "13/13/2023 1:00",
+            "9999-01-01 00:00:00",
+            "18:17:03 CET",
+            "",
+            "12",
+        ] {
+            assert_eq!(Stamp::parse(nonsense), None, "{nonsense}");
+        }
+    }
+
+    proptest! {
+    #[test]
+    fn any_instant_survives_being_written_and_read(seconds in 0..4_000_000_000i64, nanos in 0..1_000_000_000i32, hours in -12..=14i8) {
+        let instant = jiff::Timestamp::new(seconds, nanos).unwrap();
+        let local = jiff::Timestamp::new(seconds + 3600 * i64::from(hours), nanos).unwrap();
+        for (pattern, minutes) in [("%Y-%m-%dT%H:%M:%S.%f", ":00"), ("%d/%b/%Y:%H:%M:%S.%f ", "00"), ("%B %d, %Y %I:%M:%S.%f %p GMT", "")] {
+            let text = format!("{}{hours:+03}{minutes}", local.strftime(pattern));
+            prop_assert_eq!(Stamp::parse(&text).map(|stamp| i128::from(stamp.nanos)), Some(instant.as_nanosecond()), "{}", text);
+        }
+    }
+    }
+}

@@ -93,7 +93,7 @@ impl AddressPool {
     }
 
     /// A new connection. Unless it must be `fresh`, it may be one that another request was opening.
-    pub async fn open(
+    pub(crate) async fn open(
         &self,
         settings: &Settings,
         need: Need,

@@ -41,7 +41,7 @@ pub enum Speak {
 }
 
 /// Also returns whether the upstream has plainly shown that it does not speak HTTP/2.
-pub async fn connect(
+pub(crate) async fn connect(
     address: &Address,
     settings: &Settings,
     speak: Speak,

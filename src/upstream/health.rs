@@ -70,7 +70,7 @@ impl Finding {
 
 impl Checker {
     /// A round begins at each interval, or when the last has ended if that is later.
-    pub async fn run(self) {
+    pub(crate) async fn run(self) {
         let checker = Rc::new(self);
         let mut rounds = tokio::time::interval(checker.health.interval.duration());
         rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);

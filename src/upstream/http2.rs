@@ -42,7 +42,7 @@ pub struct Connection {
 impl Connection {
     /// Waits for the upstream's settings, which show that it speaks HTTP/2 and how many streams it
     /// takes. If it answers in another protocol, the error is of the kind `InvalidData`.
-    pub async fn handshake(stream: Stream) -> io::Result<Rc<Self>> {
+    pub(crate) async fn handshake(stream: Stream) -> io::Result<Rc<Self>> {
         let mut builder = Builder::new();
         builder
             .enable_push(false)
@@ -98,7 +98,7 @@ impl Connection {
     }
 
     /// Waits for the response's head until `deadline`.
-    pub async fn send(
+    pub(crate) async fn send(
         &self,
         head: RequestHead<'_>,
         body: &mut RequestBody,

@@ -40,7 +40,7 @@ impl Pool {
     /// A request that was certainly not processed is sent again, if its body is still at hand. An
     /// upstream may also close a kept connection just as it is reused, which leaves that uncertain.
     /// The request is then sent again once, and only if that is harmless: idempotent, with no body.
-    pub async fn send(
+    pub(crate) async fn send(
         &self,
         settings: &Settings,
         Outgoing {

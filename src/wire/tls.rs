@@ -86,7 +86,7 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    pub async fn accept(&self, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+    pub(crate) async fn accept(&self, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
         let start = LazyConfigAcceptor::new(Default::default(), stream).await?;
         let usual_groups = &self.usual.crypto_provider().kx_groups;
         let is_usual = |group: &NamedGroup| usual_groups.iter().any(|ours| ours.name() == *group);

@@ -2,7 +2,7 @@
 
 use spillway::trace::{Options, Reader, Trace};
 
-use crate::replay::Folder;
+use super::replay::Folder;
 use crate::support::*;
 
 fn read_with(options: &Options, text: &str) -> Result<Trace, String> {

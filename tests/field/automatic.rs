@@ -2,12 +2,12 @@
 
 use spillway::gate::{LimitReason, Settings};
 
-use crate::lab::questions::Site;
-use crate::lab::service::Kind;
-use crate::lab::traffic::{Spread, arrivals, jobs};
-use crate::lab::world::World;
-use crate::lab::{Member, member};
-use crate::scenarios::{NAMES, scenario};
+use super::lab::questions::Site;
+use super::lab::service::Kind;
+use super::lab::traffic::{Spread, arrivals, jobs};
+use super::lab::world::World;
+use super::lab::{Member, member};
+use super::scenarios::{NAMES, scenario};
 
 const SEEDS: std::ops::Range<u64> = 1000..1009;
 

@@ -3,11 +3,11 @@
 use fastrand::Rng;
 use spillway::gate::Settings;
 
-use crate::lab::service::Kind;
-use crate::lab::traffic::{Spread, arrivals, jobs};
-use crate::lab::world::World;
-use crate::lab::{Scores, history};
-use crate::scenarios::scenario;
+use super::lab::service::Kind;
+use super::lab::traffic::{Spread, arrivals, jobs};
+use super::lab::world::World;
+use super::lab::{Scores, history};
+use super::scenarios::scenario;
 
 /// 16 workers of 20 ms, which can answer 800 requests a second, and whose speed changes at these times.
 fn pool(phases: &[(f64, f64)], speeds: &[(f64, f64)], clients: u64, seed: u64) -> World {

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 use spillway::gate::{Class, Concurrency, Settings};
 
-use crate::lab::service::Kind;
-use crate::lab::traffic::{Job, Spread, Target, arrivals, exponential, jobs};
-use crate::lab::world::{Outcome, World};
+use super::lab::service::Kind;
+use super::lab::traffic::{Job, Spread, Target, arrivals, exponential, jobs};
+use super::lab::world::{Outcome, World};
 
 pub const NAMES: [&str; 25] = [
     "hog",

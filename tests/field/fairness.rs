@@ -4,11 +4,11 @@ use fastrand::Rng;
 use spillway::forecast::Forecast;
 use spillway::gate::{Fair, Ramp, SECOND, Settings, Throttle};
 
-use crate::contests::{NAMES, contest};
-use crate::lab::questions::fixed;
-use crate::lab::service::Kind;
-use crate::lab::traffic::{Job, Spread, arrivals, jobs};
-use crate::lab::world::World;
+use super::contests::{NAMES, contest};
+use super::lab::questions::fixed;
+use super::lab::service::Kind;
+use super::lab::traffic::{Job, Spread, arrivals, jobs};
+use super::lab::world::World;
 
 /// As for the scenarios, each goal is for the median run.
 #[test]

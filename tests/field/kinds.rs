@@ -3,10 +3,10 @@
 use fastrand::Rng;
 use spillway::gate::Settings;
 
-use crate::lab::service::Kind;
-use crate::lab::traffic::{Job, Pollers, Spread, Target, aimed, arrivals, jobs};
-use crate::lab::world::{Outcome, World};
-use crate::lab::{Mix, Scores, log_uniform, mix};
+use super::lab::service::Kind;
+use super::lab::traffic::{Job, Pollers, Spread, Target, aimed, arrivals, jobs};
+use super::lab::world::{Outcome, World};
+use super::lab::{Mix, Scores, log_uniform, mix};
 
 const MAIN: u32 = 1;
 const OTHER: u32 = 9;

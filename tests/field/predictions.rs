@@ -5,10 +5,10 @@ use spillway::forecast::{Forecast, TrackRecord, WhatIf};
 use spillway::gate::{SECOND, Settings, Throttle, nanos};
 use spillway::measure::{ClientOverrides, Figures};
 
-use crate::lab::questions::{Answered, Site, ask, fixed};
-use crate::lab::service::Kind;
-use crate::lab::traffic::Spread;
-use crate::lab::world::World;
+use super::lab::questions::{Answered, Site, ask, fixed};
+use super::lab::service::Kind;
+use super::lab::traffic::Spread;
+use super::lab::world::World;
 
 fn slots(limit: u32) -> Settings {
     fixed(limit, 12, 4, Throttle::Auto)

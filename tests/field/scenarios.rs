@@ -2,9 +2,9 @@
 
 use fastrand::Rng;
 
-use crate::lab::service::Kind;
-use crate::lab::traffic::{Job, Spread, Target, aimed, arrivals, jobs};
-use crate::lab::world::{Outcome, World};
+use super::lab::service::Kind;
+use super::lab::traffic::{Job, Spread, Target, aimed, arrivals, jobs};
+use super::lab::world::{Outcome, World};
 
 pub const NAMES: [&str; 29] = [
     "pages",

@@ -4,7 +4,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use crate::checks::*;
+use super::checks::*;
 use crate::support::*;
 
 #[tokio::test]

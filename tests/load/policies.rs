@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::checks::*;
+use super::checks::*;
 use crate::support::*;
 
 #[tokio::test]

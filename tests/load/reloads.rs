@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use crate::checks::*;
+use super::checks::*;
 use crate::support::*;
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! What-if and `tune --from`, on a running daemon.
 
-use crate::checks::assert_simulation_is_valid_unless_it_missed;
+use super::checks::assert_simulation_is_valid_unless_it_missed;
 use crate::support::*;
 
 /// A daemon whose window holds enough traffic to predict from.

@@ -2,7 +2,7 @@
 
 use spillway::forecast::Forecast;
 
-use crate::rig::*;
+use super::rig::*;
 
 const HYSTERESIS: &str =
     "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";

@@ -3,7 +3,7 @@
 use spillway::gate::{Class, Nanos, Outcome, SECOND, Slot, nanos};
 use spillway::sim::{Job, Modelled, Observer, Simulation};
 
-use crate::rig::*;
+use super::rig::*;
 
 #[test]
 fn the_high_class_is_spared_and_the_prediction_still_holds() {

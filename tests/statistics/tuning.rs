@@ -3,7 +3,7 @@
 use spillway::forecast::{Forecast, tune};
 use spillway::gate::seconds;
 
-use crate::rig::*;
+use super::rig::*;
 
 const BEFORE: &str =
     "concurrency = 16\nwindow = '30s'\nhysteresis = { onset = 60, abatement = 50, throttle = 0.5 }";

@@ -7,7 +7,7 @@ use spillway::gate::{Ending, Entry, Gate, Nanos, Request, SECOND, Slot, nanos};
 use spillway::measure::{Recorder, Window};
 use spillway::model::Shape;
 
-use crate::rig::{SEEDS, TICK, assert_near, upstream};
+use super::rig::{SEEDS, TICK, assert_near, upstream};
 
 const KEYS: &str = "concurrency = 1\nearly_discard = { threshold = '2MB', buffer = '6MB' }";
 const OVERLAP: &str = "uploads overlap, and the model has one on/off source";

@@ -21,7 +21,7 @@ const SERVICE_SCV: f64 = 0.5;
 /// The timer rounds up by about this much.
 const TIMER_SLACK: Duration = Duration::from_millis(1);
 
-pub async fn start() -> std::io::Result<SocketAddr> {
+pub(crate) async fn start() -> std::io::Result<SocketAddr> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
     let workers = Arc::new(Mutex::new([Instant::now(); WORKERS]));

@@ -25,7 +25,7 @@ struct Said {
     prediction: Prediction,
 }
 
-pub async fn run(arguments: &Arguments) -> Done {
+pub(crate) async fn run(arguments: &Arguments) -> Done {
     let seconds = arguments.seconds.unwrap_or(SECONDS);
     let calm_seconds = seconds / 2;
     let daemon = super::start(service::start().await?, "")?;

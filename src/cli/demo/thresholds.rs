@@ -19,7 +19,7 @@ const KEYS: &str = "queue = 100\nwindow = '10s'\n\
 /// A longer cycle means that congestion all but never comes, and is shown as none.
 const MAX_SHOWN_CYCLE_SECONDS: f64 = 3600.0;
 
-pub async fn run(arguments: &Arguments) -> Done {
+pub(crate) async fn run(arguments: &Arguments) -> Done {
     let seconds = arguments.seconds.unwrap_or(SECONDS);
     let calm_seconds = (seconds / 5).min(5);
     let keys = format!("concurrency = {}\n{KEYS}", service::WORKERS);

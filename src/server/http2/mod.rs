@@ -49,7 +49,7 @@ struct Session<'a, H> {
     is_going_away: bool,
 }
 
-pub async fn serve<H: Handler>(client: &Rc<Connection>, handler: &Rc<H>) {
+pub(crate) async fn serve<H: Handler>(client: &Rc<Connection>, handler: &Rc<H>) {
     client.version.set(http::Version::HTTP_2);
     let settings = client.worker.settings();
     let heads = Heads::new(client, settings.config.max_header_size.0 as usize);

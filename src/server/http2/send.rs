@@ -86,7 +86,7 @@ struct Sender<'a> {
 /// The stream has been reset, or its connection has closed.
 struct Closed;
 
-pub async fn body(client: &Connection, stream: SendStream<Chunk>, body: Body) {
+pub(crate) async fn body(client: &Connection, stream: SendStream<Chunk>, body: Body) {
     let settings = client.worker.settings();
     let mut sender = Sender {
         client,

@@ -49,7 +49,7 @@ impl Connection {
     }
 
     /// Waits for the response's head until `deadline`, which may move on as the body is sent.
-    pub async fn send(
+    pub(crate) async fn send(
         &mut self,
         head: RequestHead<'_>,
         body: Body,
@@ -70,7 +70,7 @@ impl Connection {
 
     /// Between exchanges there is nothing to read, unless the upstream has closed the connection or
     /// spoken out of turn. This makes no system call unless the socket has been reported readable.
-    pub async fn is_open(&mut self) -> bool {
+    pub(crate) async fn is_open(&mut self) -> bool {
         poll_fn(|cx| self.poll_is_open(cx)).await
     }
 

@@ -1,7 +1,7 @@
 //! The fluid buffer of early discard.
 
 use super::*;
-use crate::model::early_discard::OnFull;
+use spillway::model::early_discard::OnFull;
 
 pub fn fluid(mean_pause: f64, buffer: Option<f64>, on_full: OnFull) -> early_discard::System {
     early_discard::System {

@@ -1,9 +1,9 @@
-//! `concurrency = "auto"`, over many kinds of upstream. `cargo test automatic -- --nocapture`
+//! `concurrency = "auto"`, over many kinds of upstream. `cargo test sim::automatic -- --nocapture`
 //! prints the figures.
 
 use super::services::{Breaking, SharedCpu};
 use super::*;
-use crate::gate::seconds;
+use spillway::gate::seconds;
 
 const WORKERS: [u32; 6] = [1, 2, 8, 32, 128, 500];
 const MEANS: [f64; 3] = [0.001, 0.1, 5.0];

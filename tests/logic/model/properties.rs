@@ -6,8 +6,8 @@ use super::banks::bank;
 use super::queues::queue;
 use super::ramps::single_phases;
 use super::*;
-use crate::model::early_discard::OnFull;
-use crate::model::token_bank::Arrivals;
+use spillway::model::early_discard::OnFull;
+use spillway::model::token_bank::Arrivals;
 
 fn any_shape() -> impl Strategy<Value = Shape> {
     prop_oneof![

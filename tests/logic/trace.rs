@@ -2,7 +2,7 @@ use std::io::Write;
 
 use proptest::prelude::*;
 
-use super::*;
+use spillway::trace::*;
 
 fn read_with(options: &Options, bytes: &[u8]) -> Result<Trace, String> {
     let mut reader = Reader::new(options, &|method, host, path| {
@@ -28,46 +28,6 @@ fn millis(trace: &Trace) -> Vec<(i64, Option<u64>)> {
             )
         })
         .collect()
-}
-
-#[test]
-fn each_text_format_gives_its_start_and_its_service_time() {
-    let head = r#"192.0.2.1 - - [16/Nov/2023:19:00:02 +0100] "POST /pay?x=\"1\" HTTP/1.1" 200 12"#
-        .to_owned();
-    let agent = r#""-" "Mozilla/5.0 (X11) \" 1.5""#;
-    let cases = [
-        (head.clone(), "nginx or Apache", 2.0, None),
-        (format!("{head} {agent} 512 2048"), "nginx or Apache", 2.0, None),
-        (format!("{head} {agent} \"10.0.0.1\" 0.250"), "nginx with request times", 1.75, Some(0.25)),
-        (format!("{head} {agent} rt=0.250 uct=\"0.001\" urt=\"0.200\""), "nginx with request times", 1.75, Some(0.2)),
-        (format!("site:80 {head} {agent} 250000"), "Apache with request times", 2.0, Some(0.25)),
-        (format!("{head} {agent} 89 0.250 [ns-web-80] [] 10.0.0.5:80 59 0.200 200 52ab"), "ingress-nginx", 1.75, Some(0.2)),
-        (format!("{head} {agent} 89 0.250 [ns-web-80] [] 10.0.0.5:80, 10.0.0.6:80 0, 59 0.1, 0.15 502, 200 52ab"), "ingress-nginx", 1.75, Some(0.25)),
-        (format!("{head} {agent} 7 \"web@docker\" \"http://10.0.0.5\" 250ms"), "Traefik", 2.0, Some(0.25)),
-        (r#"Nov 16 18:00:03 lb haproxy[7]: 192.0.2.1:4711 [16/Nov/2023:18:00:02.000] in~ be/s1 5/45/1/240/300 200 9 - - ---- 1/1/1/1/0 0/0 {a b} "POST /pay HTTP/1.1""#.into(), "HAProxy", 2.0, Some(0.25)),
-        (r#"192.0.2.1:4711 [16/Nov/2023:18:00:02.000] in in/<NOSRV> 0/-1/-1/-1/0 503 9 - - SC-- 1/1/0/0/0 0/0 "POST /pay HTTP/1.1""#.into(), "HAProxy", 2.0, None),
-        (r#"[2023-11-16T18:00:02.000Z] "POST /pay HTTP/2" 200 - via_upstream - "-" 154 0 250 240 "192.0.2.1" "go" "id" "shop" "10.0.0.5:80""#.into(), "Envoy", 2.0, Some(0.25)),
-        (r#"h2 2023-11-16T18:00:02.000000Z app/lb/1 192.0.2.1:4711 10.0.0.5:80 0.030 0.200 0.020 200 200 34 366 "POST https://shop:443/pay HTTP/2.0" "curl/8" - -"#.into(), "AWS ALB", 1.75, Some(0.2)),
-        (r#"h2 2023-11-16T18:00:09.0Z app/lb/1 192.0.2.1:4711 - -1 -1 -1 503 - 34 366 "POST https://shop:443/pay HTTP/2.0" "curl/8" - - arn "Root=1" "-" "-" 0 2023-11-16T18:00:02.000000Z "forward""#.into(), "AWS ALB", 2.0, None),
-    ];
-    let hour = Stamp::parse("2023-11-16 18:00:00").unwrap().nanos;
-    for (text, name, start, service) in cases {
-        let (format, line) = formats::parse(&text, &Options::default()).expect(&text);
-        let found = (line.stamp.nanos - hour) as f64 / 1e9
-            - if line.stamps_end {
-                line.total.unwrap()
-            } else {
-                0.0
-            };
-        assert_eq!(format.name, name, "{text}");
-        assert_eq!(line.service, service, "{text}");
-        assert_eq!(line.client, "192.0.2.1", "{text}");
-        assert!(
-            (found - start).abs() < 1e-9,
-            "{found} is not {start}: {text}"
-        );
-        assert_ne!(read(&text).unwrap().records[0].route(), None, "{text}");
-    }
 }
 
 #[test]
@@ -117,33 +77,6 @@ fn each_json_format_gives_its_start_and_its_service_time() {
             [(0, Some(1000)), (second_start, Some(3000))],
             "{pattern}"
         );
-    }
-}
-
-#[test]
-fn dates_are_read_in_every_usual_spelling() {
-    let expected = Stamp::parse("2023-11-16T18:17:03Z").unwrap().nanos;
-    assert_eq!(expected, 1_700_158_623 * 1_000_000_000);
-    let spellings = "2023-11-16 19:17:03+01:00|2023/11/16 18:17:03 UTC|16.11.2023 18:17:03|11/16/2023 6:17:03 PM|16/11/23 18:17:03|16-Nov-23 18:17:03|\
-                     Nov 16, 2023 6:17:03\u{202f}pm|Thu, 16 Nov 2023 13:17:03 -0500|Thu Nov 16 18:17:03 2023|November 16th, 2023 @ 18:17:03|20231116T181703Z";
-    for spelling in spellings.split('|') {
-        assert_eq!(
-            Stamp::parse(spelling).map(|stamp| stamp.nanos),
-            Some(expected),
-            "{spelling}"
-        );
-    }
-    for nonsense in [
-        "17:03.9",
-        "2023-02-30 10:00:00",
-        "2023-11-16 25:00:00",
-        "13/13/2023 1:00",
-        "9999-01-01 00:00:00",
-        "18:17:03 CET",
-        "",
-        "12",
-    ] {
-        assert_eq!(Stamp::parse(nonsense), None, "{nonsense}");
     }
 }
 
@@ -310,16 +243,6 @@ proptest! {
         };
         let trace = read(&edits.iter().map(spoil).chain([combined(0, 0)]).collect::<Vec<_>>().join("\n")).unwrap();
         prop_assert_eq!(trace.records.len() as u64 + trace.skipped, edits.len() as u64 + 1);
-    }
-
-    #[test]
-    fn any_instant_survives_being_written_and_read(seconds in 0..4_000_000_000i64, nanos in 0..1_000_000_000i32, hours in -12..=14i8) {
-        let instant = jiff::Timestamp::new(seconds, nanos).unwrap();
-        let local = jiff::Timestamp::new(seconds + 3600 * i64::from(hours), nanos).unwrap();
-        for (pattern, minutes) in [("%Y-%m-%dT%H:%M:%S.%f", ":00"), ("%d/%b/%Y:%H:%M:%S.%f ", "00"), ("%B %d, %Y %I:%M:%S.%f %p GMT", "")] {
-            let text = format!("{}{hours:+03}{minutes}", local.strftime(pattern));
-            prop_assert_eq!(Stamp::parse(&text).map(|stamp| i128::from(stamp.nanos)), Some(instant.as_nanosecond()), "{}", text);
-        }
     }
 
     #[test]

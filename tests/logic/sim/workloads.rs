@@ -1,7 +1,7 @@
 //! Seeded workloads against answers that come from elsewhere.
 
 use super::*;
-use crate::gate::Class;
+use spillway::gate::Class;
 
 fn blocking(keys: &str, jobs: &[Job]) -> f64 {
     play(settings(keys), jobs).figures.blocking_ratio.unwrap()

@@ -1,11 +1,11 @@
 //! Predictions against the gate itself, on other traffic of the same kind.
 
-use super::*;
-use crate::gate::{Request, nanos};
-use crate::measure::Arrival;
-use crate::model::Shape;
-use crate::sim::Job;
-use crate::sim::tests::{play, poisson, settings};
+use super::sim::{play, poisson, settings};
+use spillway::forecast::*;
+use spillway::gate::{Request, nanos};
+use spillway::measure::{Arrival, Figures, Traffic};
+use spillway::model::Shape;
+use spillway::sim::Job;
 
 const HYSTERESIS: &str =
     "concurrency = 4\nhysteresis = { onset = 12, abatement = 4, throttle = 0.5 }";
@@ -25,7 +25,7 @@ fn steady(rate: f64, seconds: f64) -> Vec<Job> {
 }
 
 fn bursty() -> Vec<Job> {
-    let times = crate::measure::tests::modulated_times([900.0, 180.0], [0.1, 0.4], 300.0);
+    let times = super::measure::modulated_times([900.0, 180.0], [0.1, 0.4], 300.0);
     times
         .into_iter()
         .map(|at| Job {
@@ -190,7 +190,7 @@ fn extreme_loads_and_a_load_of_exactly_one_give_finite_figures_or_none() {
 
 fn advise(rate: f64, goals: tune::Goals) -> tune::Advice {
     let present =
-        crate::config::Config::from_toml("upstream.app = { url = 'http://x', concurrency = 4 }")
+        spillway::config::Config::from_toml("upstream.app = { url = 'http://x', concurrency = 4 }")
             .unwrap()
             .upstream
             .remove("app")

@@ -3,10 +3,10 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 
-use super::*;
-use crate::clock;
-use crate::config::Config;
-use crate::gate::{Outcome, Refusal, Request};
+use spillway::admission::*;
+use spillway::clock;
+use spillway::config::Config;
+use spillway::gate::{Outcome, Refusal, Request};
 
 fn gate(keys: &str) -> Arc<SharedGate> {
     let config = Config::from_toml(&format!("[upstream.app]\nurl = 'http://x'\n{keys}")).unwrap();

@@ -2,7 +2,7 @@
 
 use super::ramps::single_phases;
 use super::*;
-use crate::model::hysteresis::Level;
+use spillway::model::hysteresis::Level;
 
 pub fn queue(
     rate: f64,

@@ -1,10 +1,5 @@
 //! The daemon over real sockets. A test that takes a `Protocol` runs over HTTP/1.1 and HTTP/2.
 
-#[path = "../support/messages/mod.rs"]
-mod messages;
-#[path = "../support/mod.rs"]
-mod support;
-
 mod blame;
 mod demands;
 mod fairness;

@@ -4,7 +4,7 @@ use proptest::option::of;
 use proptest::prelude::*;
 
 use super::*;
-use crate::gate::*;
+use spillway::gate::*;
 
 const MS: Nanos = 1_000_000;
 
@@ -183,7 +183,7 @@ proptest! {
             .token_bank
             .map_or((0, 0), |bank| (bank.bank, bank.buffer));
         for &job in &jobs {
-            simulation.gate.reserve_bytes(job.work % 7);
+            simulation.gate_mut().reserve_bytes(job.work % 7);
             simulation.offer(job);
             let gauges = simulation.gate().gauges();
             prop_assert!(gauges.in_flight <= max_slots(&settings), "{gauges:?}");

@@ -4,9 +4,6 @@
 //! Every assertion here is an exact count, or a bound that holds however the machine is scheduled.
 //! Whether a figure is close to its prediction is for `tests/statistics`.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod checks;
 mod papers;
 mod policies;

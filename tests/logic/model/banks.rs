@@ -1,7 +1,7 @@
 //! The token bank.
 
 use super::*;
-use crate::model::token_bank::Arrivals;
+use spillway::model::token_bank::Arrivals;
 
 pub fn bank(arrivals: Arrivals, token_gaps: Shape, bank: u32, buffer: u32) -> token_bank::System {
     token_bank::System {

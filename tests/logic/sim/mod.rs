@@ -5,9 +5,9 @@ mod invariants;
 mod services;
 mod workloads;
 
-use super::*;
-use crate::gate::{SECOND, nanos};
-use crate::model::Shape;
+use spillway::gate::{Nanos, Outcome, Request, SECOND, Settings, Slot, nanos};
+use spillway::model::Shape;
+use spillway::sim::*;
 
 /// Poisson arrivals from `from` to `to`, in seconds.
 pub fn poisson(
@@ -32,7 +32,7 @@ pub fn poisson(
 
 /// A gate as the keys under `[upstream.app]` describe it.
 pub fn settings(keys: &str) -> Settings {
-    crate::config::Config::from_toml(&format!("[upstream.app]\nurl = 'http://x'\n{keys}"))
+    spillway::config::Config::from_toml(&format!("[upstream.app]\nurl = 'http://x'\n{keys}"))
         .unwrap()
         .upstream["app"]
         .gate()

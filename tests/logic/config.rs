@@ -1,6 +1,7 @@
 use std::path::Path;
 
-use super::*;
+use spillway::config::*;
+use spillway::gate::Settings;
 
 const APP: &str = "[upstream.app]\nurl = \"http://127.0.0.1:3000\"\n";
 
@@ -433,4 +434,9 @@ fn a_bad_refusal_health_check_or_store_names_its_line_and_cause() {
     }
     let untrusting = with("[server]\nproxy_protocol = true\n");
     assert_error_mentions(untrusting, &["a.toml:4", "trusted_proxies"]);
+}
+
+#[test]
+fn the_automatic_settings_are_those_of_a_bare_url() {
+    assert_eq!(super::sim::settings(""), Settings::automatic());
 }

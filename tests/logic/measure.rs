@@ -1,9 +1,9 @@
 //! Windows, histograms and burstiness, on traffic whose make-up is known.
 
-use super::*;
-use crate::gate::{Ending, Entry, Gate, Nanos, SECOND, Settings, nanos};
-use crate::model::Shape;
-use crate::sim::tests::poisson;
+use super::sim::poisson;
+use spillway::gate::{Ending, Entry, Gate, Nanos, SECOND, Settings, nanos};
+use spillway::measure::*;
+use spillway::model::Shape;
 
 /// Each of `times` is an arrival that is served at once. The window ticks four times a second.
 fn window(times: impl IntoIterator<Item = Nanos>, end: Nanos, length: Nanos) -> (Window, Gate<()>) {
@@ -82,7 +82,7 @@ fn the_record_of_arrivals_is_bounded_at_any_rate_and_keeps_the_rate() {
         .sum();
     let time: Nanos = traffic.stretches.iter().map(|stretch| stretch.taped).sum();
     assert!((20_000..=30_000).contains(&recorded), "{recorded}");
-    let rate = recorded as f64 / crate::gate::seconds(time);
+    let rate = recorded as f64 / spillway::gate::seconds(time);
     assert!((rate / 200_000.0 - 1.0).abs() < 0.02, "{rate}");
 }
 
@@ -151,71 +151,4 @@ fn burstiness_tells_poisson_from_paced_and_from_bursty() {
         !matches!(all_at_once, Burstiness::Poisson),
         "{all_at_once:?}"
     );
-}
-
-/// 1,000 arrivals 5 ms apart, of which every fourth fails at once. `identity` and `retries` are by index.
-fn recognised(identity: fn(u32) -> u32, retries: fn(u32) -> u8) -> Clients {
-    let arrival = |index: u32| Arrival {
-        at: u64::from(index) * 5_000_000,
-        identity: identity(index),
-        retries: retries(index),
-        ..Arrival::default()
-    };
-    let mut arrivals: Vec<Arrival> = (0..1000).map(arrival).collect();
-    let failure = |one: &Arrival| clients::Failure {
-        at: one.at,
-        arrived: one.at,
-        identity: one.identity,
-        abandoned: false,
-    };
-    let failures: Vec<_> = arrivals.iter().step_by(4).map(failure).collect();
-    clients::recognise(&mut arrivals, &failures).unwrap()
-}
-
-#[test]
-fn a_retry_is_a_repeat_after_a_failure_or_says_that_it_is_one() {
-    let repeating = recognised(|index| index - u32::from(index % 4 == 2) * 2, |_| 0);
-    assert_eq!((repeating.tries(), repeating.backoff[0]), (2.0, 10_000_000));
-    assert_eq!(
-        recognised(|_| 7, |index| u8::from(index % 4 == 2)).tries(),
-        2.0
-    );
-    assert!(
-        !recognised(|_| 7, |_| 0).retry(),
-        "one URL, asked for all the time"
-    );
-    assert!(
-        !recognised(|index| index % 500, |_| 0).retry(),
-        "every request comes twice"
-    );
-}
-
-#[test]
-fn a_steady_number_present_is_a_closed_loop_unless_a_timer_or_the_gate_holds_it() {
-    let at = |at| Arrival {
-        at,
-        ..Arrival::default()
-    };
-    let uneven: Vec<Arrival> = (0..100).map(|index| at(index / 2 * 1000)).collect();
-    let paced: Vec<Arrival> = (0..100).map(|index| at(index * 1000)).collect();
-    let steady = [32, 31, 32, 32, 30, 32, 32, 31];
-    assert!(closed_loop::is_closed(&steady, &uneven, 0.0));
-    assert!(!closed_loop::is_closed(&steady, &paced, 0.0));
-    assert!(!closed_loop::is_closed(&steady, &uneven, 0.3));
-    assert!(!closed_loop::is_closed(
-        &[32, 25, 40, 28, 36, 22, 33, 39],
-        &uneven,
-        0.0
-    ));
-}
-
-#[test]
-fn a_fast_generator_shows_by_its_ceiling_and_independent_arrivals_have_none() {
-    let arrivals = [Arrival::default(); 10];
-    let closed =
-        |peaks: &[u32], refused| closed_loop::meets_a_ceiling(peaks, &arrivals, 1e4, refused);
-    let capped = [31, 31, 28, 31, 30, 31, 31, 25];
-    assert!(closed(&capped, 0.0));
-    assert!(!closed(&capped, 0.3), "that is the gate's");
-    assert!(!closed(&[21, 24, 22, 23, 27, 22, 24, 23], 0.0));
 }
