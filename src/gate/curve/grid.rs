@@ -48,9 +48,18 @@ pub struct Candidate {
     pub knee_width: f64,
     /// The knee to the power `SIZE_STEEPNESS`. A change of size is as rare as the ratio of two of these.
     pub rarity: f64,
-    /// [`Shape::throughput`] at each node, and its logarithm.
-    pub throughput: [f32; NODES],
+    /// [`Shape::throughput`] at the knee, and its logarithm at each node.
+    pub capacity: f32,
     pub log_throughput: [f32; NODES],
+}
+
+/// A value for each of the candidates.
+pub type ForEach<T> = [T; KNEES * SHAPES.len()];
+
+/// [`Shape::throughput`] at one node, and its logarithm. A round is weighed node by node, for many candidates at a time.
+pub struct AtNode {
+    pub throughput: ForEach<f32>,
+    pub log_throughput: ForEach<f32>,
 }
 
 /// In rising order of knee.
@@ -61,16 +70,15 @@ pub static CANDIDATES: LazyLock<Vec<Candidate>> = LazyLock::new(|| {
             batching,
             thrashing,
         };
-        let throughput =
-            std::array::from_fn(|node| shape.throughput(knee, in_flight_at(node)) as f32);
+        let throughput = |node| shape.throughput(knee, in_flight_at(node)) as f32;
         Candidate {
             knee,
             shape,
             shape_prior,
             knee_width: (in_flight_at(node + 1) / knee).ln(),
             rarity: knee.powf(super::SIZE_STEEPNESS),
-            throughput,
-            log_throughput: throughput.map(|value: f32| value.max(1e-9).ln()),
+            capacity: throughput(node),
+            log_throughput: std::array::from_fn(|node| throughput(node).max(1e-9).ln()),
         }
     };
     (1..=KNEES)
@@ -78,6 +86,18 @@ pub static CANDIDATES: LazyLock<Vec<Candidate>> = LazyLock::new(|| {
         .collect()
 });
 
+pub static AT_NODE: LazyLock<Vec<AtNode>> = LazyLock::new(|| {
+    let at = |node| AtNode {
+        throughput: std::array::from_fn(|index| {
+            let Candidate { knee, shape, .. } = CANDIDATES[index];
+            shape.throughput(knee, in_flight_at(node)) as f32
+        }),
+        log_throughput: std::array::from_fn(|index| CANDIDATES[index].log_throughput[node]),
+    };
+    (0..NODES).map(at).collect()
+});
+
+#[inline]
 pub fn in_flight_at(node: usize) -> f64 {
     if node < 16 {
         node as f64

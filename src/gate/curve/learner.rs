@@ -71,8 +71,10 @@ impl Learner {
 
     /// Whether so little has been seen that the service may yet prove to take `rate` requests a second.
     pub fn may_be_underrated(&self, rate: f64) -> bool {
-        self.answers < FEW_ANSWERS
-            && self.curve.probability(|fit| fit.capacity() > rate) > OUTSIDE_CHANCE
+        let enough = (self.curve.candidates())
+            .filter(|(candidate, _, time)| f64::from(candidate.capacity) > rate * time)
+            .map(|(_, probability, _)| probability);
+        self.answers < FEW_ANSWERS && enough.sum::<f64>() > OUTSIDE_CHANCE
     }
 
     /// Both numbers in flight include this request. Returns its cost.

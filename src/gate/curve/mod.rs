@@ -7,9 +7,11 @@
 //!
 //! It forgets by allowing, in each round, a small chance that the service has changed its speed, its size or both.
 
+mod belief;
 mod costs;
 mod grid;
 mod learner;
+mod likelihood;
 mod quickest;
 mod round;
 mod variability;
@@ -20,8 +22,10 @@ pub(super) use grid::{Candidate, NODES, in_flight_at, locate};
 pub use learner::{Learner, MIN_ANSWERS};
 pub use round::{Evidence, Round, rough_log};
 
+use belief::Belief;
 use costs::Costs;
-use grid::CANDIDATES;
+use grid::{CANDIDATES, ForEach};
+use likelihood::{implied_log_services, slope_likelihoods};
 
 /// The chance in one round that the service's speed jumps, that its size does, and that both do.
 const SPEED_CHANGES: f64 = 0.004;
@@ -45,15 +49,6 @@ const SCATTER_MEMORY: f64 = 16.0;
 /// A candidate less likely than this is left out of decisions.
 const NEGLIGIBLE: f64 = 2e-5;
 
-/// What is believed of one candidate.
-#[derive(Clone, Copy, Debug)]
-struct Belief {
-    probability: f64,
-    /// The logarithm of the unloaded service time in seconds, and its variance.
-    log_service: f64,
-    variance: f64,
-}
-
 /// One curve that the evidence allows.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Fit {
@@ -65,11 +60,13 @@ pub struct Fit {
 
 impl Fit {
     /// Answers a second.
+    #[inline]
     pub fn throughput(&self, in_flight: f64) -> f64 {
         self.shape.throughput(self.knee, in_flight) / self.service_time
     }
 
     /// The most answers a second.
+    #[inline]
     pub fn capacity(&self) -> f64 {
         self.throughput(self.knee)
     }
@@ -79,6 +76,8 @@ impl Fit {
 pub struct Curve {
     /// One for each of `CANDIDATES`, or none before the first round.
     beliefs: Vec<Belief>,
+    /// The index of the most probable.
+    likeliest: Option<usize>,
     /// Those still in the running, with their probabilities and their service times for a unit of cost.
     alive: Vec<(&'static Candidate, f64, f64)>,
     /// A round that may be a passing stall or the start of a change, and whether it was slower than expected.
@@ -86,68 +85,6 @@ pub struct Curve {
     /// By how much the variance of rounds has lately exceeded what chance explains, as other instances' traffic makes it.
     scatter: f64,
     costs: Costs,
-}
-
-/// The logarithm of the service time at which `candidate` would have given the round's answers.
-fn implied_log_service(candidate: &Candidate, evidence: &Evidence) -> f64 {
-    let work: f32 = evidence
-        .visits
-        .iter()
-        .map(|visit| visit.exposure * candidate.throughput[visit.node])
-        .sum();
-    f64::from((work / evidence.work as f32).max(1e-12).ln())
-}
-
-/// The log-likelihood of how the round's answers were spread over the numbers in flight. It needs no service time.
-fn slope_likelihood(candidate: &Candidate, evidence: &Evidence) -> f64 {
-    if evidence.slope_weight == 0.0 {
-        return 0.0;
-    }
-    let mut expected = 0.0;
-    let mut seen = 0.0;
-    for visit in &evidence.visits {
-        expected += f64::from(visit.time * candidate.throughput[visit.node]);
-        seen += f64::from(visit.answers * candidate.log_throughput[visit.node]);
-    }
-    evidence.slope_weight * (seen - evidence.answers * expected.max(1e-12).ln())
-}
-
-impl Belief {
-    /// Weighs this by how well it foresaw `observed`, and moves it towards that.
-    fn given(self, observed: f64, noise: f64) -> Self {
-        let spread = self.variance + noise;
-        let error = observed - self.log_service;
-        let exponent = -0.5 * error * error / spread;
-        let density = if exponent < -30.0 {
-            0.0
-        } else {
-            exponent.exp() / (std::f64::consts::TAU * spread).sqrt()
-        };
-        Self {
-            probability: self.probability * density,
-            log_service: self.log_service + error * self.variance / spread,
-            variance: self.variance * noise / spread,
-        }
-    }
-
-    /// The one belief with the same mean and variance as a mixture of these.
-    fn merged(parts: [Self; 3]) -> Self {
-        let probability: f64 = parts.iter().map(|part| part.probability).sum();
-        let mean = |value: &dyn Fn(&Self) -> f64| {
-            parts
-                .iter()
-                .map(|part| part.probability * value(part))
-                .sum::<f64>()
-                / probability
-        };
-        let log_service = mean(&|part| part.log_service);
-        let variance = mean(&|part| part.variance + (part.log_service - log_service).powi(2));
-        Self {
-            probability,
-            log_service,
-            variance,
-        }
-    }
 }
 
 impl Curve {
@@ -173,94 +110,88 @@ impl Curve {
         self.beliefs
             .iter_mut()
             .for_each(|belief| belief.variance += shift);
-        if let Some(best) = self.likeliest() {
+        let observed = implied_log_services(&evidence);
+        if let Some(best) = self.likeliest {
             let belief = self.beliefs[best];
-            let error = implied_log_service(&CANDIDATES[best], &evidence) - belief.log_service;
+            let error = observed[best] - belief.log_service;
             let scatter = (error * error / (belief.variance + evidence.variance))
                 .min(4.0 * (1.0 + self.scatter));
             evidence.variance *= 1.0 + self.scatter.max(0.0);
             self.scatter += (scatter - 1.0 - self.scatter) / SCATTER_MEMORY;
         }
-        let surprise = self.surprise(&evidence);
+        let surprise = self.surprise(&observed, evidence.variance);
         match self.held_back.take() {
             Some((earlier, slower))
                 if surprise.abs() > SURPRISE / 2.0 && slower == (surprise > 0.0) =>
             {
                 // The change may have come in the middle of the earlier round.
-                self.update(&Evidence {
+                let earlier = Evidence {
                     variance: 4.0 * earlier.variance,
                     ..earlier
-                });
-                self.update(&evidence);
+                };
+                self.update(&earlier, &implied_log_services(&earlier));
+                self.update(&evidence, &observed);
             }
             _ if surprise.abs() > SURPRISE => self.held_back = Some((evidence, surprise > 0.0)),
-            _ => self.update(&evidence),
+            _ => self.update(&evidence, &observed),
         }
     }
 
     /// In standard deviations, how much slower the round was than the nearest likely curve foresaw.
-    fn surprise(&self, evidence: &Evidence) -> f64 {
-        let likely = CANDIDATES
+    fn surprise(&self, observed: &ForEach<f64>, noise: f64) -> f64 {
+        let likely = observed
             .iter()
             .zip(&self.beliefs)
             .filter(|(_, belief)| belief.probability > 1e-3);
-        let errors = likely.map(|(candidate, belief)| {
-            (implied_log_service(candidate, evidence) - belief.log_service)
-                / (belief.variance + evidence.variance).sqrt()
+        let errors = likely.map(|(observed, belief)| {
+            (observed - belief.log_service) / (belief.variance + noise).sqrt()
         });
         errors
             .min_by(|a, b| a.abs().total_cmp(&b.abs()))
             .unwrap_or(0.0)
     }
 
-    fn update(&mut self, evidence: &Evidence) {
-        let slopes: Vec<f64> = CANDIDATES
-            .iter()
-            .map(|candidate| slope_likelihood(candidate, evidence))
-            .collect();
+    /// `observed` is the logarithm of the service time that each candidate reads from the evidence.
+    fn update(&mut self, evidence: &Evidence, observed: &ForEach<f64>) {
+        let slopes = slope_likelihoods(evidence);
         let steepest = slopes.iter().copied().fold(f64::MIN, f64::max);
-        let best = self.likeliest();
-        let traffic_rarity = evidence.in_flight.powf(SIZE_STEEPNESS);
-        let updated =
-            CANDIDATES
-                .iter()
-                .zip(slopes)
-                .enumerate()
-                .map(|(index, (candidate, slope))| {
-                    let observed = implied_log_service(candidate, evidence);
-                    let mut belief = match best {
-                        Some(best) => {
-                            self.stepped(index, best, observed, evidence.variance, traffic_rarity)
-                        }
-                        None => Belief {
-                            probability: candidate.knee_width * candidate.shape_prior,
-                            log_service: observed,
-                            variance: evidence.variance,
-                        },
-                    };
-                    if slope < steepest {
-                        belief.probability *= (slope - steepest).max(-20.0).exp();
-                    }
-                    belief
-                });
+        let (noise, traffic_rarity) = (evidence.variance, evidence.in_flight.powf(SIZE_STEEPNESS));
+        let updated = CANDIDATES.iter().enumerate().map(|(index, candidate)| {
+            let mut belief = match self.likeliest {
+                Some(best) => self.stepped(index, best, observed[index], noise, traffic_rarity),
+                None => Belief {
+                    probability: candidate.knee_width * candidate.shape_prior,
+                    log_service: observed[index],
+                    variance: noise,
+                },
+            };
+            if slopes[index] < steepest {
+                belief.probability *= (slopes[index] - steepest).max(-20.0).exp();
+            }
+            belief
+        });
         let mut beliefs: Vec<Belief> = updated.collect();
         let total: f64 = beliefs.iter().map(|belief| belief.probability).sum();
-        if total.is_normal() {
-            beliefs
-                .iter_mut()
-                .for_each(|belief| belief.probability /= total);
-            self.alive = (CANDIDATES.iter().zip(&beliefs))
-                .filter(|(_, belief)| belief.probability > NEGLIGIBLE)
-                .map(|(candidate, belief)| {
-                    (candidate, belief.probability, belief.log_service.exp())
-                })
-                .collect();
-            self.beliefs = beliefs;
+        if !total.is_normal() {
+            return;
         }
+        self.alive.clear();
+        let mut highest = 0.0;
+        for (index, (candidate, belief)) in CANDIDATES.iter().zip(&mut beliefs).enumerate() {
+            belief.probability /= total;
+            if belief.probability > NEGLIGIBLE {
+                (self.alive).push((candidate, belief.probability, belief.log_service.exp()));
+            }
+            if belief.probability >= highest {
+                (highest, self.likeliest) = (belief.probability, Some(index));
+            }
+        }
+        self.beliefs = beliefs;
     }
 
     /// The belief in candidate `index` after a round. The service may have stayed as it was, changed its speed, or
     /// come to this size from that of the `best` candidate.
+    #[inline]
     fn stepped(
         &self,
         index: usize,
@@ -297,14 +228,6 @@ impl Curve {
             resized.given(observed, noise),
             new_speed,
         ])
-    }
-
-    fn likeliest(&self) -> Option<usize> {
-        (0..self.beliefs.len()).max_by(|&a, &b| {
-            self.beliefs[a]
-                .probability
-                .total_cmp(&self.beliefs[b].probability)
-        })
     }
 
     /// Each candidate that is still in the running, in rising order of knee: its probability and its service time.

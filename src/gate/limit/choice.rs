@@ -166,7 +166,7 @@ impl<'a> Worth<'a> {
         log_in_flight: &'a [f32; NODES],
     ) -> Self {
         let knee_node = locate(candidate.knee as u32).0;
-        let capacity = f64::from(candidate.throughput[knee_node]) / service_time;
+        let capacity = f64::from(candidate.capacity) / service_time;
         let free_up_to = HEADROOM * candidate.knee + SPARE_SLOTS + UNNOTICED_WAIT * capacity;
         Self {
             candidate,
