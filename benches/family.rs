@@ -1,5 +1,5 @@
 //! The default settings on a seeded family of services, beside the best fixed limit for each; on everyday mixes
-//! of traffic, beside no proxy; and on services that change. `cargo bench --bench family`
+//! of traffic, beside no proxy; on traffic that rises; and on services that change. `cargo bench --bench family`
 //!
 //! The algorithm was tuned on the even seeds, so the odd ones are those to report.
 
@@ -7,11 +7,13 @@
 #[path = "../tests/field/lab/mod.rs"]
 mod lab;
 
+use lab::rises::{Before, Rise, only_polls, rise};
 use spillway::gate::Settings;
 
 const MEMBERS: u64 = 1000;
-/// The seeds of the mixes and of the histories. The algorithm was tuned on lower ones.
+/// The seeds of the mixes, the rises and the histories. The algorithm was tuned on lower ones.
 const MIXES: std::ops::Range<u64> = 20_000..22_000;
+const RISES: std::ops::Range<u64> = 20_000..21_000;
 const HISTORIES: std::ops::Range<u64> = 20_000..20_600;
 /// The targets: no score under the first, and this share of the scores at the second or more.
 const COLLAPSE: f64 = 0.8;
@@ -35,17 +37,17 @@ fn scores(first_seed: u64) -> [Vec<(f64, u64)>; 2] {
 }
 
 /// Prints a row for each of the `groups`, with the shares of its scores that reach `good` and fall under `bad`.
-fn report(
+fn report<Group: Copy + PartialEq>(
     title: &str,
-    mut scored: Vec<(f64, bool, String)>,
-    groups: [(&str, bool); 2],
+    mut scored: Vec<(f64, Group, String)>,
+    groups: &[(&str, Group)],
     [good, bad]: [f64; 2],
 ) {
     scored.sort_by(|a, b| a.0.total_cmp(&b.0));
     let _whole = std::io::stdout().lock();
     println!("| {title} | Number | Mean | At {good} or more | Under {bad} | Worst |");
     println!("|---|--:|--:|--:|--:|--:|");
-    for (name, group) in groups {
+    for &(name, group) in groups {
         let members = scored.iter().filter(|it| it.1 == group);
         let scores: Vec<f64> = members.map(|it| it.0).collect();
         let percent = |part: f64| 100.0 * part / scores.len() as f64;
@@ -71,7 +73,26 @@ fn report_mixes() {
         .map(lab::mix)
         .filter_map(|mix| Some((mix.score()?, mix.has_polls, mix.description)));
     let groups = [("No polls", false), ("With polls", true)];
-    report("Mixes", scored.collect(), groups, [0.999, 0.9]);
+    report("Mixes", scored.collect(), &groups, [0.999, 0.9]);
+}
+
+fn report_rises() {
+    let draws: [fn(u64) -> Rise; 3] = [
+        |seed| rise(Before::Nothing, seed),
+        |seed| rise(Before::Trickle, seed),
+        only_polls,
+    ];
+    let mut scored = Vec::new();
+    for (group, draw) in draws.into_iter().enumerate() {
+        let rises = RISES.map(draw);
+        scored.extend(rises.map(|rise| (rise.score(), group, rise.description)));
+    }
+    let groups = [
+        ("From nothing", 0),
+        ("From a trickle", 1),
+        ("Only polls", 2),
+    ];
+    report("Rises", scored, &groups, [0.999, 0.9]);
 }
 
 fn report_histories() {
@@ -83,12 +104,13 @@ fn report_histories() {
         }
     }
     let groups = [("Under capacity", false), ("Overloaded", true)];
-    report("Phases", scored, groups, [0.99, 0.9]);
+    report("Phases", scored, &groups, [0.99, 0.9]);
 }
 
 fn main() {
     std::thread::scope(|scope| {
         scope.spawn(report_mixes);
+        report_rises();
         report_histories();
     });
     let tuned = std::thread::spawn(|| scores(0));

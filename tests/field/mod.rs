@@ -7,4 +7,5 @@ mod fairness;
 mod kinds;
 mod lab;
 mod predictions;
+mod rises;
 mod scenarios;

@@ -29,6 +29,8 @@ const OF_A_BATCH: f64 = 0.65;
 /// The load is a moving average with this gain, and counts up to the bound.
 const MAX_LOAD: f64 = 6.0;
 const LOAD_GAIN: f64 = 0.5;
+/// Under this multiple no queue is inside the service, and latencies that have drawn together did so by chance.
+const LEAST_QUEUED: f64 = 1.15;
 /// Above this multiple, lower limits are probed.
 const DOUBTED: f64 = 1.8;
 /// Above this one, an instance with no queue of its own may have crowded the others out.
@@ -128,7 +130,14 @@ impl Inflation {
         self.baseline.is_surge(rate) && self.baseline.inflation(evidence.latency) > CROWDED
     }
 
-    pub fn end_round(&mut self, evidence: &Evidence, traffic: Traffic) {
+    /// Whether latency is known to be that of light traffic.
+    fn is_unslowed(&self, evidence: &Evidence) -> bool {
+        let latency = evidence.latency.max(self.baseline.usual.latency);
+        !self.baseline.is_guess() && self.baseline.inflation(latency) < LEAST_QUEUED
+    }
+
+    pub fn end_round(&mut self, evidence: &Evidence, mut traffic: Traffic) {
+        traffic.queue_inside.take_if(|_| self.is_unslowed(evidence));
         let share = self.share.apart_from(&self.baseline);
         if self
             .baseline

@@ -27,6 +27,10 @@ const SLOWED: f64 = 1.7;
 /// root of their number more.
 const AGED: f64 = 1.1;
 const AGE_LUCK: f64 = 1.0;
+/// Quick answers that take under this many times as long as before have kept their speed. A crowd is taken to slow
+/// the rest by at most the second times as much as them.
+const KEPT_SPEED: f64 = 1.3;
+const QUICK_MARGIN: f64 = 1.2;
 /// A round whose two measures of latency differ by more than this, as a logarithm, has not settled.
 const UNSETTLED: f64 = 0.4;
 /// What light traffic has tried is forgotten by this share in each round.
@@ -58,6 +62,8 @@ pub struct Reach {
     /// In seconds: of the last round, and at the start of the search.
     last_latency: f64,
     first_latency: f64,
+    /// That of the quick answers at the start of the search.
+    first_quick: f64,
     slowed: bool,
 }
 
@@ -69,6 +75,7 @@ impl Reach {
             searching: SETTLING_ROUNDS,
             last_latency: 0.0,
             first_latency: 0.0,
+            first_quick: 0.0,
             slowed: false,
         }
     }
@@ -120,6 +127,21 @@ impl Reach {
         self.raise_to((demand / 2.0).min((LEAP * self.tried).max(LEAP_FLOOR)));
     }
 
+    /// The latency at the start of the search may have been taken before any costly request had ended. Whatever slows a
+    /// service slows its quick answers too, so this raises it by what they leave unexplained. Returns whether they
+    /// show that a longer latency, or older requests in flight, are no sign of a crowd.
+    fn allow_for_costly_requests(&mut self, evidence: &Evidence) -> bool {
+        let Some(quick) = evidence.quick else {
+            return false;
+        };
+        let (slowing, luck) = (quick.latency / self.first_quick, quick.error.exp());
+        let most_slowed = QUICK_MARGIN * luck * slowing.max(1.0);
+        let uncrowded = evidence.latency * evidence.unsteadiness.exp() / most_slowed;
+        let was_too_low = uncrowded > self.first_latency;
+        self.first_latency = self.first_latency.max(uncrowded);
+        was_too_low || luck * slowing < KEPT_SPEED
+    }
+
     /// `limit` is the one that the round had, but for probes. `demand` is what is now in flight or
     /// waiting, if the curve allows a long step towards it.
     pub fn end_round(
@@ -131,12 +153,15 @@ impl Reach {
         demand: Option<u32>,
     ) {
         let before = std::mem::replace(&mut self.last_latency, evidence.latency);
+        let is_explained = before > 0.0 && self.allow_for_costly_requests(evidence);
         let jumped = before > 0.0 && evidence.latency > SLOWED * before;
         if !jumped && (kind == RoundKind::Calm || before == 0.0) {
             self.first_latency =
                 evidence.latency * (evidence.unsteadiness + evidence.error()).exp();
+            self.first_quick = evidence.quick.map_or(evidence.latency, |it| it.latency);
         }
-        self.slowed = has_aged || evidence.latency > SLOWED * self.first_latency;
+        let jumped = jumped && !is_explained;
+        self.slowed = !is_explained && (has_aged || evidence.latency > SLOWED * self.first_latency);
         let settled = evidence.unsteadiness < UNSETTLED && !jumped;
         let answered_for = evidence
             .in_flight

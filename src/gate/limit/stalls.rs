@@ -13,12 +13,16 @@ const SHORTEST: Nanos = SECOND / 20;
 /// must be this share of the silence.
 const WITNESSES: u32 = 3;
 const WITNESSED: f64 = 0.3;
+/// The service must have worked for this many times as long since the last such silence. Silences that come closer
+/// together are its way of working: costly requests hold every slot, and cheap ones pass when one of those ends.
+const WORKED: Nanos = 2;
 
 #[derive(Default)]
 pub struct Stalls {
     last_ending: Nanos,
-    /// When the last stall ended.
+    /// When the last stall ended, and the last silence as long as one.
     ended: Nanos,
+    silence_ended: Nanos,
     /// A request has since come and gone with no such silence. Until one has, the service may simply be slower.
     has_resumed: bool,
 }
@@ -41,7 +45,8 @@ impl Stalls {
         }
         let is_witnessed = demand.in_flight >= WITNESSES
             && float(demand.total_age) > WITNESSED * float(silence) * f64::from(demand.in_flight);
-        let is_stall = is_witnessed && self.has_resumed;
+        let worked = now - silence - std::mem::replace(&mut self.silence_ended, now);
+        let is_stall = is_witnessed && self.has_resumed && worked / WORKED >= silence;
         if is_stall {
             (self.ended, self.has_resumed) = (now, false);
         }

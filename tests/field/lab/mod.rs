@@ -4,6 +4,7 @@ mod changes;
 mod family;
 mod mixes;
 pub mod questions;
+pub mod rises;
 mod scores;
 pub mod service;
 pub mod traffic;
