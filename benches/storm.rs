@@ -149,6 +149,7 @@ fn score(shots: &[Shot], phase: &Phase, from: f64, seconds: f64) -> (f64, f64) {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
+    let picked = peers::picked(CONTENDERS.map(|(name, ..)| name));
     let starts = || {
         PHASES.iter().scan(0.0, |from, phase| {
             Some((phase, std::mem::replace(from, *from + phase.seconds)))
@@ -168,7 +169,7 @@ async fn main() {
     let mut met = true;
     for (name, file, setting) in CONTENDERS
         .into_iter()
-        .filter(|(name, ..)| peers::wanted(name))
+        .filter(|(name, ..)| picked.contains(name))
     {
         let shots = weather(file, setting).await;
         let scores: Vec<_> = starts()

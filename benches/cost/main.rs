@@ -14,7 +14,6 @@ mod peers;
 mod support;
 
 use cases::Contender;
-use peers::wanted;
 use support::*;
 
 const IDLE_CONNECTIONS: usize = 5000;
@@ -51,12 +50,16 @@ async fn main() {
     let files = cases::write_files();
     let small = "x".repeat(1024);
     let folder = files.folder.path().to_str().unwrap();
+    let cases = cases::all(folder);
+    let names = cases.iter().map(|case| case.name);
+    let picked = peers::picked(names.chain(["latency", "memory"]));
+    let wanted = |name| picked.contains(&name);
     let blanks = [("SETTING", &small[..]), ("FILES", folder)];
     let upstream = peers::start("nginx-upstream.conf", 0, &blanks, "0").await;
     let (port, grpc_port) = (upstream.address.port(), grpc::start().await);
 
     let mut missed = Vec::new();
-    for case in cases::all(folder).iter().filter(|case| wanted(case.name)) {
+    for case in cases.iter().filter(|case| wanted(case.name)) {
         let ratio = cpu::compare(case, if case.is_grpc() { grpc_port } else { port }).await;
         missed.extend(case.target.filter(|&most| ratio > most).map(|_| case.name));
     }

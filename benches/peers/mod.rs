@@ -77,13 +77,23 @@ pub async fn start(file: &str, upstream: u16, given: &[(&str, &str)], cores: &st
     }
 }
 
-/// The words after `cargo bench --bench NAME --` pick what runs. With none, everything does.
-pub fn wanted(name: &str) -> bool {
+/// The names that the words after `cargo bench --bench NAME --` pick. With no words, all of them.
+/// A word that picks nothing is an error, since a run of nothing would miss no target.
+pub fn picked<'a>(names: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
+    let mut names: Vec<&str> = names.into_iter().collect();
     let words: Vec<String> = std::env::args()
         .skip(1)
         .filter(|word| !word.starts_with("--"))
         .collect();
-    words.is_empty() || words.iter().any(|word| name.to_lowercase().contains(word))
+    let picks = |word: &str, name: &str| name.to_lowercase().contains(&word.to_lowercase());
+    for word in &words {
+        assert!(
+            names.iter().any(|name| picks(word, name)),
+            "{word:?} is in none of these names: {names:?}"
+        );
+    }
+    names.retain(|name| words.is_empty() || words.iter().any(|word| picks(word, name)));
+    names
 }
 
 pub fn median(mut values: Vec<f64>) -> f64 {
