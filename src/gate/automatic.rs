@@ -40,7 +40,7 @@ impl<T> Gate<T> {
             .tracked
             .is_some_and(|tracked| self.idle_detector.mark_idle(now, slot, tracked))
         {
-            self.count_as_idle(now - slot.started);
+            self.count_as_idle(now, now - slot.started);
             self.settle(now);
         }
     }
@@ -177,16 +177,16 @@ impl<T> Gate<T> {
                 }
             }
         }
-        let acquitted = self.idle_detector.take_acquitted();
-        self.in_flight -= acquitted;
-        self.idle += acquitted;
-        self.recall_idle(now);
+        self.follow_findings(now);
         counted == Counted::Throughout
     }
 
-    /// Gives their slots back to idle requests that have proved to do work.
+    /// Frees the slots of requests that have been acquitted, and gives them back to those that have proved to do work.
     #[inline]
-    fn recall_idle(&mut self, now: Nanos) {
+    fn follow_findings(&mut self, now: Nanos) {
+        let acquitted = self.idle_detector.take_acquitted();
+        self.in_flight -= acquitted;
+        self.idle += acquitted;
         if let Some(recall) = self.idle_detector.take_recall(now) {
             self.idle -= recall.requests;
             self.in_flight += recall.requests;
@@ -266,11 +266,15 @@ impl<T> Gate<T> {
             0
         };
         if self.limit.is_automatic() {
+            self.idle_detector.review_trial(now);
             self.release_idle(now);
-            let demand = self.demand(now);
-            self.idle_detector.look_for_monopoly(now, &demand);
+            self.idle_detector.look_for_monopoly(now, &self.demand(now));
+            if let Some(starts) = self.idle_detector.take_cold_start() {
+                self.limit.start_cold(now, &starts);
+                self.estimates.forget_service();
+            }
             if waiting {
-                self.limit.demand_exceeds(now, demand);
+                self.limit.demand_exceeds(now, self.demand(now));
                 let least = (LATENCIES_PER_LOAN * latency) as Nanos;
                 let overdue = silent_for / self.idle_detector.overdue_after().max(least);
                 self.extra_slots = self
@@ -333,14 +337,14 @@ impl<T> Gate<T> {
     /// Frees the slots of requests that have turned out only to wait.
     fn release_idle(&mut self, now: Nanos) {
         while let Some(held) = self.idle_detector.next_idle(now) {
-            self.count_as_idle(held);
+            self.count_as_idle(now, held);
         }
-        self.recall_idle(now);
+        self.follow_findings(now);
     }
 
-    fn count_as_idle(&mut self, held: Nanos) {
+    fn count_as_idle(&mut self, now: Nanos, held: Nanos) {
         self.in_flight -= 1;
         self.idle += 1;
-        self.limit.discount(held);
+        self.limit.let_off(now, held);
     }
 }

@@ -6,6 +6,7 @@
 //! [`Gate::next_deadline`].
 
 mod admission;
+mod ages;
 mod automatic;
 mod bank;
 mod congestion;
@@ -129,7 +130,7 @@ impl<T> Gate<T> {
             limit: Box::new(ConcurrencyLimit::new(now, settings.concurrency)),
             in_flight: 0,
             idle: 0,
-            idle_detector: IdleDetector::new(),
+            idle_detector: IdleDetector::new(now),
             extra_slots: 0,
             last_ending: now,
             overload: OverloadDetector::default(),

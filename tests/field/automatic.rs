@@ -150,6 +150,16 @@ fn a_cold_start_before_a_large_idle_service_refuses_nothing() {
 }
 
 #[test]
+fn a_crowd_that_comes_at_once_before_a_silent_service_waits_for_about_two_seconds() {
+    let world = steady(Kind::Pool, 1000, &[(0.1, 3000.0)], 100.0, 5000.0);
+    let outcome = world.run(&Settings::automatic());
+    let waits =
+        (world.jobs.iter().zip(outcome.latencies)).map(|(job, took)| took.unwrap() - job.work);
+    let longest = waits.fold(0.0, f64::max);
+    assert!((1.5..2.5).contains(&longest), "{longest} s");
+}
+
+#[test]
 fn first_answers_that_are_quick_by_luck_are_seldom_taken_for_the_usual_latency() {
     let refuses = |seed: &u64| {
         let random = &mut fastrand::Rng::with_seed(*seed);

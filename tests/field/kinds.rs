@@ -10,10 +10,11 @@ use super::lab::{Mix, Scores, log_uniform, mix};
 
 const MAIN: u32 = 1;
 const OTHER: u32 = 9;
+const SEED_SPREAD: u64 = 0x2545_f491_4f6c_dd1d;
 
 /// Draws and scores 100 members.
 fn scores<const N: usize>(run: fn(&mut Rng) -> [f64; N]) -> [Scores; N] {
-    let seeds = (0..100_u64).map(|seed| seed.wrapping_mul(0x2545_f491_4f6c_dd1d));
+    let seeds = (0..100_u64).map(|seed| seed.wrapping_mul(SEED_SPREAD));
     let runs: Vec<_> = seeds.map(|seed| run(&mut Rng::with_seed(seed))).collect();
     std::array::from_fn(|index| Scores(runs.iter().map(|run| run[index].min(1.0)).collect()))
 }
@@ -111,6 +112,16 @@ fn polls_are_not_blamed_for_the_latency_of_bursts() {
     pages.assert("quick pages beside polls", 0.985, (0.8, 2));
 }
 
+#[test]
+fn the_first_timeouts_of_polls_are_not_taken_for_a_slowdown() {
+    // In each, the few polls that began alone all ended early.
+    for seed in [28_u64, 37, 69] {
+        let random = &mut Rng::with_seed(seed.wrapping_mul(SEED_SPREAD));
+        let [pages] = pages_beside_polls(2.0, (0.01, 0.05), random);
+        assert!(pages > 0.99, "seed {seed}: {pages}");
+    }
+}
+
 /// `cargo bench --bench family` has more.
 #[test]
 fn everyday_mixes_lose_next_to_nothing_that_the_bare_service_answers() {
@@ -204,9 +215,9 @@ fn a_restart_beside_health_checks(thrash: f64, random: &mut Rng) -> [f64; 1] {
 #[test]
 fn slow_work_is_not_taken_for_polls_after_a_restart_beside_health_checks() {
     let [work] = scores(|random| a_restart_beside_health_checks(0.0, random));
-    work.assert("a restart beside health checks", 0.89, (0.8, 18));
+    work.assert("a restart beside health checks", 0.94, (0.8, 6));
     let [work] = scores(|random| a_restart_beside_health_checks(0.1, random));
-    work.assert("the same on cores that thrash", 0.55, (0.5, 42));
+    work.assert("the same on cores that thrash", 0.78, (0.5, 14));
 }
 
 #[test]

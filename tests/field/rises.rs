@@ -38,9 +38,14 @@ fn costly_requests_that_pile_up_beside_quick_ones_do_not_stop_the_limit_rising()
     assert_served(0.99, &[85, 163, 235, 247]);
 }
 
+#[test]
+fn one_costly_request_in_a_trickle_does_not_put_the_knee_at_one() {
+    assert_served(0.9, &[1831, 681]);
+}
+
 /// With no quick requests to compare them with, they are limited as slow work is until the limit has risen.
 #[test]
 fn a_service_that_gets_only_polls_has_most_of_them_answered_after_a_restart() {
     let scores = (0..40).map(|seed| only_polls(seed).score());
-    Scores(scores.collect()).assert("only polls", 0.8, (0.5, 2));
+    Scores(scores.collect()).assert("only polls", 0.92, (0.5, 1));
 }

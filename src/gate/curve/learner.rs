@@ -14,6 +14,8 @@ const TURNOVER: f64 = 0.4;
 /// A first round of six answers has this much more variance, once that of their logarithms reaches the second.
 const FIRST_LUCK: f64 = 2.0;
 const UNEVEN: f64 = 1.0 / 3.0;
+/// With under this many in flight, a calm round is too small to show how widely latencies vary.
+const FEW_IN_FLIGHT: f64 = 16.0;
 /// Up to this many answers, a capacity that has this probability is not ruled out.
 const FEW_ANSWERS: f64 = 300.0;
 const OUTSIDE_CHANCE: f64 = 0.03;
@@ -125,6 +127,9 @@ impl Learner {
     /// For a round with answers.
     pub fn end_round(&mut self, now: Nanos, in_flight: u32) -> Evidence {
         let mut round = std::mem::replace(&mut self.round, Round::new(now, in_flight));
+        if !round.limited && round.mean_in_flight(now) < FEW_IN_FLIGHT {
+            self.variability.pool_calm_round(round.sums);
+        }
         let mut evidence = round.evidence(now, in_flight, self.variability, self.last_latency);
         if self.answers == 0.0 {
             evidence.variance += luck_of_first_round(&evidence);
@@ -133,7 +138,7 @@ impl Learner {
         self.last_latency = evidence.latency;
         self.answers += evidence.answers;
         self.variability
-            .end_round(round.variability(), evidence.answers);
+            .end_round(round.sums.variability(), evidence.answers);
         self.curve.learn(evidence.clone());
         evidence
     }

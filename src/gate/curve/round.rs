@@ -3,7 +3,7 @@
 use super::costs::Novelty;
 use super::grid::{ByInFlight, NODES};
 use super::quickest::{Quick, Quickest};
-use super::variability::Variability;
+use super::variability::{Sums, Variability};
 use crate::gate::{Nanos, float};
 
 /// Answers have slowed if they take this many times as long as before. Until they have, requests that pile up are not
@@ -80,9 +80,7 @@ pub fn rough_log(value: f32) -> f64 {
 #[derive(Clone, Default)]
 pub struct Round {
     pub began: Nanos,
-    /// The sum of the answers' costs, and of the squares of those.
-    work: f64,
-    work_squared: f64,
+    pub(super) sums: Sums,
     first_in_flight: u32,
     /// The gate's limit held a request back.
     pub limited: bool,
@@ -97,8 +95,6 @@ pub struct Round {
     /// The integral of the number in flight, and the part of it that led to no answer.
     occupancy: f64,
     unanswered: f64,
-    latency: f64,
-    latency_squared: f64,
     in_flight_at_start: f64,
     quickest: Quickest,
     /// Of the logarithms of the answers' latencies, for each unit of cost.
@@ -204,10 +200,7 @@ impl Round {
         in_flight: u32,
     ) {
         let latency = float(latency.max(1));
-        self.work += cost;
-        self.work_squared += cost * cost;
-        self.latency += latency;
-        self.latency_squared += latency * latency;
+        self.sums.add(latency, cost);
         self.in_flight_at_start += cost * f64::from(in_flight_at_start);
         self.time_by_answers
             .add(in_flight_at_start, latency / f64::from(in_flight_at_start));
@@ -230,19 +223,10 @@ impl Round {
         self.occupancy / (now - self.began).max(1) as f64
     }
 
-    /// How many answers of equal cost would tell as much as the round's do. Cheap ones beside costly ones tell little.
+    /// See [`Sums::answers`].
     #[inline]
     pub fn answers(&self) -> f64 {
-        if self.work > 0.0 {
-            self.work * self.work / self.work_squared
-        } else {
-            0.0
-        }
-    }
-
-    /// The squared coefficient of variation of the answers' latencies, apart from what their endpoints explain.
-    pub fn variability(&self) -> f64 {
-        (self.latency_squared * self.answers() / (self.latency * self.latency) - 1.0).max(0.0)
+        self.sums.answers()
     }
 
     /// Whether answers keep coming about as fast as they would if a request took `duration` seconds.
@@ -268,11 +252,11 @@ impl Round {
         self.begin_stay(in_flight);
         let (scv, noise) = (variability.get(), variability.noise());
         let answers = self.answers();
-        let latency = self.latency / self.work / 1e9;
+        let latency = self.sums.latency / self.sums.work / 1e9;
         let by_little = (self.occupancy - self.unanswered)
-            .max(self.latency.min(self.occupancy))
+            .max(self.sums.latency.min(self.occupancy))
             .max(1.0);
-        let unsteadiness = (by_little / self.latency).ln().abs();
+        let unsteadiness = (by_little / self.sums.latency).ln().abs();
         let weight = (2.0 * scv / (1.0 + scv)).min(1.0);
         let (credited, doubt) = if latency > SLOWED * usual_latency {
             // At the very best, every request still in flight is about to end.
@@ -281,7 +265,7 @@ impl Round {
                 unsteadiness.min((f64::from(in_flight) / answers).ln_1p()),
             )
         } else {
-            (by_little.min(SLOWED * self.latency), unsteadiness)
+            (by_little.min(SLOWED * self.sums.latency), unsteadiness)
         };
         let of_time = weight * credited / self.occupancy.max(1.0);
         let visit = |node: usize| Visit {
@@ -290,7 +274,7 @@ impl Round {
             exposure: ((of_time * self.time.at(node)
                 + (1.0 - weight) * self.time_by_answers.at(node))
                 / 1e9) as f32,
-            answers: (self.ended_at.at(node) * answers / self.work) as f32,
+            answers: (self.ended_at.at(node) * answers / self.sums.work) as f32,
         };
         let visits = (1..NODES)
             .map(visit)
@@ -302,14 +286,14 @@ impl Round {
         let left_over = left_over.max((straddling / answers).ln_1p());
         Evidence {
             answers,
-            in_flight: self.in_flight_at_start / self.work,
-            work: self.work,
-            duration: latency * self.work / answers,
+            in_flight: self.in_flight_at_start / self.sums.work,
+            work: self.sums.work,
+            duration: latency * self.sums.work / answers,
             latency,
-            throughput: self.work * 1e9 / (now - self.began).max(1) as f64,
+            throughput: self.sums.work * 1e9 / (now - self.began).max(1) as f64,
             unsteadiness,
             novelty: Novelty::default(),
-            log_latency: self.logs_by_cost / self.work,
+            log_latency: self.logs_by_cost / self.sums.work,
             log_variance: self.logs.variance(),
             local_variance: self.log_steps / 2.0 / (self.logs.count - 1.0).max(1.0),
             quick: self.quickest.among(self.starts.lengths.count),

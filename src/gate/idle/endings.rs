@@ -1,102 +1,83 @@
 //! Whether an endpoint's first requests end as work does, or as polls do.
 //!
-//! A poll ends when an event comes, which is as likely at one age as at another, or at its timeout. Work seldom ends
-//! young. A few endings show that, long before a crowd shows that it has slowed, and on cores that thrash the
-//! crowd may then take minutes to clear.
+//! Their [`Ages`] show that within a few endings, and so does a timeout. That is long before a crowd shows that it has
+//! slowed, and on cores that thrash the crowd may then take minutes to clear.
 
+use super::timeout::Timeout;
+use crate::gate::ages::Ages;
 use crate::gate::{Nanos, SECOND, seconds};
 
 /// Ages are weighed for this many endings, and until one has taken this long. Few services are slower, and
 /// most polls time out later.
 const WEIGHED: u32 = 32;
 const LONGEST_WORK: Nanos = 20 * SECOND;
-/// They are taken for work once the evidence passes the first of these, and for polls after all if a short request
-/// takes it under the second.
+/// They are taken for work once the evidence passes the first of these, and for polls once it falls to the
+/// second, after this many endings.
 const FOR_WORK: f64 = 1.7;
-const IN_DOUBT: f64 = 0.7;
-/// A request is short if it takes under this share of the geometric mean. A long one may only have met a crowd.
+const FOR_POLLS: f64 = -1.0;
+const LEAST_ENDINGS: u32 = 4;
+/// The last of those must be short: under this share of the geometric mean. A long one may only have met a crowd.
 const SHORT: f64 = 0.7;
-/// A timeout shows as requests that take as long as the longest, to one part in this many.
-const SAME_TO_ONE_IN: u64 = 500;
-/// To undo a finding it takes this many, and one more for each so many of the first `WATCHED` endings. Fewer may be chance.
-const TIMEOUTS: u32 = 2;
-const ENDINGS_FOR_A_TIMEOUT: u32 = 16;
-const WATCHED: u32 = 256;
+/// From this many endings on, two may well be equal by chance.
+const FEW: u32 = 16;
+/// Later endings matter only if they may be timeouts.
+const SHORTEST_TIMEOUT: Nanos = SECOND / 2;
 
 #[derive(Clone, Default)]
 pub struct Endings {
     ended: u32,
-    /// The four sums below are up to this time.
-    at: Nanos,
-    /// Of the ages of those that are open, in seconds.
-    open_age: f64,
-    /// Of all requests' ages so far, and of the squares of those.
-    age: f64,
-    age_squared: f64,
-    /// Of the logarithms of the ages at which they ended.
-    logs: f64,
-    /// The logarithm of how much likelier the endings are if their chance rises with age than if it is even.
-    evidence: f64,
+    ages: Ages,
     was_short: bool,
-    longest: Nanos,
-    /// How many more have taken as long as that.
-    timeouts: u32,
+    /// One has taken over `LONGEST_WORK`.
+    has_outlasted_work: bool,
+    pub timeout: Timeout,
 }
 
 impl Endings {
-    fn is_weighing(&self) -> bool {
-        self.ended <= WEIGHED && self.longest <= LONGEST_WORK
+    pub fn is_weighing(&self) -> bool {
+        self.ended <= WEIGHED && !self.has_outlasted_work
     }
 
-    /// Call it before a request begins, with the number that have been `open` since the last call.
     #[inline]
-    pub fn pass_time(&mut self, now: Nanos, open: u32) {
+    pub fn began(&mut self, now: Nanos) {
         if self.is_weighing() {
-            let span = seconds(now - std::mem::replace(&mut self.at, now));
-            let added = f64::from(open) * span;
-            self.age_squared += (2.0 * self.open_age + added) * span;
-            self.age += added;
-            self.open_age += added;
+            self.ages.began(now);
         }
     }
 
-    /// `open` includes this request.
     #[inline]
-    pub fn ended(&mut self, now: Nanos, duration: Nanos, open: u32) {
-        if self.ended < WATCHED {
-            self.add(now, duration, open);
+    pub fn ended(&mut self, now: Nanos, duration: Nanos) {
+        if self.is_weighing() || duration > SHORTEST_TIMEOUT {
+            self.add(now, duration);
         }
     }
 
     #[inline(never)]
-    fn add(&mut self, now: Nanos, duration: Nanos, open: u32) {
-        if duration.abs_diff(self.longest) < duration / SAME_TO_ONE_IN {
-            self.timeouts += 1;
-        } else if duration > self.longest {
-            self.timeouts = 0;
+    fn add(&mut self, now: Nanos, duration: Nanos) {
+        self.timeout.ended(duration);
+        self.has_outlasted_work |= duration > LONGEST_WORK;
+        self.ended = self.ended.saturating_add(1);
+        if self.is_weighing() {
+            self.ages.ended(now, duration);
+            self.was_short = seconds(duration) < SHORT * self.ages.typical_ending();
         }
-        self.longest = self.longest.max(duration);
-        self.ended += 1;
-        if !self.is_weighing() {
-            return;
-        }
-        self.pass_time(now, open);
-        let (age, ended) = (seconds(duration.max(1)), f64::from(self.ended));
-        self.open_age -= age;
-        self.logs += age.ln();
-        self.was_short = age < SHORT * (self.logs / ended).exp();
-        // A Weibull distribution of shape 2 against the exponential, each at its best scale.
-        self.evidence = self.logs + ended * (2.0 * self.age / self.age_squared).ln();
     }
 
     pub fn are_of_work(&self) -> bool {
-        self.is_weighing() && self.evidence > FOR_WORK && self.timeouts == 0
+        self.is_weighing() && self.ages.evidence_of_work() > FOR_WORK && !self.timeout.is_possible()
     }
 
-    /// Whether they have turned out otherwise.
+    /// Whether their first endings are.
     pub fn are_of_polls(&self) -> bool {
-        self.timeouts >= TIMEOUTS + self.ended / ENDINGS_FOR_A_TIMEOUT
-            || (self.is_weighing() && self.was_short && self.evidence < IN_DOUBT)
+        let end_young =
+            self.was_short && self.ended >= LEAST_ENDINGS && self.ages.may_be_polls(FOR_POLLS);
+        self.is_weighing() && (end_young || (self.ended < FEW && self.timeout.is_likely()))
+    }
+
+    /// For when there is no time to wait for more.
+    pub fn lean_to_polls(&mut self, now: Nanos) -> bool {
+        self.ages.pass_time(now);
+        self.ages.may_be_polls(0.0)
     }
 }
 
@@ -112,15 +93,13 @@ mod tests {
             events.extend([(start, None), (start + duration, Some(duration))]);
         }
         events.sort();
-        let (mut endings, mut open, mut states) = (Endings::default(), 0, Vec::new());
+        let (mut endings, mut states) = (Endings::default(), Vec::new());
         for (now, duration) in events {
             if let Some(duration) = duration {
-                endings.ended(now, duration, open);
-                open -= 1;
+                endings.ended(now, duration);
                 states.push(endings.clone());
             } else {
-                endings.pass_time(now, open);
-                open += 1;
+                endings.began(now);
             }
         }
         states.truncate(count);
@@ -145,7 +124,7 @@ mod tests {
             let mistake = states.iter().position(Endings::are_of_work);
             mistake.is_some_and(|at| {
                 assert!(
-                    states[at..].iter().any(Endings::are_of_polls),
+                    (states[at..].iter()).any(|it| it.are_of_polls() || it.timeout.is_plain()),
                     "seed {seed}"
                 );
                 true

@@ -4,7 +4,7 @@ use super::burden::Burden;
 use super::durations::Durations;
 use super::endings::Endings;
 use super::length::Length;
-use super::usual::{LONG_LATENCIES, Sums, Usual};
+use super::usual::{LONG_LATENCIES, MIN_LONG, Sums, Usual, is_next_to_nothing};
 use super::wave::Wave;
 use crate::gate::{Nanos, float};
 
@@ -35,8 +35,6 @@ const BROKEN_AFTER: u8 = 16;
 const ACCEPTED: f64 = 4.0;
 /// An endpoint that has had this many idle at once, and has not proved to do work, is judged as a wave from then on.
 const IDLE_AS_A_WAVE: u32 = 16;
-/// Other requests that keep less than this many slots busy are next to nothing, as health checks are.
-const NEXT_TO_NOTHING: f64 = 0.1;
 
 #[derive(Clone, Default)]
 pub struct Endpoint {
@@ -62,7 +60,7 @@ pub struct Endpoint {
     durations: Durations,
     pub burden: Burden,
     pub endings: Endings,
-    /// It is heavy on the strength of those alone.
+    /// It is heavy, though no crowd of its requests has been seen to do harm.
     pub is_presumed_heavy: bool,
     /// When its first request came, and the usual answers' time in flight by then.
     debut: (Nanos, f64),
@@ -133,6 +131,9 @@ impl Endpoint {
     /// Whether its requests last far longer than the others.
     #[inline]
     pub fn is_long(&self, usual: &Usual) -> bool {
+        if self.is_presumed_heavy {
+            return self.length.unloaded() >= STILL_LONG * MIN_LONG;
+        }
         if self.is_wave() {
             return self.length.unloaded() >= STILL_LONG * usual.wave_from();
         }
@@ -150,7 +151,7 @@ impl Endpoint {
     pub fn is_nearly_alone(&self, now: Nanos, usual: &Usual) -> bool {
         let (since, before) = self.debut;
         let others = usual.sums.time_in_flight - before - self.usual.time_in_flight;
-        others < NEXT_TO_NOTHING * float(now - since)
+        is_next_to_nothing(others, now - since)
     }
 
     /// Whether it is long, and has proved to do work.
@@ -191,7 +192,7 @@ impl Endpoint {
     /// Returns how many are now open.
     #[inline]
     pub fn request_began(&mut self, now: Nanos) -> u32 {
-        self.endings.pass_time(now, self.open());
+        self.endings.began(now);
         self.length.began(now);
         self.durations.began(self.open());
         self.open()
@@ -205,7 +206,7 @@ impl Endpoint {
         open_at_start: u32,
         usual: &Usual,
     ) {
-        self.endings.ended(now, duration, self.open());
+        self.endings.ended(now, duration);
         self.length.ended(now, duration);
         self.durations.ended(open_at_start);
         self.wave.request_ended(duration, &self.length);
@@ -246,15 +247,20 @@ impl Endpoint {
         let cleared = self
             .crowd
             .take_if(|crowd| !is_long || durations.are_alike_up_to(*crowd));
+        self.is_presumed_heavy &= cleared.is_none();
         if cleared.is_some() && !is_long {
             self.wave = Wave::default();
         }
     }
 
-    /// It was found heavy in error. Returns how many of its requests had been recalled, and are idle again.
-    pub fn acquit(&mut self) -> u32 {
+    /// It was found heavy in error, and `overdue` of its requests have just lost their slots. Returns how many
+    /// more had been recalled, and are idle again.
+    pub fn acquit(&mut self, overdue: u32) -> u32 {
         (self.crowd, self.burden) = (None, Burden::default());
-        self.idle += self.recalled;
+        if std::mem::take(&mut self.is_presumed_heavy) {
+            self.wave.begin();
+        }
+        self.idle += overdue + self.recalled;
         std::mem::take(&mut self.recalled)
     }
 

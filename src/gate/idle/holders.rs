@@ -1,6 +1,6 @@
 //! The requests that hold slots, in order of start, so that the oldest is at hand.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{HashMap, VecDeque};
 
 use crate::gate::Nanos;
 
@@ -22,7 +22,7 @@ pub struct Holders {
     count: u64,
     starts: Nanos,
     /// Those that have left `followed` as overdue but keep their slots, because their endpoints do work.
-    working: HashSet<u64>,
+    working: HashMap<u64, Holder>,
 }
 
 impl Holders {
@@ -32,7 +32,7 @@ impl Holders {
             first_serial: 1,
             count: 0,
             starts: 0,
-            working: HashSet::new(),
+            working: HashMap::new(),
         }
     }
 
@@ -49,7 +49,7 @@ impl Holders {
     #[inline]
     pub fn remove(&mut self, serial: u64) -> bool {
         let Some(index) = serial.checked_sub(self.first_serial) else {
-            return !self.working.is_empty() && self.working.remove(&serial);
+            return !self.working.is_empty() && self.working.remove(&serial).is_some();
         };
         let Some(holder) = self.followed.get_mut(index as usize).and_then(Option::take) else {
             return false;
@@ -69,10 +69,17 @@ impl Holders {
 
     /// Stops following the oldest. One that is `working` keeps its slot.
     pub fn pass_over_oldest(&mut self, working: bool) {
-        let serial = self.first_serial;
-        if self.remove(serial) && working {
-            self.working.insert(serial);
+        let (serial, oldest) = (self.first_serial, self.oldest());
+        self.remove(serial);
+        if let Some(oldest) = oldest.filter(|_| working) {
+            self.working.insert(serial, oldest);
         }
+    }
+
+    /// Takes the slots from the overdue requests of the endpoint at `index`, and counts them.
+    pub fn release_overdue(&mut self, index: u8) -> u32 {
+        let released = self.working.extract_if(|_, it| it.endpoint == Some(index));
+        released.count() as u32
     }
 
     pub fn is_full(&self) -> bool {

@@ -5,10 +5,10 @@
 //! *long* if its requests last that long as a rule (`length`) or come as a `wave`, and they are then idle from their start.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
-//! open, or if the others are too few to show that and its first `endings` are those of work. Its requests then keep
-//! their slots, and the limit is for them, unless an `appeal` succeeds. The other endpoints' requests are *brief* beside
-//! them, and go without slots in their turn. They also pass any far slower endpoint that has a `monopoly` of the slots.
-//! So polls do not shut the others out, even when they are misjudged.
+//! open, or if the others are too few to show that and its first `endings` are those of work, or are awaited in a
+//! `trial`. Its requests then keep their slots, and the limit is for them, unless an `appeal` succeeds. The other
+//! endpoints' requests are *brief* beside them, and go without slots in their turn. They also pass any far slower
+//! endpoint that has a `monopoly` of the slots. So polls do not shut the others out, even when they are misjudged.
 
 mod appeal;
 mod burden;
@@ -21,6 +21,8 @@ mod monopoly;
 mod strain;
 #[cfg(test)]
 mod tests;
+mod timeout;
+mod trial;
 mod usual;
 mod wave;
 mod work;
@@ -32,6 +34,7 @@ use appeal::Appeal;
 use endpoint::Endpoint;
 use holders::{Holder, Holders};
 use strain::{STRAINED, Strain};
+use trial::Trial;
 use usual::Usual;
 
 /// The most endpoints remembered. One that finds no place is judged request by request.
@@ -95,12 +98,13 @@ pub(super) struct IdleDetector {
     /// Since the last recall.
     strain: Option<Strain>,
     appeal: Option<Appeal>,
-    /// Recalled requests that are idle again, of which the gate has yet to hear.
+    trial: Trial,
+    /// Requests that are idle again, of which the gate has yet to hear.
     acquitted: u32,
 }
 
 impl IdleDetector {
-    pub fn new() -> Self {
+    pub fn new(now: Nanos) -> Self {
         Self {
             holders: Holders::new(),
             endpoints: Box::new(std::array::from_fn(|_| Endpoint::default())),
@@ -115,6 +119,7 @@ impl IdleDetector {
             brief: 0,
             strain: None,
             appeal: None,
+            trial: Trial::new(now),
             acquitted: 0,
         }
     }
@@ -325,6 +330,9 @@ impl IdleDetector {
                 self.endpoints[usize::from(index)].length.pass_time(now);
             }
             if !self.seems_idle(now, oldest) && !self.holders.is_full() {
+                return None;
+            }
+            if (oldest.endpoint).is_some_and(|index| self.open_trial(now, index)) {
                 return None;
             }
             let endpoint = self.endpoint_of(&oldest);

@@ -23,7 +23,8 @@ impl IdleDetector {
         endpoint.length.pass_time(now);
         let holds_most = endpoint.held() > (demand.in_flight / 2).max(1);
         let is_slow = endpoint.length.unloaded() >= MIN_LONG;
-        if is_slow && holds_most && !endpoint.is_heavy() {
+        if is_slow && holds_most && !endpoint.is_heavy() && !self.open_trial(now, index) {
+            let endpoint = &mut self.endpoints[usize::from(index)];
             let is_throng =
                 demand.reason.follows_demand() && demand.waiting / THRONG >= demand.in_flight;
             let is_wave = endpoint.look_for_wave(&mut self.usual, is_throng);

@@ -22,6 +22,13 @@ const MEMORY: f64 = 64.0;
 /// The best latency is kept from this many answers on, and rises by this factor with each.
 const FIRST_ANSWERS: f64 = 8.0;
 const BEST_RISE: f64 = 1.002;
+/// Requests that keep less than this many slots busy are next to nothing, as health checks are.
+const NEXT_TO_NOTHING: f64 = 0.1;
+
+/// Of requests that were in flight for `time` nanoseconds in all, through this `span`.
+pub fn is_next_to_nothing(time: f64, span: Nanos) -> bool {
+    time < NEXT_TO_NOTHING * float(span)
+}
 
 /// Of some answers. The time is in nanoseconds.
 #[derive(Clone, Copy, Default)]
@@ -106,14 +113,28 @@ impl Usual {
         (WAVE_LATENCIES * self.best_latency).max(MIN_LONG)
     }
 
+    /// Of the answers that are not an endpoint's `own`.
+    pub fn apart_from(&self, own: Sums) -> Sums {
+        Sums {
+            answers: self.sums.answers - own.answers,
+            time_in_flight: self.sums.time_in_flight - own.time_in_flight,
+        }
+    }
+
+    /// Starts the means afresh from the `others`, since a long endpoint may have given most of the first answers.
+    pub fn start_from(&mut self, others: Sums) {
+        let latency = others.time_in_flight / others.answers;
+        (self.latency, self.plain_latency, self.best_latency) = (latency, latency, latency);
+    }
+
     /// Whether an endpoint of this mean `length` is a wave beside the answers that are not its `own`. If so, the
-    /// means start afresh from those, since polls that ended early may have given most of the first answers.
+    /// means start afresh from those.
     pub fn leave_out_if_wave(&mut self, own: Sums, length: f64) -> bool {
-        let others = self.sums.answers - own.answers;
-        let latency = (self.sums.time_in_flight - own.time_in_flight) / others;
-        let is_wave = others >= WAVE_COMPARISONS && length >= WAVE_LATENCIES * latency;
+        let others = self.apart_from(own);
+        let is_wave = others.answers >= WAVE_COMPARISONS
+            && length * others.answers >= WAVE_LATENCIES * others.time_in_flight;
         if is_wave {
-            (self.latency, self.plain_latency, self.best_latency) = (latency, latency, latency);
+            self.start_from(others);
         }
         is_wave
     }

@@ -52,6 +52,7 @@ impl IdleDetector {
     fn look_for_slowing(&mut self, now: Nanos, index: u8) {
         let endpoint = &self.endpoints[usize::from(index)];
         if endpoint.may_be_polls(&self.usual)
+            && !endpoint.endings.timeout.is_likely()
             && let Some(borne) = endpoint.slows_above(now)
             && endpoint.idle > borne / 2
         {
@@ -63,7 +64,9 @@ impl IdleDetector {
     fn look_at_endings(&mut self, now: Nanos, index: u8) {
         let endpoint = &self.endpoints[usize::from(index)];
         if endpoint.is_heavy() {
-            if endpoint.is_presumed_heavy && endpoint.endings.are_of_polls() {
+            let endings = &endpoint.endings;
+            if endings.timeout.is_plain() || (endpoint.is_presumed_heavy && endings.are_of_polls())
+            {
                 self.acquit(index);
             }
         } else if endpoint.endings.are_of_work()
@@ -113,15 +116,18 @@ impl IdleDetector {
     }
 
     /// Undoes the finding that an endpoint is heavy.
-    fn acquit(&mut self, index: u8) {
-        let requests = self.endpoints[usize::from(index)].acquit();
-        self.recalled -= requests;
-        self.acquitted += requests;
+    pub(super) fn acquit(&mut self, index: u8) {
+        let overdue = self.holders.release_overdue(index);
+        let recalled = self.endpoints[usize::from(index)].acquit(overdue);
+        self.recalled -= recalled;
+        self.acquitted += overdue + recalled;
+        self.has_let_off = true;
+        self.trial.acquitted(index);
         self.heavy.retain(|&heavy| heavy != index);
         self.strain = None;
     }
 
-    /// How many recalled requests have proved to be idle after all, since this was last asked.
+    /// How many requests with slots have proved to be idle after all, since this was last asked.
     #[inline]
     pub fn take_acquitted(&mut self) -> u32 {
         std::mem::take(&mut self.acquitted)

@@ -81,6 +81,11 @@ impl Baseline {
         }
     }
 
+    /// The same for a round's quick answers.
+    pub fn quick_inflation(&self, evidence: &Evidence) -> Option<f64> {
+        Some(evidence.quick?.latency / self.quick?.0)
+    }
+
     /// Lowers it to no more than `latency`, unless it comes from a calm.
     pub fn bound_guess(&mut self, latency: f64) {
         if self.is_guess() {

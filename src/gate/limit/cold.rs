@@ -1,9 +1,11 @@
 //! The limit before the service has answered enough to be measured.
 //!
 //! Silence may mean that the service is large and slow, so the limit keeps doubling while requests
-//! wait. The slower they arrive, the smaller a service they could need, and the slower it doubles.
+//! wait. The slower they arrive, the smaller a service they could need, and the slower it doubles. Some polls end
+//! early by chance, so long requests that end at any age count as silence too.
 
-use crate::gate::{Nanos, SECOND, Slot, seconds};
+use crate::gate::ages::Ages;
+use crate::gate::{Ending, Nanos, SECOND, Slot};
 
 /// Small enough for nearly any service to bear.
 pub const FIRST_LIMIT: f64 = 4.0;
@@ -13,11 +15,15 @@ const FILLINGS: f64 = 2.0;
 const MIN_DOUBLING_TIME: Nanos = SECOND / 20;
 const MAX_DOUBLING_TIME: Nanos = 4 * SECOND;
 /// It lets in no more than this share of what has come. In an overload the first requests then end
-/// before the crowd behind them can slow them. None is held back for more than about this many seconds.
+/// before the crowd behind them can slow them. None is held back for more than about the second.
 const SILENT_SHARE: f64 = 0.45;
-const LONGEST_HOLD: f64 = 2.0;
+const LONGEST_HOLD: Nanos = 2 * SECOND;
+/// For that, demand is noted this far apart.
+const NOTED_EVERY: Nanos = SECOND / 10;
 /// The doubling stops once this share of the requests in flight has ended.
 const ENDED_SHARE: f64 = 0.03;
+/// But it goes on while they give no more than this evidence of being work: see [`Ages`].
+const NO_SIGN_OF_WORK: f64 = 0.3;
 /// It stops after this long too. Few services are slower, and one that thrashes would otherwise be
 /// sent more and more, and never answer.
 const MAX_SILENCE: Nanos = 12 * SECOND;
@@ -46,10 +52,14 @@ const MAX_STARTS: usize = 4096;
 #[derive(Default)]
 pub struct ColdStart {
     starts: Vec<Nanos>,
+    ages: Ages,
+    /// The slots that were wanted, and when. `MAX_SILENCE` bounds it.
+    demands: Vec<(Nanos, f64)>,
     /// Answers to the first slots' requests, and the longest that one of `FIRST_ANSWERS` took.
     first_answers: u32,
     first_latency: Nanos,
     first_full: Option<Nanos>,
+    /// Requests that the service has answered or failed.
     ended: u32,
     given_up: u32,
     /// The most in flight that a request found, and was still answered.
@@ -59,15 +69,28 @@ pub struct ColdStart {
 }
 
 impl ColdStart {
+    /// One that takes over from another limit, and so may have been full before it is asked for more.
+    pub fn assume_full(&mut self) {
+        self.first_full = self.starts.get(FIRST_LIMIT as usize).copied();
+    }
+
     pub fn started(&mut self, now: Nanos) {
+        self.ages.began(now);
         if self.starts.len() < MAX_STARTS {
             self.starts.push(now);
         }
     }
 
-    /// The service has answered a request, or failed it.
-    pub fn ended(&mut self) {
-        self.ended = self.ended.saturating_add(1);
+    pub fn ended(&mut self, now: Nanos, slot: &Slot, ending: Ending) {
+        self.ages.ended(now, now - slot.started);
+        if !matches!(ending, Ending::Cancelled | Ending::Unused) {
+            self.ended = self.ended.saturating_add(1);
+        }
+    }
+
+    /// A request that has held a slot for this long has turned out to be idle.
+    pub fn let_off(&mut self, now: Nanos, held: Nanos) {
+        self.ages.forget(now, held);
     }
 
     pub fn answered(&mut self, now: Nanos, slot: &Slot) {
@@ -93,7 +116,7 @@ impl ColdStart {
 
     /// The limit to fall back to, if the doubling has plainly gone past the service's size.
     pub fn overshoot(&self, now: Nanos) -> Option<f64> {
-        if self.first_answers < FIRST_ANSWERS {
+        if self.first_answers < FIRST_ANSWERS || self.ages.may_be_polls(NO_SIGN_OF_WORK) {
             return None;
         }
         let due = self
@@ -114,15 +137,33 @@ impl ColdStart {
         let doubling =
             ((FILLINGS * filling as f64) as Nanos).clamp(MIN_DOUBLING_TIME, MAX_DOUBLING_TIME);
         let doublings = ((now - first_full) / doubling).min(MAX_DOUBLINGS);
-        let is_silent = f64::from(self.ended) <= ENDED_SHARE * f64::from(in_flight)
-            && self.first_answers < FIRST_ANSWERS;
-        if is_silent && now - first_full < MAX_SILENCE {
-            let silence = seconds(now - self.starts.first()?);
-            let share = SILENT_SHARE.max(1.0 - LONGEST_HOLD / silence);
-            return Some((FIRST_LIMIT * f64::from(1 << doublings)).min(share * wanted));
+        if now - first_full < MAX_SILENCE && self.is_silent(now, in_flight) {
+            let let_in = (SILENT_SHARE * wanted).max(self.held_too_long(now, wanted).min(wanted));
+            return Some((FIRST_LIMIT * f64::from(1 << doublings)).min(let_in));
         }
         let stopped_at = *self.stopped_at.get_or_insert(in_flight);
         (stopped_at >= MANY && now - first_full < MAX_SILENCE)
             .then(|| LATER_NEED * f64::from(stopped_at.min(self.answered_among)))
+    }
+
+    fn is_silent(&mut self, now: Nanos, in_flight: u32) -> bool {
+        self.ages.pass_time(now);
+        // Requests that ended unseen, as a broken path's do, are still open there, and would make the rest look long.
+        let may_be_polls = self.ages.open() == in_flight && self.ages.may_be_polls(NO_SIGN_OF_WORK);
+        may_be_polls
+            || (f64::from(self.ended) <= ENDED_SHARE * f64::from(in_flight)
+                && self.first_answers < FIRST_ANSWERS)
+    }
+
+    /// Notes that `wanted` slots are needed now, and returns how many were `LONGEST_HOLD` ago.
+    fn held_too_long(&mut self, now: Nanos, wanted: f64) -> f64 {
+        if (self.demands.last()).is_none_or(|(at, _)| now - at > NOTED_EVERY) {
+            self.demands.push((now, wanted));
+        }
+        let old = self
+            .demands
+            .iter()
+            .rfind(|(at, _)| now - at >= LONGEST_HOLD);
+        old.map_or(0.0, |&(_, wanted)| wanted)
     }
 }

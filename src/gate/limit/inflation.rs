@@ -31,6 +31,8 @@ const MAX_LOAD: f64 = 6.0;
 const LOAD_GAIN: f64 = 0.5;
 /// Under this multiple no queue is inside the service, and latencies that have drawn together did so by chance.
 const LEAST_QUEUED: f64 = 1.15;
+/// A round is taken to be slowed by at most this many times as much as its quick answers.
+const BEYOND_QUICK: f64 = 1.1;
 /// Above this multiple, lower limits are probed.
 const DOUBTED: f64 = 1.8;
 /// Above this one, an instance with no queue of its own may have crowded the others out.
@@ -115,9 +117,12 @@ impl Inflation {
         self.baseline.inflation(self.baseline.usual.latency)
     }
 
-    /// A round's latency in multiples of light traffic's, if there has been any.
+    /// A round's latency in multiples of light traffic's, if there has been any. A few costly requests raise the mean by
+    /// chance, so the quick answers must bear it out.
     pub fn of_round(&self, evidence: &Evidence) -> Option<f64> {
-        (!self.baseline.is_guess()).then(|| self.baseline.inflation(evidence.latency))
+        let most =
+            (self.baseline.quick_inflation(evidence)).map_or(f64::MAX, |it| BEYOND_QUICK * it);
+        (!self.baseline.is_guess()).then(|| self.baseline.inflation(evidence.latency).min(most))
     }
 
     /// Whether latency is high enough to suggest a queue inside the service.

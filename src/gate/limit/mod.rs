@@ -187,6 +187,15 @@ impl ConcurrencyLimit {
         self.apply();
     }
 
+    /// Forgets all that it has learnt, while requests that began at these `starts` hold slots.
+    pub fn start_cold(&mut self, now: Nanos, starts: &[Nanos]) {
+        self.learner = Learner::new(now);
+        if let Some(automatic) = &mut self.automatic {
+            *automatic = Automatic::cold_among(now, starts, &self.learner);
+        }
+        self.apply();
+    }
+
     /// A request that was in flight at the last restart has ended, and left `others` like it. Their
     /// answers teach nothing, so measuring begins once they hold few of the slots.
     pub fn recalled_ended(&mut self, now: Nanos, others: u32) {
@@ -264,6 +273,14 @@ impl ConcurrencyLimit {
     /// A request that held a slot for `held` no longer counts, and gave no answer to learn from.
     pub fn discount(&mut self, held: Nanos) {
         self.learner.round.discount(held);
+    }
+
+    /// A request that held a slot for `held` has turned out to be idle.
+    pub fn let_off(&mut self, now: Nanos, held: Nanos) {
+        self.discount(held);
+        if let Some(automatic) = &mut self.automatic {
+            automatic.let_off(now, held);
+        }
     }
 
     /// A request has found every slot taken, or is still waiting for one.

@@ -24,7 +24,8 @@ pub struct Proof {
     /// How often it has lapsed, and the arrivals in a second when it was first given.
     lapses: i32,
     rate: Option<f64>,
-    is_rising: bool,
+    /// Rounds in a row with none.
+    missing_for: u32,
 }
 
 impl Proof {
@@ -43,8 +44,17 @@ impl Proof {
         }
         let is_missing = self.rounds_left <= 0.0;
         self.lapses += i32::from(held && is_missing);
-        let was_rising = std::mem::replace(&mut self.is_rising, is_missing);
-        is_missing.then_some(if was_rising { RISE } else { FIRST_RISE })
+        self.missing_for = self.missing_for.saturating_add(1) * u32::from(is_missing);
+        is_missing.then_some(if self.is_long_missing() {
+            RISE
+        } else {
+            FIRST_RISE
+        })
+    }
+
+    /// Whether one rise has brought no proof either.
+    pub fn is_long_missing(&self) -> bool {
+        self.missing_for > 1
     }
 }
 

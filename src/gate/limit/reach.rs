@@ -96,6 +96,11 @@ impl Reach {
         self.searching > 0
     }
 
+    /// The knee is not where it was thought to be, so the next round is one of the search.
+    pub fn search_again(&mut self) {
+        self.searching = self.searching.max(1);
+    }
+
     /// Whether answers have slowed since the search began.
     pub fn has_slowed(&self) -> bool {
         self.slowed

@@ -134,6 +134,16 @@ impl Automatic {
         }
     }
 
+    /// Starts cold, as if the requests that began at `starts` had been its first.
+    pub fn cold_among(now: Nanos, starts: &[Nanos], learner: &Learner) -> Self {
+        let mut automatic = Self::new(now, None, learner);
+        for (in_flight, &start) in (1..).zip(starts) {
+            automatic.started(start, in_flight);
+        }
+        automatic.cold.iter_mut().for_each(ColdStart::assume_full);
+        automatic
+    }
+
     /// Starts from `limit`, before a service that has been sent too much.
     pub fn after_crowd(now: Nanos, limit: u32, learner: &Learner) -> Self {
         Self {
@@ -150,6 +160,12 @@ impl Automatic {
         }
         if let Some(cold) = &mut self.cold {
             cold.started(now);
+        }
+    }
+
+    pub fn let_off(&mut self, now: Nanos, held: Nanos) {
+        if let Some(cold) = &mut self.cold {
+            cold.let_off(now, held);
         }
     }
 
@@ -256,12 +272,8 @@ impl Automatic {
         demand: Demand,
         learner: &mut Learner,
     ) -> bool {
-        if let Some(cold) = self
-            .cold
-            .as_mut()
-            .filter(|_| !matches!(ending, Ending::Cancelled | Ending::Unused))
-        {
-            cold.ended();
+        if let Some(cold) = &mut self.cold {
+            cold.ended(now, slot, ending);
         }
         let failed = matches!(ending, Ending::Faulty | Ending::Shed);
         self.failures = if cost.is_some() {
@@ -399,6 +411,9 @@ impl Automatic {
             && let Some(choice) = self.choice.as_mut().filter(|_| self.late < LATE)
         {
             choice.best = choice.best.max(rise * limit).max(limit + 1.0);
+            if self.proof.is_long_missing() {
+                self.reach.search_again();
+            }
         }
     }
 

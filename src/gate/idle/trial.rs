@@ -1,0 +1,87 @@
+//! The first long endpoint of a service that has had nothing else but health checks.
+//!
+//! Beside those, any request that takes a second looks like a poll, and no burden can show. If it is the service's main
+//! work, and the start was in an overload, letting it off would bury the service before a single request had ended. So
+//! it is presumed heavy, and the limit makes a cold start for it alone. That delays polls by about two seconds, until
+//! their endings acquit them.
+
+use super::IdleDetector;
+use super::usual::is_next_to_nothing;
+use crate::gate::{Nanos, SECOND};
+
+/// After this long, or once the other endpoints have work to do, it is judged on what little has been seen.
+const LONGEST: Nanos = 20 * SECOND;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    /// There has been none since the gate began, at this time.
+    Awaited(Nanos),
+    /// Of the endpoint at this index, since this time.
+    Open(u8, Nanos),
+    Over,
+}
+
+pub struct Trial {
+    stage: Stage,
+    /// It has just changed which requests hold slots, and the gate has yet to hear of it.
+    needs_cold_start: bool,
+}
+
+impl Trial {
+    pub fn new(now: Nanos) -> Self {
+        Self {
+            stage: Stage::Awaited(now),
+            needs_cold_start: false,
+        }
+    }
+
+    pub fn acquitted(&mut self, index: u8) {
+        if matches!(self.stage, Stage::Open(tried, _) if tried == index) {
+            (self.stage, self.needs_cold_start) = (Stage::Over, true);
+        }
+    }
+}
+
+impl IdleDetector {
+    /// Call it before an endpoint's requests would first be let off. Returns whether it is presumed heavy instead.
+    pub(super) fn open_trial(&mut self, now: Nanos, index: u8) -> bool {
+        let Stage::Awaited(since) = self.trial.stage else {
+            return false;
+        };
+        let endpoint = &mut self.endpoints[usize::from(index)];
+        let others = self.usual.apart_from(endpoint.usual);
+        let is_due = !self.has_let_off
+            && !endpoint.is_heavy()
+            && endpoint.endings.is_weighing()
+            && others.answers > 0.0
+            && is_next_to_nothing(others.time_in_flight, now - since);
+        if is_due {
+            self.usual.start_from(others);
+            endpoint.set_heavy(true);
+            self.heavy.push(index);
+            (self.trial.stage, self.trial.needs_cold_start) = (Stage::Open(index, now), true);
+        }
+        is_due
+    }
+
+    /// Call it every so often.
+    pub(in crate::gate) fn review_trial(&mut self, now: Nanos) {
+        let Stage::Open(index, since) = self.trial.stage else {
+            return;
+        };
+        let endpoint = &mut self.endpoints[usize::from(index)];
+        let is_overdue = now - since > LONGEST || !endpoint.is_nearly_alone(now, &self.usual);
+        let endings = &mut endpoint.endings;
+        if !endpoint.is_presumed_heavy || !endings.is_weighing() || endings.are_of_work() {
+            self.trial.stage = Stage::Over;
+        } else if is_overdue && endings.lean_to_polls(now) {
+            self.acquit(index);
+        }
+    }
+
+    /// If the limit is to make a cold start, when each request began that holds a slot.
+    pub fn take_cold_start(&mut self) -> Option<Vec<Nanos>> {
+        std::mem::take(&mut self.trial.needs_cold_start)
+            .then(|| self.holders.iter().map(|holder| holder.started).collect())
+    }
+}
