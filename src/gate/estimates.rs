@@ -110,7 +110,7 @@ impl TrafficEstimates {
         self.arrival_gap().recip()
     }
 
-    /// The most that arrivals can now be, as a share of their mean rate. Call it every so often.
+    /// Arrivals as a share of their mean rate: under 1 if they have just fallen. Call it every so often.
     pub fn review_arrivals(&mut self, now: Nanos) -> f64 {
         self.lull
             .review(now, self.arrival_rate(), self.burst_size())

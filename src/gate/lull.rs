@@ -7,17 +7,17 @@ use super::Nanos;
 
 /// A span is judged once this many arrivals, or bursts of them, were to be expected in it.
 const EXPECTED: f64 = 20.0;
-/// The rate is taken to be this many standard errors above what was counted.
+/// They have fallen if they are this many standard errors short.
 const DEVIATIONS: f64 = 2.0;
 /// After this many, the mean has caught up.
 const LONGEST: f64 = 256.0;
 
-/// The arrivals since the last time at which they kept up with their mean.
+/// The arrivals since the last time at which they kept up with their mean, or since they first fell short of it.
 #[derive(Debug, Default)]
 pub(super) struct Lull {
     since: Nanos,
     arrivals: u64,
-    /// The share of the mean rate that they can still be, if they have fallen short.
+    /// The share of the mean rate that they are, if they have fallen short.
     share: Option<f64>,
 }
 
@@ -27,15 +27,17 @@ impl Lull {
         self.arrivals += 1;
     }
 
-    /// The most that arrivals can now be, as a share of their mean `rate` in a nanosecond. About `burst`
-    /// of them come at once.
+    /// What arrivals now are, as a share of their mean `rate` in a nanosecond, if they have plainly fallen short of
+    /// it. Otherwise 1. About `burst` of them come at once.
     pub fn review(&mut self, now: Nanos, rate: f64, burst: f64) -> f64 {
         let expected = rate * (now - self.since) as f64 / burst;
-        if expected >= EXPECTED || self.share.is_some() {
+        if expected >= EXPECTED {
             let counted = self.arrivals as f64 / burst;
             let most = (counted.sqrt() + DEVIATIONS / 2.0).powi(2);
-            self.share = (most < expected && expected < LONGEST).then(|| most / expected);
-            if self.share.is_none() {
+            let had_fallen = self.share.is_some();
+            self.share = (most < expected && expected < LONGEST).then(|| counted / expected);
+            // The span in which the fall first shows began before it.
+            if self.share.is_none() || !had_fallen {
                 (self.since, self.arrivals) = (now, 0);
             }
         }
