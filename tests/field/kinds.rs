@@ -237,6 +237,26 @@ fn polls_beside_nothing_but_health_checks_are_not_taken_for_work() {
     polls.assert("polls beside health checks", 0.98, (0.9, 3));
 }
 
+#[test]
+fn streams_that_come_first_to_a_quiet_service_do_not_hold_a_page_up() {
+    let random = &mut Rng::with_seed(1);
+    for (streams, page_at) in [3, 18, 400]
+        .into_iter()
+        .flat_map(|streams| [2.3, 3.0, 6.0, 16.0, 30.0].map(|page_at| (streams, page_at)))
+    {
+        let open = jobs(vec![2.0; streams], 500.0, Spread::Lognormal(0.1), random);
+        let page = jobs(vec![page_at; 30], 0.02, Spread::Lognormal(0.6), random);
+        let checks = health_checks(2.0, OTHER + 1, random);
+        let all = [aimed(open, Target::Timer, OTHER), page, checks].concat();
+        let world = World::new(Kind::Pool, 8, all, 1000.0);
+        let (_, latencies) = run(&world, random).among(&world, |job| job.endpoint == MAIN);
+        assert!(
+            latencies.len() == 30 && latencies[29] < 0.3,
+            "{streams} streams, and a page at {page_at} s: {latencies:?}"
+        );
+    }
+}
+
 /// A surge on a CPU-bound service whose pages are quick and whose reports take seconds. The score is the
 /// share of its cores' time in the surge that went to answers in time.
 fn reports_beside_pages(thrashes: bool, random: &mut Rng) -> [f64; 1] {

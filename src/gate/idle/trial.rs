@@ -5,12 +5,14 @@
 //! it is presumed heavy, and the limit makes a cold start for it alone. That delays polls by about two seconds, until
 //! their endings acquit them.
 
-use super::IdleDetector;
 use super::usual::is_next_to_nothing;
+use super::{ENDPOINTS, IdleDetector};
 use crate::gate::{Nanos, SECOND};
 
 /// After this long, or once the other endpoints have work to do, it is judged on what little has been seen.
 const LONGEST: Nanos = 20 * SECOND;
+/// They have work to do if this many of their requests have had to wait, and the last one's endpoint proves quick.
+const HELD_UP: u32 = 4;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
@@ -25,6 +27,8 @@ pub struct Trial {
     stage: Stage,
     /// It has just changed which requests hold slots, and the gate has yet to hear of it.
     needs_cold_start: bool,
+    /// How many requests to other endpoints have had to wait, and the key of the last one's.
+    held_up: (u32, u32),
 }
 
 impl Trial {
@@ -32,6 +36,7 @@ impl Trial {
         Self {
             stage: Stage::Awaited(now),
             needs_cold_start: false,
+            held_up: (0, 0),
         }
     }
 
@@ -64,13 +69,31 @@ impl IdleDetector {
         is_due
     }
 
+    /// A request to the endpoint `key` has to wait for a slot.
+    #[inline]
+    pub(in crate::gate) fn note_waiter(&mut self, key: u32) {
+        if let Stage::Open(index, _) = self.trial.stage
+            && self.endpoints[usize::from(index)].key != key
+        {
+            self.trial.held_up = (self.trial.held_up.0.saturating_add(1), key);
+        }
+    }
+
+    fn holds_quick_requests_up(&self, now: Nanos) -> bool {
+        let (count, key) = self.trial.held_up;
+        let endpoint = &self.endpoints[key as usize % ENDPOINTS];
+        count >= HELD_UP && endpoint.key == key && endpoint.is_brief(now, &self.usual)
+    }
+
     /// Call it every so often.
     pub(in crate::gate) fn review_trial(&mut self, now: Nanos) {
         let Stage::Open(index, since) = self.trial.stage else {
             return;
         };
+        let is_in_the_way = self.holds_quick_requests_up(now);
         let endpoint = &mut self.endpoints[usize::from(index)];
-        let is_overdue = now - since > LONGEST || !endpoint.is_nearly_alone(now, &self.usual);
+        let is_overdue =
+            now - since > LONGEST || is_in_the_way || !endpoint.is_nearly_alone(now, &self.usual);
         let endings = &mut endpoint.endings;
         if !endpoint.is_presumed_heavy || !endings.is_weighing() || endings.are_of_work() {
             self.trial.stage = Stage::Over;
