@@ -33,6 +33,14 @@ fn the_start_of_a_flood_does_not_fill_the_lane_of_light_clients() {
     }
 }
 
+/// A browser's first page looks like the start of a flood, and its own waiters tighten the throttle.
+#[test]
+fn a_hog_is_not_served_before_a_newcomers_page() {
+    let served = (0..20).map(|seed| contest("pages beside a hog", seed)[0].1);
+    let mean = served.sum::<f64>() / 20.0;
+    assert!(mean > 0.997, "{mean}");
+}
+
 /// Before 8 workers for a minute, from clients with these rates and mean service times.
 fn world(clients: impl IntoIterator<Item = (f64, f64)>) -> World {
     let random = &mut Rng::with_seed(5);

@@ -225,7 +225,11 @@ impl Fairness {
         let places = self.ranking.add(request.class, tier, position, demand.cost);
         let place = places.at(places.within);
         let load = slots.load_to_admit(is_large.then_some(request.weight));
-        let is_surplus = !is_light && place.work < self.ranking.surplus(load * capacity);
+        let mut surplus = self.ranking.surplus(load * capacity);
+        if !is_large && tier == Tier::Open {
+            surplus = (self.ranking).sparing_newcomers(surplus, request.class, capacity);
+        }
+        let is_surplus = !is_light && place.work < surplus;
         let filling = capacity.min(MAX_BURST_SLOTS) * self.mean_cost();
         let is_burst = slots.are_full
             && demand.waiting * demand.cost * discount >= filling

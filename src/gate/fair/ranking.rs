@@ -22,7 +22,7 @@ const NEWCOMERS_SHARE: f32 = 0.25;
 const ASSURED_SHARE: f32 = 0.5;
 
 /// Within a priority, each is refused before the next.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Tier {
     Retry,
     Open,
@@ -183,6 +183,19 @@ impl Ranking {
     #[inline]
     pub fn surplus(&self, slots: f32) -> f32 {
         1.0 - slots * self.share_of_a_slot
+    }
+
+    /// The part of a `surplus` that small keys in the open tier may be refused within. The last of that tier is the
+    /// newcomers' share of `slots`, which they keep unless higher priorities leave their `class` nothing.
+    #[inline]
+    pub fn sparing_newcomers(&self, surplus: f32, class: Class, slots: f32) -> f32 {
+        let first = class as usize * TIERS;
+        let next_class = self.starts.get(first + TIERS);
+        if next_class.is_some_and(|start| start.work <= surplus) {
+            return surplus;
+        }
+        let end_of_open = self.starts[first + Tier::Steady as usize].work;
+        surplus.min(end_of_open - NEWCOMERS_SHARE * slots * self.share_of_a_slot)
     }
 
     /// Of the requests offered, in seconds; 0 before the first refresh.
