@@ -229,6 +229,23 @@ fn a_cold_start_does_not_bury_its_first_requests_in_a_crowd() {
     assert!(total / 24.0 > 0.9, "a mean of {}", total / 24.0);
 }
 
+/// With `--nocapture`, it gives the figures of docs/benchmarks.md. One such core is there too, and mostly collapses.
+#[test]
+fn a_cold_start_in_a_steep_surge_seldom_collapses_three_cores_that_thrash() {
+    let collapses = |seed: &u64| {
+        let (size, mean) = (1 + *seed as u32 % 4, [0.05, 0.3, 1.0][*seed as usize % 3]);
+        let (capacity, end) = (f64::from(size) / mean, 200.0 * mean);
+        let random = &mut fastrand::Rng::with_seed(*seed);
+        let times = arrivals(&[(end, 4.0 * capacity)], 1, random);
+        let jobs = jobs(times, mean, Spread::Lognormal(0.6), random);
+        let world = World::new(Kind::Cores { thrash: 0.4 }, size, jobs, 25.0 * mean);
+        goodput(&world, (0.0, end), capacity) < 0.5
+    };
+    let collapsed = [0, 1, 2, 3].map(|first| (first..800).step_by(4).filter(collapses).count());
+    println!("Of 200 runs on 1, 2, 3 and 4 cores, {collapsed:?} collapsed");
+    assert!(collapsed[2] + collapsed[3] <= 15, "{collapsed:?}");
+}
+
 #[test]
 fn costly_requests_that_end_late_are_not_taken_for_a_slowdown() {
     let spread = Spread::Mixed {

@@ -14,9 +14,11 @@ pub const FIRST_LIMIT: f64 = 4.0;
 const FILLINGS: f64 = 2.0;
 const MIN_DOUBLING_TIME: Nanos = SECOND / 20;
 const MAX_DOUBLING_TIME: Nanos = 4 * SECOND;
-/// It lets in no more than this share of what has come. In an overload the first requests then end
-/// before the crowd behind them can slow them. None is held back for more than about the second.
+/// It lets in no more than the first of these as a share of what has come, less the second: a handful is nothing to a
+/// large service, and a crowd to a few cores. In an overload the first requests then end before those behind them
+/// can slow them. None is held back for more than about the third.
 const SILENT_SHARE: f64 = 0.45;
+const HANDFUL: f64 = 8.0;
 const LONGEST_HOLD: Nanos = 2 * SECOND;
 /// For that, demand is noted this far apart.
 const NOTED_EVERY: Nanos = SECOND / 10;
@@ -138,7 +140,8 @@ impl ColdStart {
             ((FILLINGS * filling as f64) as Nanos).clamp(MIN_DOUBLING_TIME, MAX_DOUBLING_TIME);
         let doublings = ((now - first_full) / doubling).min(MAX_DOUBLINGS);
         if now - first_full < MAX_SILENCE && self.is_silent(now, in_flight) {
-            let let_in = (SILENT_SHARE * wanted).max(self.held_too_long(now, wanted).min(wanted));
+            let overdue = self.held_too_long(now, wanted).min(wanted);
+            let let_in = (SILENT_SHARE * wanted - HANDFUL).max(overdue);
             return Some((FIRST_LIMIT * f64::from(1 << doublings)).min(let_in));
         }
         let stopped_at = *self.stopped_at.get_or_insert(in_flight);

@@ -18,7 +18,7 @@ const SHORT_STEP: f64 = 1.25;
 /// A leap goes to half of demand, but no further than this many times what has been tried, or
 /// `LEAP_FLOOR`.
 const LEAP: f64 = 7.0;
-const LEAP_FLOOR: f64 = 64.0;
+const LEAP_FLOOR: f64 = 32.0;
 /// The search goes on for this many rounds after a knee first shows.
 const SETTLING_ROUNDS: u32 = 3;
 /// Answers that take this many times as long as before have slowed.
