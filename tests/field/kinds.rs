@@ -101,6 +101,15 @@ fn polls_that_all_come_back_after_a_restart_do_not_shut_pages_out() {
 }
 
 #[test]
+fn polls_that_a_cold_start_has_let_in_are_a_wave_though_few_wait() {
+    for seed in [54_u64, 410, 653] {
+        let random = &mut Rng::with_seed(seed.wrapping_mul(SEED_SPREAD));
+        let [pages] = pages_beside_polls(0.0, (0.02, 0.2), random);
+        assert!(pages > 0.99, "seed {seed}: {pages}");
+    }
+}
+
+#[test]
 fn a_wave_of_polls_that_are_not_much_longer_than_pages_does_not_shut_them_out() {
     let [pages] = scores(|random| pages_beside_polls(10.0, (0.1, 0.4), random));
     pages.assert("slow pages beside a wave of polls", 0.97, (0.8, 4));

@@ -10,6 +10,9 @@ use crate::gate::limit::Demand;
 
 /// Before a knee has been seen, waiters are a throng if there are this many for each slot.
 const THRONG: u32 = 8;
+/// A cold start lets polls in before such a queue forms. So this many that hold slots are a throng too, if their
+/// first endings show no sign of work.
+const THRONG_IN_SLOTS: u32 = 8;
 
 impl IdleDetector {
     /// Call it every so often.
@@ -25,8 +28,12 @@ impl IdleDetector {
         let is_slow = endpoint.length.unloaded() >= MIN_LONG;
         if is_slow && holds_most && !endpoint.is_heavy() && !self.open_trial(now, index) {
             let endpoint = &mut self.endpoints[usize::from(index)];
-            let is_throng =
+            let throng_waits =
                 demand.reason.follows_demand() && demand.waiting / THRONG >= demand.in_flight;
+            let is_throng = throng_waits
+                || (endpoint.held() >= THRONG_IN_SLOTS
+                    && endpoint.endings.is_weighing()
+                    && endpoint.endings.lean_to_polls(now));
             let is_wave = endpoint.look_for_wave(&mut self.usual, is_throng);
             self.monopolist = (!is_wave).then_some(index);
         }

@@ -58,7 +58,7 @@ impl Wave {
     }
 
     /// Call it while the endpoint holds most of the slots, `held` of them. It has given `own` of the usual answers, and
-    /// has a `throng` if far more wait. Returns whether it has just proved to be a wave.
+    /// has a `throng` if many have come at once. Returns whether it has just proved to be a wave.
     pub fn look(
         &mut self,
         (own, held): (Sums, u32),
