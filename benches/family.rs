@@ -7,10 +7,13 @@
 #[path = "../tests/field/lab/mod.rs"]
 mod lab;
 
+use lab::Member;
 use lab::rises::{Before, Rise, only_polls, rise};
 use spillway::gate::Settings;
 
 const MEMBERS: u64 = 1000;
+/// The odd seeds under this are run again in each variation.
+const VARIED: u64 = 400;
 /// The seeds of the mixes, the rises and the histories. The algorithm was tuned on lower ones.
 const MIXES: std::ops::Range<u64> = 20_000..22_000;
 const RISES: std::ops::Range<u64> = 20_000..21_000;
@@ -76,6 +79,41 @@ fn report_mixes() {
     report("Mixes", scored.collect(), &groups, [0.999, 0.9]);
 }
 
+/// The same mixes on larger sites.
+fn report_sites() {
+    let groups = [("200 paths an endpoint", 1), ("And 200 for polls", 200)];
+    let scored = groups.iter().flat_map(|&(_, of_polls)| {
+        let mixes = MIXES.map(lab::mix).filter(|mix| mix.has_polls);
+        let mixes = mixes.map(move |mix| mix.over_paths(200, of_polls));
+        mixes.filter_map(move |mix| Some((mix.score()?, of_polls, mix.description)))
+    });
+    report("Mixes with polls", scored.collect(), &groups, [0.999, 0.9]);
+}
+
+/// The odd seeds again, with other clients, paths or requests.
+fn report_variations() {
+    let variations: [fn(Member) -> Member; 5] = [
+        |member| member,
+        |member| member.among(1000),
+        |member| member.over_paths(200),
+        Member::with_files,
+        Member::impatient,
+    ];
+    let mut scored = Vec::new();
+    for (group, vary) in variations.into_iter().enumerate() {
+        let members = (1..VARIED).step_by(2).map(lab::member).map(vary);
+        scored.extend(members.map(|member| (member.score(), group, member.description)));
+    }
+    let groups = [
+        ("As drawn", 0),
+        ("1,000 clients", 1),
+        ("200 paths", 2),
+        ("Static files", 3),
+        ("Impatient", 4),
+    ];
+    report("Variations", scored, &groups, [GOOD, COLLAPSE]);
+}
+
 fn report_rises() {
     let draws: [fn(u64) -> Rise; 3] = [
         |seed| rise(Before::Nothing, seed),
@@ -109,7 +147,9 @@ fn report_histories() {
 
 fn main() {
     std::thread::scope(|scope| {
-        scope.spawn(report_mixes);
+        scope.spawn(report_variations);
+        report_mixes();
+        report_sites();
         report_rises();
         report_histories();
     });

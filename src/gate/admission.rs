@@ -167,7 +167,7 @@ impl<T> Gate<T> {
         self.next_expiry = self.next_expiry.min(self.expiry(&waiter));
         if place == Place::Room {
             self.overload.joined(now, request.standing.size);
-            self.idle_detector.note_waiter(request.endpoint);
+            self.idle_detector.note_waiter(request);
         }
         if let Some(fairness) = &mut self.fairness {
             fairness.count_waiter(request, 1);

@@ -7,6 +7,7 @@ use super::idle::{Counted, Slotless};
 use super::limit::Demand;
 use super::overload::Conditions;
 use super::queues::Place;
+use super::waiting::LIFO_PATIENCE_DIVISOR;
 use super::{Ending, Gate, Hysteresis, Level, Nanos, Order, Request, SECOND, Slot, float};
 
 /// The automatic controls take stock this many times in a latency, within the two bounds.
@@ -17,6 +18,8 @@ const MAX_REVIEW_INTERVAL: Nanos = SECOND / 4;
 /// no more often than once in this many latencies. The second is the most lent.
 const LATENCIES_PER_LOAN: f64 = 1.5;
 const MAX_EXTRA_SLOTS: u32 = 8;
+/// A review looks for polls among at most this many waiters.
+const WAITERS_LOOKED_AT: usize = 256;
 /// When idle requests prove to do work, the limit is learnt afresh, unless more than this many slots are held for
 /// each of them. So few have hardly changed what the service showed.
 const HOLDERS_FOR_EACH_RECALLED: u32 = 4;
@@ -65,7 +68,7 @@ impl<T> Gate<T> {
             Some(Slotless::Idle)
         } else {
             self.idle_detector
-                .slotless(self.totals.at, request.endpoint, self.in_flight)
+                .slotless(self.totals.at, request, self.in_flight)
         }
     }
 
@@ -211,7 +214,7 @@ impl<T> Gate<T> {
             self.estimates.answered(now - slot.started);
         }
         if ending == Ending::Unwanted {
-            self.overload.gave_up(1.0);
+            self.overload.gave_up(now, now - slot.entered, 1.0);
         }
         let demand = self.demand(now);
         self.limit.observe(now, slot, kind, ending, demand);
@@ -245,11 +248,14 @@ impl<T> Gate<T> {
 
     /// Under the automatic order, whether the newest goes first when the oldest has `waited`.
     #[inline]
-    pub(super) fn prefers_newest(&self, lane: Lane, waited: Nanos) -> bool {
-        (self.overload.overload().is_some() || self.overload.is_backing_up())
+    pub(super) fn prefers_newest(&self, now: Nanos, lane: Lane, waited: Nanos) -> bool {
+        let is_falling_behind = (self.overload.overload().is_some()
+            || self.overload.is_backing_up())
             && waited > MIN_FRESH_WAIT
+            && (lane == Lane::Surplus || waited > self.overload_wait() * FAVOURED_WAITS / 2);
+        let patience = self.overload.patience(now);
+        (is_falling_behind || patience.is_some_and(|it| waited > it / LIFO_PATIENCE_DIVISOR))
             && float(waited) > self.slot_time() * FRESH_WAIT_LATENCIES
-            && (lane == Lane::Surplus || waited > self.overload_wait() * FAVOURED_WAITS / 2)
     }
 
     /// Takes stock: frees the slots of idle requests, lends slots to a silent upstream, and looks
@@ -266,6 +272,8 @@ impl<T> Gate<T> {
             0
         };
         if self.limit.is_automatic() {
+            let some_waiters = self.queues.requests().take(WAITERS_LOOKED_AT);
+            self.idle_detector.review_groups(now, some_waiters);
             self.idle_detector.review_trial(now);
             self.release_idle(now);
             self.idle_detector.look_for_monopoly(now, &self.demand(now));

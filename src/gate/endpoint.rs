@@ -1,6 +1,7 @@
 //! Names the kind of work that a request asks for: its method and path, with identifiers left out.
 
 use std::net::IpAddr;
+use std::num::NonZeroU16;
 
 /// A segment of this length or more is an identifier if it has a digit, as a UUID or a hash does.
 /// `v2` is a name.
@@ -26,6 +27,33 @@ pub fn identity_hash(endpoint: u32, client: IpAddr, target: &str) -> u32 {
         IpAddr::V6(address) => fnv1a(endpoint, &address.octets()),
     };
     fnv1a(hash, target.as_bytes())
+}
+
+/// A hash of one part of an endpoint, which others may share.
+pub(super) type Likeness = NonZeroU16;
+
+/// What an endpoint has in common with those whose paths differ by a name: all but the last segment, as in
+/// `/poll/lobby`, or that alone, as in `/rooms/lobby/poll`. The default is kin to none.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Kin([Option<Likeness>; 2]);
+
+impl Kin {
+    /// `path` has no query.
+    pub fn of(method: &str, path: &str) -> Self {
+        let path = path.trim_end_matches('/');
+        let (parent, last) = path.rsplit_once('/').unwrap_or(("", path));
+        // `last` has no leading slash, so it never hashes as a parent does.
+        Self([parent, last].map(|part| NonZeroU16::new(endpoint_hash(method, part) as u16)))
+    }
+
+    pub(super) fn likenesses(self) -> impl Iterator<Item = Likeness> {
+        self.0.into_iter().flatten()
+    }
+
+    #[inline]
+    pub(super) fn has(self, likeness: Likeness) -> bool {
+        self.0.contains(&Some(likeness))
+    }
 }
 
 /// The same for `GET /users/42` and `GET /users/7`. `path` has no query.
@@ -72,6 +100,14 @@ fn fnv1a(hash: u32, bytes: &[u8]) -> u32 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn paths_that_differ_by_a_name_are_kin() {
+        let are_kin = |a, b| (Kin::of("GET", a).likenesses()).any(|it| Kin::of("GET", b).has(it));
+        assert!(are_kin("/users/42/poll/lobby", "/users/7/poll/kitchen/"));
+        assert!(are_kin("/rooms/lobby/poll", "/rooms/kitchen/poll"));
+        assert!(!are_kin("/poll/lobby", "/rooms/poll"));
+    }
 
     #[test]
     fn paths_that_differ_only_in_identifiers_are_one_endpoint() {

@@ -19,6 +19,7 @@ mod idle;
 mod limit;
 mod lull;
 mod overload;
+mod patience;
 mod queues;
 mod quota;
 mod request;
@@ -32,7 +33,7 @@ use std::collections::VecDeque;
 
 pub use bank::Supply;
 pub use curve::{Curve, Fit, Kind, Learner, Shape, weighted_quantiles};
-pub use endpoint::{endpoint_hash, endpoint_name, identity_hash, key_hash};
+pub use endpoint::{Kin, endpoint_hash, endpoint_name, identity_hash, key_hash};
 pub use estimates::service_allowance;
 pub use fair::{KeyUse, Standing};
 pub use limit::LimitReason;

@@ -4,6 +4,7 @@
 //! oldest first while the queue drains, and newest first while it grows, so that the service does
 //! no work for clients that have given up.
 
+use super::patience::ObservedPatience;
 use super::{Nanos, SECOND};
 
 /// A queue that the service would clear within this long is a burst. It is two seconds, and a
@@ -84,6 +85,11 @@ impl Counts {
     fn excess(&self) -> f64 {
         self.joined - self.admitted
     }
+
+    /// How many more have given up since `before` than patient clients would.
+    fn impatient_since(&self, before: Self) -> f64 {
+        self.gave_up - before.gave_up - IMPATIENT_SHARE * (self.admitted - before.admitted)
+    }
 }
 
 /// The counts as they stood at one moment.
@@ -115,6 +121,7 @@ pub(super) struct OverloadDetector {
     /// When the load last looked like an overload.
     plausible_at: Nanos,
     overload: Option<Overload>,
+    patience: ObservedPatience,
 }
 
 impl OverloadDetector {
@@ -171,11 +178,22 @@ impl OverloadDetector {
         }
     }
 
-    /// A client left the queue, or its answer came too late.
-    pub fn gave_up(&mut self, size: f32) {
-        if let Some(standing) = &mut self.standing {
-            standing.counts.gave_up += f64::from(size);
+    /// A client left the queue, or its answer came too late, when its request had this `age`.
+    pub fn gave_up(&mut self, now: Nanos, age: Nanos, size: f32) {
+        let Some(standing) = &mut self.standing else {
+            return;
+        };
+        standing.counts.gave_up += f64::from(size);
+        // One alone may have left for reasons of its own.
+        if standing.counts.impatient_since(standing.interval.counts) > 1.0 {
+            self.patience.gave_up(now, age);
         }
+    }
+
+    /// How long clients wait, if a queue has lately made them give up.
+    #[inline]
+    pub fn patience(&self, now: Nanos) -> Option<Nanos> {
+        self.patience.get(now)
     }
 
     #[inline]
@@ -249,8 +267,7 @@ impl StandingQueue {
         let admitted = counts.admitted - before.admitted;
         let grew = counts.excess() - before.excess() > GROWTH_SHARE * admitted;
         self.growing = if grew { self.growing + 1 } else { 0 };
-        let impatient = counts.gave_up - before.gave_up > IMPATIENT_SHARE * admitted;
-        self.impatient = if impatient {
+        self.impatient = if counts.impatient_since(before) > 0.0 {
             IMPATIENT_INTERVALS
         } else {
             self.impatient.saturating_sub(1)

@@ -148,6 +148,11 @@ impl<T> WaitQueues<T> {
         oldest.chain(self.deadlines.first().map(|&(_, index)| index))
     }
 
+    /// Those of all waiters, in no order.
+    pub fn requests(&self) -> impl Iterator<Item = &Request> + Clone {
+        self.nodes.iter().map(|(_, node)| &node.waiter.request)
+    }
+
     pub fn get(&self, index: u32) -> &Waiter<T> {
         &self.nodes[index as usize].waiter
     }

@@ -1,6 +1,7 @@
 //! What goes into a gate for one request, and what comes out.
 
 use super::Nanos;
+use super::endpoint::Kin;
 use super::fair::{KeyIndex, Standing};
 use super::idle::Tracked;
 
@@ -39,6 +40,7 @@ pub struct Request {
     pub weight: f32,
     /// A hash of the method and the path, with identifiers left out.
     pub endpoint: u32,
+    pub kin: Kin,
     /// A hash of the client, the method and the whole target, by which a retry is recognised.
     pub identity: u32,
     /// How many tries came before this one, as far as is known.
@@ -62,6 +64,7 @@ impl Default for Request {
             key: 0,
             weight: 1.0,
             endpoint: 0,
+            kin: Kin::default(),
             identity: 0,
             retries: 0,
             has_body: false,

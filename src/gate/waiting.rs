@@ -6,7 +6,7 @@ use super::{Gate, Nanos, Order, Outcome, Request, SECOND, Ticket};
 
 /// Adaptive LIFO serves the newest first once the oldest has waited for this fraction of the
 /// patience, or with none, for `LIFO_AFTER`.
-const LIFO_PATIENCE_DIVISOR: u64 = 4;
+pub(super) const LIFO_PATIENCE_DIVISOR: u64 = 4;
 const LIFO_AFTER: Nanos = SECOND / 10;
 
 /// Whether a queue can take one more request.
@@ -24,7 +24,8 @@ impl<T> Gate<T> {
     pub fn leave(&mut self, now: Nanos, ticket: Ticket) -> Option<T> {
         let now = self.advance(now);
         let waiter = self.withdraw(now, self.queues.find(ticket)?);
-        self.overload.gave_up(waiter.request.standing.size);
+        self.overload
+            .gave_up(now, now - waiter.entered, waiter.request.standing.size);
         self.limit.client_left();
         self.totals.left += u64::from(!waiter.request.streaming);
         self.settle(now);
@@ -195,7 +196,7 @@ impl<T> Gate<T> {
                 let patience = self.settings.patience;
                 waited > patience.map_or(LIFO_AFTER, |patience| patience / LIFO_PATIENCE_DIVISOR)
             }
-            Order::Automatic => self.prefers_newest(waiter.request.standing.lane, waited),
+            Order::Automatic => self.prefers_newest(now, waiter.request.standing.lane, waited),
         }
     }
 

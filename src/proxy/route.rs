@@ -14,7 +14,7 @@ use super::shared::View;
 use super::{deadline, refusal_form};
 use crate::clock;
 use crate::config::Protocol;
-use crate::gate::{Class, Request, Standing, endpoint_hash, identity_hash};
+use crate::gate::{Class, Kin, Request, Standing, endpoint_hash, identity_hash};
 use crate::server::{Connection, RequestBody, ServerLimit};
 use crate::wire::headers::{self, RequestFlags};
 
@@ -79,6 +79,7 @@ pub fn route(
         weight,
         client,
         endpoint,
+        kin: Kin::of(head.method.as_str(), head.uri.path()),
         identity: identity_hash(endpoint, origin, target),
         retries: flags.retries,
         has_body,

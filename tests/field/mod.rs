@@ -9,3 +9,4 @@ mod lab;
 mod predictions;
 mod rises;
 mod scenarios;
+mod sites;

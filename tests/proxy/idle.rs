@@ -42,6 +42,21 @@ async fn long_polls_on_a_streaming_route_shut_nothing_out(protocol: Protocol) {
     .await;
 }
 
+/// Half a second at a time, the slots would pass these in ten seconds or more.
+async fn a_wave_of_polls_with_a_path_each_is_let_through(protocol: Protocol) {
+    let mock = Mock::pool(8, 0.02, 0.3);
+    let proxy = protocol.start(&app(&mock, "")).await;
+    for _ in 0..30 {
+        proxy.get("/work").await;
+    }
+    let mut open = Vec::new();
+    for room in 0..120 {
+        open.push(proxy.send(&format!("/hold/room{room}")).await);
+    }
+    proxy.reaches("idle_requests", 120).await;
+    assert_eq!(proxy.get("/work").await.status, 200);
+}
+
 async fn readers_that_have_stopped_shut_nothing_out(protocol: Protocol) {
     pages_are_served_beside(protocol, "/bytes/1000000000", "").await;
 }
@@ -66,6 +81,7 @@ over_each_protocol!(
     event_streams_on_an_unmarked_route_shut_nothing_out,
     long_polls_on_an_unmarked_route_shut_nothing_out,
     long_polls_on_a_streaming_route_shut_nothing_out,
+    a_wave_of_polls_with_a_path_each_is_let_through,
     readers_that_have_stopped_shut_nothing_out,
     a_max_concurrency_that_is_given_counts_idle_requests_too,
 );

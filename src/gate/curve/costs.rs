@@ -30,7 +30,8 @@ impl Kind {
     }
 }
 
-/// How much of a round came from kinds whose costs are hardly known yet.
+/// How much of a round came from kinds whose costs are hardly known yet. Their errors are independent, so their shares
+/// add as errors do: the long tail of a large site's endpoints, each of them rare, comes to little.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Novelty {
     /// As a share of its work, and no less than the next.
@@ -81,6 +82,15 @@ impl Costs {
         (entry.samples >= KNOWN).then_some(entry.cost)
     }
 
+    /// Whether a far costlier kind is known than any that has been answered in the present round.
+    pub fn lacks_costly_answers(&self) -> bool {
+        let costliest = |counts: fn(&&Entry) -> bool| {
+            let costs = self.entries.iter().filter(counts).map(|entry| entry.cost);
+            costs.fold(0.0, f64::max)
+        };
+        PLAINLY_DIFFERENT * costliest(|entry| entry.answers > 0.0) < costliest(|_| true)
+    }
+
     /// Records an answer, and returns its cost.
     #[inline]
     pub fn answered(&mut self, kind: Kind, latency: f64) -> f64 {
@@ -107,7 +117,8 @@ impl Costs {
         }
         let share = |amount: fn(&Entry) -> f64, counts: fn(&Entry) -> bool| {
             let new = (self.entries.iter()).filter(|entry| entry.samples < KNOWN && counts(entry));
-            new.map(amount).sum::<f64>() / self.entries.iter().map(amount).sum::<f64>()
+            let squares: f64 = new.map(|entry| amount(entry).powi(2)).sum();
+            squares.sqrt() / self.entries.iter().map(amount).sum::<f64>()
         };
         let of_endpoints = share(|entry| entry.latency, |entry| !entry.of_costly_client);
         Novelty {

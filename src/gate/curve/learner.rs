@@ -61,6 +61,11 @@ impl Learner {
         self.curve.costs.of(kind)
     }
 
+    /// Whether the present round has had only answers of the cheaper kinds.
+    pub fn lacks_costly_answers(&self) -> bool {
+        self.curve.costs.lacks_costly_answers()
+    }
+
     /// See [`Variability::noise`].
     pub fn noise(&self) -> f64 {
         self.variability.noise()

@@ -6,7 +6,7 @@ use super::endings::Endings;
 use super::length::Length;
 use super::usual::{LONG_LATENCIES, MIN_LONG, Sums, Usual, is_next_to_nothing};
 use super::wave::Wave;
-use crate::gate::{Nanos, float};
+use crate::gate::{Kin, Nanos, float};
 
 /// A long endpoint is idle once this many of its requests have been overdue, and for as long as those
 /// and the idle ones outnumber the quick ones, over about the last `HISTORY`.
@@ -35,10 +35,14 @@ const BROKEN_AFTER: u8 = 16;
 const ACCEPTED: f64 = 4.0;
 /// An endpoint that has had this many idle at once, and has not proved to do work, is judged as a wave from then on.
 const IDLE_AS_A_WAVE: u32 = 16;
+/// An endpoint that has given this many ordinary answers is judged alone, whatever its kin do.
+const ESTABLISHED_AFTER: u32 = 8;
+/// One that stands for others serves ordinary requests once its quick ones lead by this many.
+const QUICK_LEAD: u32 = 32;
 
 #[derive(Clone, Default)]
 pub struct Endpoint {
-    pub key: u32,
+    pub kin: Kin,
     /// Its requests in flight that are counted as idle, and those that were until it proved to do work.
     pub idle: u32,
     pub recalled: u32,
@@ -67,9 +71,9 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn new(now: Nanos, key: u32, usual: &Usual) -> Self {
+    pub fn new(now: Nanos, kin: Kin, usual: &Usual) -> Self {
         Self {
-            key,
+            kin,
             wave: Wave::new(usual),
             watched: FIRST_WATCHED,
             debut: (now, usual.sums.time_in_flight),
@@ -86,14 +90,35 @@ impl Endpoint {
         self.open() - self.idle
     }
 
-    /// Whether another endpoint may have its place. One that is watched gives way only after as many tries.
+    /// Whether it has lately had a request overdue.
+    fn is_suspect(&self) -> bool {
+        self.overdue > 0 && self.watched > 0
+    }
+
+    /// The endpoint with the least of this is the first to lose its place.
+    pub fn claim(&self) -> impl Ord + use<> {
+        let uses = u64::from(self.quick + self.overdue) + self.usual.answers as u64;
+        (self.open() > 0, self.is_suspect(), uses)
+    }
+
+    /// Whether another endpoint may have its place. A suspect one gives way only after as many tries as it is watched for.
     pub fn gives_way(&mut self) -> bool {
         if self.open() > 0 {
             return false;
         }
-        let is_watched = self.watched > 0;
-        self.watched -= u32::from(is_watched);
-        !is_watched
+        let is_suspect = self.is_suspect();
+        self.watched -= u32::from(is_suspect);
+        !is_suspect
+    }
+
+    /// Whether it is known to serve ordinary requests.
+    pub fn is_established(&self) -> bool {
+        self.quick.max(self.usual.answers as u32) >= ESTABLISHED_AFTER && !self.is_mostly_let_off()
+    }
+
+    /// Whether a group that it stands for is still one of long requests.
+    pub fn can_stand_in(&self) -> bool {
+        self.open() > 0 && self.quick < self.overdue + self.open() + QUICK_LEAD
     }
 
     /// Whether its requests are being let off as a rule, and not one here and there.

@@ -3,6 +3,7 @@
 //! Under an automatic limit an idle request gives its slot back and teaches the capacity curve nothing. A request is
 //! taken to be idle when it has lasted far longer than is `usual` and later ones have overtaken it. An `endpoint` is
 //! *long* if its requests last that long as a rule (`length`) or come as a `wave`, and they are then idle from their start.
+//! Endpoints that differ by a name are judged as `groups`.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
 //! open, or if the others are too few to show that and its first `endings` are those of work, or are awaited in a
@@ -15,9 +16,11 @@ mod burden;
 mod durations;
 mod endings;
 mod endpoint;
+mod groups;
 mod holders;
 mod length;
 mod monopoly;
+mod places;
 mod strain;
 #[cfg(test)]
 mod tests;
@@ -32,13 +35,13 @@ use std::collections::HashSet;
 use super::{Nanos, Request, Slot};
 use appeal::Appeal;
 use endpoint::Endpoint;
+use groups::Group;
 use holders::{Holder, Holders};
+use places::ENDPOINTS;
 use strain::{STRAINED, Strain};
 use trial::Trial;
 use usual::Usual;
 
-/// The most endpoints remembered. One that finds no place is judged request by request.
-const ENDPOINTS: usize = 128;
 /// The most brief requests in flight without slots. Any more wait for one.
 const MAX_BRIEF: u32 = 256;
 /// While there are fewer than this, an endpoint whose length is unknown may send one, to show whether it is quick.
@@ -77,8 +80,14 @@ pub(super) struct Tracked {
 }
 
 pub(super) struct IdleDetector {
+    began: Nanos,
     holders: Holders,
     endpoints: Box<[Endpoint; ENDPOINTS]>,
+    /// Whose they are. Apart from them, a search reads one cache line.
+    keys: Box<[Option<u32>; ENDPOINTS]>,
+    groups: Vec<Group>,
+    /// The index of the one whose request was last let off for its age, since groups were last reviewed.
+    last_let_off: Option<u8>,
     /// The indices of the heavy ones.
     heavy: Vec<u8>,
     /// That of a slow one which is not heavy, while it holds most of the slots and requests wait.
@@ -106,8 +115,12 @@ pub(super) struct IdleDetector {
 impl IdleDetector {
     pub fn new(now: Nanos) -> Self {
         Self {
+            began: now,
             holders: Holders::new(),
             endpoints: Box::new(std::array::from_fn(|_| Endpoint::default())),
+            keys: Box::new([None; ENDPOINTS]),
+            groups: Vec::new(),
+            last_let_off: None,
             heavy: Vec::new(),
             monopolist: None,
             usual: Usual::default(),
@@ -119,7 +132,7 @@ impl IdleDetector {
             brief: 0,
             strain: None,
             appeal: None,
-            trial: Trial::new(now),
+            trial: Trial::default(),
             acquitted: 0,
         }
     }
@@ -158,34 +171,33 @@ impl IdleDetector {
     }
 
     fn endpoint_of(&self, holder: &Holder) -> Option<&Endpoint> {
-        Some(&self.endpoints[usize::from(holder.endpoint?)])
+        Some(&self.endpoints[usize::from(self.stand_in(holder.endpoint?))])
     }
 
-    /// Of a request to the endpoint `key`, while `in_flight` hold slots.
+    /// Of a `request`, while `in_flight` hold slots.
     #[inline(always)]
-    pub fn slotless(&self, now: Nanos, key: u32, in_flight: u32) -> Option<Slotless> {
-        let endpoint = &self.endpoints[key as usize % ENDPOINTS];
-        let may_be_idle = endpoint.key == key && endpoint.is_mostly_let_off();
+    pub fn slotless(&self, now: Nanos, request: &Request, in_flight: u32) -> Option<Slotless> {
+        let endpoint = self.remembered(self.key_of(request));
+        let may_be_idle = endpoint.is_some_and(Endpoint::is_mostly_let_off);
         if !may_be_idle && self.heavy.is_empty() && self.monopolist.is_none() {
             return None;
         }
-        self.judge(now, key, in_flight)
+        self.judge(now, endpoint, in_flight)
     }
 
     #[inline(never)]
-    fn judge(&self, now: Nanos, key: u32, in_flight: u32) -> Option<Slotless> {
-        let endpoint = &self.endpoints[key as usize % ENDPOINTS];
-        if endpoint.key == key && endpoint.is_idle(&self.usual) {
+    fn judge(&self, now: Nanos, endpoint: Option<&Endpoint>, in_flight: u32) -> Option<Slotless> {
+        if endpoint.is_some_and(|it| it.is_idle(&self.usual)) {
             return Some(Slotless::Idle);
         }
         let monopolist = (self.monopolist).map(|index| &self.endpoints[usize::from(index)]);
         let is_brief = if monopolist.is_none() && 2 * self.heavy_open() <= in_flight {
             false
-        } else if endpoint.key != key || !endpoint.length.is_sampled() {
-            endpoint.open() == 0 && self.brief < MAX_SCOUTS
-        } else {
+        } else if let Some(endpoint) = endpoint.filter(|it| it.length.is_sampled()) {
             monopolist.is_none_or(|it| it.dwarfs(endpoint))
                 && self.may_be_brief(now, endpoint, in_flight)
+        } else {
+            endpoint.is_none_or(|it| it.open() == 0) && self.brief < MAX_SCOUTS
         };
         is_brief.then_some(Slotless::Brief)
     }
@@ -211,22 +223,16 @@ impl IdleDetector {
         if request.streaming {
             return Tracked::default();
         }
-        let key = request.endpoint;
-        let index = key as usize % ENDPOINTS;
-        let endpoint = &mut self.endpoints[index];
-        if endpoint.key != key && endpoint.gives_way() {
-            *endpoint = Endpoint::new(now, key, &self.usual);
-            self.heavy.retain(|&heavy| usize::from(heavy) != index);
-        }
-        let place = (endpoint.key == key).then_some(index as u8);
+        let place = self.remember(now, self.key_of(request), request.kin);
+        let began = |index| self.endpoints[usize::from(index)].request_began(now);
         let mut tracked = Tracked {
             serial: 0,
             endpoint: place,
-            open_at_start: place.map_or(0, |_| endpoint.request_began(now)),
+            open_at_start: place.map_or(0, began),
             is_brief: slotless == Some(Slotless::Brief),
         };
         match slotless {
-            Some(Slotless::Idle) => self.let_off(now, index as u8),
+            Some(Slotless::Idle) => place.into_iter().for_each(|it| self.let_off(now, it)),
             Some(Slotless::Brief) => self.brief += 1,
             None => {
                 tracked.serial = self.holders.add(Holder {
@@ -327,7 +333,8 @@ impl IdleDetector {
         loop {
             let oldest = self.holders.oldest()?;
             if let Some(index) = oldest.endpoint {
-                self.endpoints[usize::from(index)].length.pass_time(now);
+                let judged = usize::from(self.stand_in(index));
+                self.endpoints[judged].length.pass_time(now);
             }
             if !self.seems_idle(now, oldest) && !self.holders.is_full() {
                 return None;
@@ -341,6 +348,7 @@ impl IdleDetector {
             if let Some(index) = oldest.endpoint {
                 self.endpoints[usize::from(index)].count_overdue();
                 if !does_work {
+                    self.last_let_off = Some(index);
                     self.let_off(now, index);
                 }
             }

@@ -22,9 +22,10 @@ impl IdleDetector {
         let Some(index) = oldest.filter(|_| demand.waiting > 0) else {
             return;
         };
+        let index = self.stand_in(index);
+        let holds_most = self.held_with_group(index) > (demand.in_flight / 2).max(1);
         let endpoint = &mut self.endpoints[usize::from(index)];
         endpoint.length.pass_time(now);
-        let holds_most = endpoint.held() > (demand.in_flight / 2).max(1);
         let is_slow = endpoint.length.unloaded() >= MIN_LONG;
         if is_slow && holds_most && !endpoint.is_heavy() && !self.open_trial(now, index) {
             let endpoint = &mut self.endpoints[usize::from(index)];

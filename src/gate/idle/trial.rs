@@ -5,24 +5,26 @@
 //! it is presumed heavy, and the limit makes a cold start for it alone. That delays polls by about two seconds, until
 //! their endings acquit them.
 
+use super::IdleDetector;
 use super::usual::is_next_to_nothing;
-use super::{ENDPOINTS, IdleDetector};
-use crate::gate::{Nanos, SECOND};
+use crate::gate::{Nanos, Request, SECOND};
 
 /// After this long, or once the other endpoints have work to do, it is judged on what little has been seen.
 const LONGEST: Nanos = 20 * SECOND;
 /// They have work to do if this many of their requests have had to wait, and the last one's endpoint proves quick.
 const HELD_UP: u32 = 4;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 enum Stage {
-    /// There has been none since the gate began, at this time.
-    Awaited(Nanos),
+    /// There has been none since the gate began.
+    #[default]
+    Awaited,
     /// Of the endpoint at this index, since this time.
     Open(u8, Nanos),
     Over,
 }
 
+#[derive(Default)]
 pub struct Trial {
     stage: Stage,
     /// It has just changed which requests hold slots, and the gate has yet to hear of it.
@@ -32,14 +34,6 @@ pub struct Trial {
 }
 
 impl Trial {
-    pub fn new(now: Nanos) -> Self {
-        Self {
-            stage: Stage::Awaited(now),
-            needs_cold_start: false,
-            held_up: (0, 0),
-        }
-    }
-
     pub fn acquitted(&mut self, index: u8) {
         if matches!(self.stage, Stage::Open(tried, _) if tried == index) {
             (self.stage, self.needs_cold_start) = (Stage::Over, true);
@@ -50,16 +44,16 @@ impl Trial {
 impl IdleDetector {
     /// Call it before an endpoint's requests would first be let off. Returns whether it is presumed heavy instead.
     pub(super) fn open_trial(&mut self, now: Nanos, index: u8) -> bool {
-        let Stage::Awaited(since) = self.trial.stage else {
+        if self.trial.stage != Stage::Awaited {
             return false;
-        };
+        }
         let endpoint = &mut self.endpoints[usize::from(index)];
         let others = self.usual.apart_from(endpoint.usual);
         let is_due = !self.has_let_off
             && !endpoint.is_heavy()
             && endpoint.endings.is_weighing()
             && others.answers > 0.0
-            && is_next_to_nothing(others.time_in_flight, now - since);
+            && is_next_to_nothing(others.time_in_flight, now - self.began);
         if is_due {
             self.usual.start_from(others);
             endpoint.set_heavy(true);
@@ -69,11 +63,12 @@ impl IdleDetector {
         is_due
     }
 
-    /// A request to the endpoint `key` has to wait for a slot.
+    /// A `request` has to wait for a slot.
     #[inline]
-    pub(in crate::gate) fn note_waiter(&mut self, key: u32) {
+    pub(in crate::gate) fn note_waiter(&mut self, request: &Request) {
         if let Stage::Open(index, _) = self.trial.stage
-            && self.endpoints[usize::from(index)].key != key
+            && let key = self.key_of(request)
+            && self.keys[usize::from(index)] != Some(key)
         {
             self.trial.held_up = (self.trial.held_up.0.saturating_add(1), key);
         }
@@ -81,8 +76,7 @@ impl IdleDetector {
 
     fn holds_quick_requests_up(&self, now: Nanos) -> bool {
         let (count, key) = self.trial.held_up;
-        let endpoint = &self.endpoints[key as usize % ENDPOINTS];
-        count >= HELD_UP && endpoint.key == key && endpoint.is_brief(now, &self.usual)
+        count >= HELD_UP && (self.remembered(key)).is_some_and(|it| it.is_brief(now, &self.usual))
     }
 
     /// Call it every so often.

@@ -45,6 +45,15 @@ impl Sums {
     }
 }
 
+impl std::iter::Sum for Sums {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |all, part| Self {
+            answers: all.answers + part.answers,
+            time_in_flight: all.time_in_flight + part.time_in_flight,
+        })
+    }
+}
+
 /// Times are in nanoseconds.
 #[derive(Default)]
 pub struct Usual {

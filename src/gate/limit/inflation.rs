@@ -26,6 +26,10 @@ const BORNE: (f64, f64) = (3.0, 0.05);
 const RISE_EFFECT: f64 = 1.75;
 const FALL_EFFECT: f64 = 3.25;
 const OF_A_BATCH: f64 = 0.65;
+/// Late answers reach every instance alike. So the latency that is borne falls by this power of e for each share of
+/// them above the second, which a long tail explains.
+const LATENESS_EFFECT: f64 = 10.0;
+const LATE_BY_CHANCE: f64 = 0.02;
 /// The load is a moving average with this gain, and counts up to the bound.
 const MAX_LOAD: f64 = 6.0;
 const LOAD_GAIN: f64 = 0.5;
@@ -85,6 +89,8 @@ pub struct Traffic {
     pub queue_inside: Option<f64>,
     /// What the first requests of a cold start have shown.
     pub first: Option<Bound>,
+    /// The share of recent answers that came after their clients had given up.
+    pub late: f64,
 }
 
 /// How far latency stands above that of light traffic, and the ceiling on the limit that follows.
@@ -99,6 +105,8 @@ pub struct Inflation {
     is_settled: bool,
     /// Where the present fall began.
     fall_from: Point,
+    /// A fall has proved the baseline too low, so the first requests were quick by luck.
+    has_undone_fall: bool,
     ceiling: Option<f64>,
 }
 
@@ -142,7 +150,9 @@ impl Inflation {
     }
 
     pub fn end_round(&mut self, evidence: &Evidence, mut traffic: Traffic) {
-        traffic.queue_inside.take_if(|_| self.is_unslowed(evidence));
+        // Latencies can draw together by chance, and a wait would have shortened in the probes.
+        let has_no_wait = self.is_unslowed(evidence) || self.response.get() < WORKING;
+        traffic.queue_inside.take_if(|_| has_no_wait);
         let share = self.share.apart_from(&self.baseline);
         if self
             .baseline
@@ -154,7 +164,7 @@ impl Inflation {
                 ..Self::default()
             };
         }
-        if let Some(first) = traffic.first {
+        if let Some(first) = traffic.first.filter(|_| !self.has_undone_fall) {
             self.baseline.bound_guess(first.latency());
         }
         let change = (evidence.in_flight / self.baseline.usual.in_flight).ln();
@@ -176,7 +186,14 @@ impl Inflation {
     }
 
     /// The multiple of the unloaded latency at which the limit neither rises nor falls.
-    fn borne(&self, queue_inside: bool) -> f64 {
+    fn borne(&self, traffic: Traffic) -> f64 {
+        let lateness = (traffic.late - LATE_BY_CHANCE).max(0.0);
+        let in_time = self.borne_in_time(traffic.queue_inside.is_some());
+        (in_time * (-LATENESS_EFFECT * lateness).exp()).max(BORNE_AS_WAIT.0)
+    }
+
+    /// The same while no answer comes too late.
+    fn borne_in_time(&self, queue_inside: bool) -> f64 {
         let load = self.load.clamp(1.0, MAX_LOAD);
         let at_load = |(multiple, exponent): (f64, f64)| multiple * load.powf(exponent);
         if queue_inside {
@@ -192,7 +209,7 @@ impl Inflation {
         let usual = self.baseline.usual;
         let latency = evidence.latency.min(usual.latency);
         let inflation = self.baseline.inflation(latency.midpoint(usual.latency));
-        let room = self.borne(traffic.queue_inside.is_some()) / inflation;
+        let room = self.borne(traffic) / inflation;
         let limit = traffic.limit;
         let used = (SLACK * evidence.in_flight).clamp(limit / 2.0, limit);
         // Steps of less than a slot add up, though the limit is a whole number.
@@ -237,6 +254,7 @@ impl Inflation {
             STILL_INFLATED.0
         };
         self.baseline.raise_until(inflated);
+        self.has_undone_fall = true;
         self.ceiling = Some(std::mem::replace(&mut self.fall_from, usual).in_flight);
     }
 

@@ -4,13 +4,19 @@ use fastrand::Rng;
 use spillway::gate::{Concurrency, Order, Settings, nanos};
 
 use super::service::Kind;
-use super::traffic::{Spread, arrivals, jobs};
+use super::traffic::{Spread, Target, aimed, arrivals, jobs};
 use super::world::World;
+
+/// The endpoint of static files.
+const FILES: u32 = 9;
 
 pub struct Member {
     pub world: World,
     /// Its parameters, for a report.
     pub description: String,
+    burst: u32,
+    /// In a full service with no queue.
+    slow_latency: f64,
 }
 
 pub fn log_uniform(from: f64, to: f64, random: &mut Rng) -> f64 {
@@ -96,10 +102,49 @@ pub fn member(seed: u64) -> Member {
             ..world
         },
         description,
+        burst,
+        slow_latency: latency * tail,
     }
 }
 
 impl Member {
+    /// The same requests from this many clients, each of which sends whole bursts.
+    pub fn among(mut self, clients: u64) -> Self {
+        let random = &mut Rng::with_seed(self.world.seed);
+        for burst in self.world.jobs.chunks_mut(self.burst as usize) {
+            let client = random.u64(..clients);
+            burst.iter_mut().for_each(|job| job.client = client);
+        }
+        self.description += &format!(", {clients} clients");
+        self
+    }
+
+    /// The same requests to a site with this many paths.
+    pub fn over_paths(mut self, paths: u32) -> Self {
+        self.world.paths.of_work = paths;
+        self.description += &format!(", {paths} paths");
+        self
+    }
+
+    /// Each request brings three for static files, which need no worker and are not scored.
+    pub fn with_files(mut self) -> Self {
+        let random = &mut Rng::with_seed(!self.world.seed);
+        let work = (self.slow_latency / 50.0).min(0.002);
+        let times = self.world.jobs.iter().flat_map(|job| [job.at; 3]);
+        let files = jobs(times.collect(), work, Spread::Lognormal(0.5), random);
+        let files = aimed(files, Target::Timer, FILES);
+        self.world.jobs.extend(files);
+        self.description += ", with static files";
+        self
+    }
+
+    /// With clients that give up after five times the latency of a slow request, however short that is.
+    pub fn impatient(mut self) -> Self {
+        self.world.patience = 5.0 * self.slow_latency;
+        self.description += ", impatient";
+        self
+    }
+
     /// Answers that came in time, and before the arrivals ended. Working off a long queue after that is not goodput.
     pub fn answered(&self, settings: &Settings) -> f64 {
         let end = self.world.jobs.iter().map(|job| job.at).fold(0.0, f64::max);
@@ -109,6 +154,7 @@ impl Member {
             .jobs
             .iter()
             .zip(latencies)
+            .filter(|(job, _)| job.endpoint != FILES)
             .filter_map(|(job, latency)| Some(job.at + latency?));
         ends.filter(|&at| at <= end).count() as f64
     }

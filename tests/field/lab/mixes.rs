@@ -6,7 +6,7 @@ use spillway::gate::Settings;
 use super::log_uniform;
 use super::service::Kind;
 use super::traffic::{Job, Pollers, Spread, Target, aimed, arrivals, jobs};
-use super::world::World;
+use super::world::{Paths, World};
 
 /// Bounds the requests that one run simulates.
 const MAX_RATE: f64 = 3000.0;
@@ -73,6 +73,13 @@ pub fn mix(seed: u64) -> Mix {
 }
 
 impl Mix {
+    /// The same requests to a site with more paths.
+    pub fn over_paths(mut self, of_work: u32, of_polls: u32) -> Self {
+        self.world.paths = Paths { of_work, of_polls };
+        self.description += &format!(", {:?}", self.world.paths);
+        self
+    }
+
     /// In ordinary requests a second.
     fn capacity(&self) -> f64 {
         f64::from(self.world.size) / self.latency

@@ -3,12 +3,15 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+use fastrand::Rng;
 use spillway::gate::{
-    Ending, Entry, Gate, Nanos, Request, Settings, Slot, Ticket, Verdict, key_hash, nanos, seconds,
+    Ending, Entry, Gate, Kin, Nanos, Request, Settings, Slot, Ticket, Verdict, endpoint_hash,
+    key_hash, nanos, seconds,
 };
 
 use spillway::measure::{Recorder, Window};
 
+use super::log_uniform;
 use super::service::{Kind, Service};
 use super::traffic::{Job, Target};
 
@@ -29,11 +32,36 @@ pub struct World {
     /// How often a client tries in all, 50 ms apart and then twice that.
     pub tries: u32,
     pub instances: usize,
+    pub paths: Paths,
     /// Changes what the gate is told of each job.
     pub describe: fn(&Job, &mut Request),
     /// The length in seconds of a window to keep beside the first gate, as the daemon does.
     pub window: Option<f64>,
     pub seed: u64,
+}
+
+/// How many paths each endpoint stands for, as `/articles/NAME` does. Their popularity follows Zipf's law.
+#[derive(Clone, Copy, Debug)]
+pub struct Paths {
+    pub of_work: u32,
+    /// Of the requests that need no worker.
+    pub of_polls: u32,
+}
+
+impl Paths {
+    /// Gives the request for the job at this `index` a path of its own.
+    fn name(self, job: &Job, index: usize, request: &mut Request) {
+        let paths = match job.target {
+            Target::Workers => self.of_work,
+            Target::Timer => self.of_polls,
+            Target::Broken => 1,
+        };
+        if paths > 1 {
+            let name = log_uniform(1.0, paths.into(), &mut Rng::with_seed(index as u64)) as u32;
+            let path = format!("/r{}/n{name}", job.endpoint);
+            (request.endpoint, request.kin) = (endpoint_hash("GET", &path), Kin::of("GET", &path));
+        }
+    }
 }
 
 /// What became of each job, in the order of [`World::jobs`].
@@ -73,7 +101,7 @@ struct Run<'a> {
     service: Service,
     events: BinaryHeap<Reverse<(Nanos, Event)>>,
     attempts: Vec<Attempt>,
-    random: fastrand::Rng,
+    random: Rng,
     recorder: Recorder,
     outcome: Outcome,
 }
@@ -88,6 +116,10 @@ impl World {
             patience,
             tries: 1,
             instances: 1,
+            paths: Paths {
+                of_work: 1,
+                of_polls: 1,
+            },
             describe: |_, _| {},
             window: None,
             seed: 1,
@@ -104,7 +136,7 @@ impl World {
         settings: &Settings,
         mut watcher: impl FnMut(f64, &mut [Gate<usize>]),
     ) -> Outcome {
-        let mut random = fastrand::Rng::with_seed(self.seed);
+        let mut random = Rng::with_seed(self.seed);
         let origin = random.u64(..1 << 44);
         let mut gates: Vec<_> = (0..self.instances)
             .map(|_| Gate::new(origin, settings.clone(), random.fork()))
@@ -172,6 +204,9 @@ impl Run<'_> {
             identity: job as u32,
             ..Request::default()
         };
+        self.world
+            .paths
+            .name(&self.world.jobs[job], job, &mut request);
         (self.world.describe)(&self.world.jobs[job], &mut request);
         request
     }

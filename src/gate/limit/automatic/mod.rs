@@ -336,6 +336,7 @@ impl Automatic {
                 crowded,
                 queue_inside: self.spread.queue(),
                 first,
+                late: self.late,
             };
             self.inflation.end_round(&evidence, traffic);
         }
@@ -363,9 +364,11 @@ impl Automatic {
         self.may_leap = near_knee < LEAP_DOUBT && !learner.curve.is_in_doubt();
         self.floor =
             limit.min(demand.in_flight.into()) * STEEPEST_FALL / if late > 0.5 { 2.0 } else { 1.0 };
-        // One round that the machine stalls in halves it at most.
-        let quickness = (INSTANT / evidence.duration).min(MAX_QUICKNESS);
+        // Instant answers beside requests that pile up are no sign of a quick service.
+        let in_flight_for = evidence.duration * evidence.unsteadiness.exp();
+        let quickness = (INSTANT / in_flight_for).min(MAX_QUICKNESS);
         let room = evidence.in_flight * quickness * f64::from(quickness > 1.0);
+        // One round that the machine stalls in halves it at most.
         self.harmless = room.max(self.harmless * STEEPEST_FALL);
         if !demand.overloaded && self.late < LATE {
             self.keep_room_for_calm(kind, &evidence);

@@ -4,15 +4,25 @@ use super::{Automatic, LATE};
 use crate::gate::curve::{Learner, MIN_ANSWERS};
 use crate::gate::limit::Demand;
 use crate::gate::limit::probes::{self, Probe, Prospects};
-use crate::gate::{Nanos, seconds};
+use crate::gate::{Nanos, float, seconds};
 
 /// A round of the search ends after this many latencies, even if the service has slowed too much to turn it over.
 const LONGEST_SEARCH_ROUND: f64 = 3.0;
 const SHORTEST_SEARCH_ROUND: Nanos = 2_000_000;
+/// With only cheap answers, it lasts for at least this share of the mean age of the requests in flight.
+const SHARE_OF_AGE: f64 = 0.4;
 /// A limit this many times the curve's choice is still falling.
 const FALLING: f64 = 1.2;
 /// It falls a step further after this many latencies.
 const EFFECT_LATENCIES: f64 = 1.5;
+
+/// Each rise of the limit lets in a rush of cheap requests, such as static files. Those alone must not end the round,
+/// or the limit would rise again and again while the costly ones pile up unanswered.
+fn is_long_enough(now: Nanos, demand: Demand, learner: &Learner) -> bool {
+    float(now - learner.round.began) * f64::from(demand.in_flight)
+        >= SHARE_OF_AGE * float(demand.total_age)
+        || !learner.lacks_costly_answers()
+}
 
 impl Automatic {
     /// Call it after each answer. Returns whether the limit may have moved.
@@ -29,7 +39,7 @@ impl Automatic {
             self.recovered = true;
             true
         } else if demand.reason.follows_demand() {
-            self.is_search_round_over(now, learner)
+            self.is_search_round_over(now, learner) && is_long_enough(now, demand, learner)
         } else if self.is_falling() && self.probe.is_none() && self.has_taken_effect(now, learner) {
             true
         } else if now >= self.schedule.window_end {

@@ -1,0 +1,61 @@
+//! The default settings on real sites, which have many clients and many paths, and whose clients may not wait long.
+
+use super::lab::service::Kind;
+use super::lab::{Member, Mix, Scores, member, mix};
+
+/// Of the first 24 quick members that `picks`, each varied.
+fn scores(picks: fn(&Member) -> bool, vary: fn(Member) -> Member) -> Scores {
+    let members = (0..).step_by(2).map(member);
+    let picked = members.filter(|it| it.world.jobs.len() < 6000 && picks(it));
+    Scores(
+        picked
+            .take(24)
+            .map(|it| vary(it).score().min(1.0))
+            .collect(),
+    )
+}
+
+fn is_a_quick_pool(member: &Member) -> bool {
+    member.world.kind == Kind::Pool && member.world.patience <= 0.25
+}
+
+#[test]
+fn many_clients_are_not_all_kept_waiting_in_turn_until_they_leave() {
+    scores(is_a_quick_pool, |it| it.among(1000)).assert("1,000 clients", 0.95, (0.85, 0));
+}
+
+#[test]
+fn clients_that_wait_for_only_milliseconds_are_served_fresh() {
+    scores(is_a_quick_pool, Member::impatient).assert("impatient clients", 0.93, (0.8, 1));
+}
+
+#[test]
+fn a_long_tail_of_paths_does_not_hide_that_the_service_has_slowed() {
+    let shares_cores = |it: &Member| it.world.kind == Kind::Cores { thrash: 0.0 };
+    scores(shares_cores, |it| it.over_paths(2000)).assert("2,000 paths", 0.95, (0.8, 0));
+}
+
+/// Shared cores and large bursts still lose: see "Static files" in docs/benchmarks.md.
+#[test]
+fn static_files_do_not_carry_a_cold_start_far_past_a_pools_knee() {
+    let starts_cold = |it: &Member| is_a_quick_pool(it) && it.description.contains("cold at");
+    scores(starts_cold, Member::with_files).assert("static files", 0.95, (0.8, 1));
+}
+
+/// Of the first 40 mixes with polls that are quick to simulate.
+fn mixes_with_polls(of_work: u32, of_polls: u32) -> Scores {
+    let is_picked = |it: &Mix| it.has_polls && it.world.jobs.len() < 8000;
+    let mixes = (0..).map(mix).filter(is_picked);
+    let scores = mixes.filter_map(|it| it.over_paths(of_work, of_polls).score());
+    Scores(scores.take(40).collect())
+}
+
+#[test]
+fn polls_are_recognised_among_more_paths_than_are_remembered() {
+    mixes_with_polls(1000, 1).assert("polls on a large site", 0.99, (0.9, 1));
+}
+
+#[test]
+fn polls_are_recognised_when_each_room_has_a_path_of_its_own() {
+    mixes_with_polls(1, 200).assert("polls by room", 0.97, (0.9, 4));
+}
