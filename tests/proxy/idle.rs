@@ -42,7 +42,7 @@ async fn long_polls_on_a_streaming_route_shut_nothing_out(protocol: Protocol) {
     .await;
 }
 
-/// Half a second at a time, the slots would pass these in ten seconds or more.
+/// No later request overtakes these, so only their likeness shows that they are polls.
 async fn a_wave_of_polls_with_a_path_each_is_let_through(protocol: Protocol) {
     let mock = Mock::pool(8, 0.02, 0.3);
     let proxy = protocol.start(&app(&mock, "")).await;
