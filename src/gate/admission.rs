@@ -127,7 +127,7 @@ impl<T> Gate<T> {
             && !request.is_preflight
             && self.bank.as_ref().is_some_and(|bank| bank.is_on());
         if place == Place::Room {
-            let idle = self.may_start_idle(request);
+            let idle = !self.has_free_slot() && self.may_start_idle(request);
             if !idle && !self.has_free_slot() {
                 self.slots_are_full(now);
                 self.settle(now);

@@ -40,10 +40,7 @@ pub struct Kin([Option<Likeness>; 2]);
 impl Kin {
     /// `path` has no query.
     pub fn of(method: &str, path: &str) -> Self {
-        let path = path.trim_end_matches('/');
-        let (parent, last) = path.rsplit_once('/').unwrap_or(("", path));
-        // `last` has no leading slash, so it never hashes as a parent does.
-        Self([parent, last].map(|part| NonZeroU16::new(endpoint_hash(method, part) as u16)))
+        endpoint_and_kin(method, path).1
     }
 
     pub(super) fn likenesses(self) -> impl Iterator<Item = Likeness> {
@@ -58,18 +55,31 @@ impl Kin {
 
 /// The same for `GET /users/42` and `GET /users/7`. `path` has no query.
 pub fn endpoint_hash(method: &str, path: &str) -> u32 {
-    let mut hash = fnv1a(FNV_OFFSET_BASIS, method.as_bytes());
+    endpoint_and_kin(method, path).0
+}
+
+/// [`endpoint_hash`] and [`Kin::of`], from one reading of the path.
+#[inline]
+pub(crate) fn endpoint_and_kin(method: &str, path: &str) -> (u32, Kin) {
+    let then = |hash, name| fnv1a(fnv1a(hash, b"/"), name);
+    // FNV mixes its low bits poorly, so the high ones are folded in.
+    let folded = |hash: u32| hash ^ (hash >> 16);
+    let of_method = fnv1a(FNV_OFFSET_BASIS, method.as_bytes());
+    let (mut hash, mut parent, mut last) = (of_method, then(of_method, b""), &b""[..]);
     for segment in path.as_bytes().split(|&byte| byte == b'/') {
         let name = if is_identifier(segment) {
             b"*"
         } else {
             segment
         };
-        hash = fnv1a(hash, b"/");
-        hash = fnv1a(hash, name);
+        if !name.is_empty() {
+            (parent, last) = (hash, name);
+        }
+        hash = then(hash, name);
     }
-    // FNV mixes its low bits poorly, so the high ones are folded in.
-    hash ^ (hash >> 16)
+    // A parent begins with an empty segment, so `last` never hashes as one does.
+    let likenesses = [parent, then(of_method, last)].map(|it| Likeness::new(folded(it) as u16));
+    (folded(hash), Kin(likenesses))
 }
 
 /// What [`endpoint_hash`] is the hash of, such as `GET /users/*`.

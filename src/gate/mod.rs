@@ -33,6 +33,7 @@ use std::collections::VecDeque;
 
 pub use bank::Supply;
 pub use curve::{Curve, Fit, Kind, Learner, Shape, weighted_quantiles};
+pub(crate) use endpoint::endpoint_and_kin;
 pub use endpoint::{Kin, endpoint_hash, endpoint_name, identity_hash, key_hash};
 pub use estimates::service_allowance;
 pub use fair::{KeyUse, Standing};

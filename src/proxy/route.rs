@@ -14,7 +14,7 @@ use super::shared::View;
 use super::{deadline, refusal_form};
 use crate::clock;
 use crate::config::Protocol;
-use crate::gate::{Class, Kin, Request, Standing, endpoint_hash, identity_hash};
+use crate::gate::{Class, Request, Standing, endpoint_and_kin, identity_hash};
 use crate::server::{Connection, RequestBody, ServerLimit};
 use crate::wire::headers::{self, RequestFlags};
 
@@ -60,7 +60,7 @@ pub fn route(
         None => 0,
     };
     let origin = peer.origin(&head.headers, trusted);
-    let endpoint = endpoint_hash(head.method.as_str(), head.uri.path());
+    let (endpoint, kin) = endpoint_and_kin(head.method.as_str(), head.uri.path());
     let target = head.uri.path_and_query().map_or("", |all| all.as_str());
     let keying = view.plan.upstreams[route.upstream].keying.as_ref();
     let (key, weight) = keying.map_or((0, 1.0), |keying| {
@@ -79,7 +79,7 @@ pub fn route(
         weight,
         client,
         endpoint,
-        kin: Kin::of(head.method.as_str(), head.uri.path()),
+        kin,
         identity: identity_hash(endpoint, origin, target),
         retries: flags.retries,
         has_body,

@@ -104,10 +104,7 @@ pub fn choose(
             * at_stake
             / rarity;
         let worth = Worth::new(candidate, service_time, latency_cost, log_in_flight);
-        let share = probability as f32;
-        for (node, sum) in expected.iter_mut().enumerate() {
-            *sum += share * worth.at(node);
-        }
+        worth.add_to(&mut expected, probability as f32);
         favourites.push((in_flight_at(worth.peak()), probability));
     }
     let mut best = in_flight_at(highest(&expected));
@@ -181,10 +178,25 @@ impl<'a> Worth<'a> {
     #[inline]
     fn at(&self, node: usize) -> f32 {
         let throughput = self.candidate.log_throughput[node];
-        let latency = self.log_in_flight[node] - throughput;
-        let past_knee = self.log_in_flight[node] - self.log_knee;
-        let within_headroom = past_knee.clamp(0.0, self.headroom);
+        self.of(self.log_in_flight[node], throughput)
+    }
+
+    /// Both are logarithms.
+    #[inline]
+    fn of(&self, in_flight: f32, throughput: f32) -> f32 {
+        let latency = in_flight - throughput;
+        let within_headroom = (in_flight - self.log_knee).max(0.0).min(self.headroom);
         throughput - self.latency_cost * latency + (LATENCY_COST + HEADROOM_VALUE) * within_headroom
+    }
+
+    /// The compiler does several nodes at once only while this is not inlined and `of` has no `clamp`.
+    #[inline(never)]
+    fn add_to(&self, sums: &mut [f32; NODES], share: f32) {
+        let throughputs = &self.candidate.log_throughput;
+        let nodes = self.log_in_flight.iter().zip(throughputs);
+        for (sum, (&in_flight, &throughput)) in sums.iter_mut().zip(nodes) {
+            *sum += share * self.of(in_flight, throughput);
+        }
     }
 
     /// There is only one, and it is near the knee.
