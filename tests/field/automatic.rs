@@ -6,7 +6,7 @@ use super::lab::questions::Site;
 use super::lab::service::Kind;
 use super::lab::traffic::{Spread, arrivals, jobs};
 use super::lab::world::World;
-use super::lab::{Member, member};
+use super::lab::{Member, member, member_under};
 use super::scenarios::{NAMES, scenario};
 
 const SEEDS: std::ops::Range<u64> = 1000..1009;
@@ -92,8 +92,7 @@ fn the_instances_of_a_fleet_come_to_serve_equal_shares() {
 fn a_slice_of_the_family_does_about_as_well_as_the_best_fixed_limit() {
     let quick = (1..120)
         .step_by(2)
-        .map(member)
-        .filter(|member| member.world.jobs.len() < 30_000);
+        .filter_map(|seed| member_under(seed, 30_000));
     let score = |member: Member| {
         let score = member.score();
         println!("{score:.3}: {}", member.description);

@@ -1,18 +1,13 @@
 //! The default settings on real sites, which have many clients and many paths, and whose clients may not wait long.
 
 use super::lab::service::Kind;
-use super::lab::{Member, Mix, Scores, member, mix};
+use super::lab::{Member, Mix, Scores, member_under, mix};
 
 /// Of the first 24 quick members that `picks`, each varied.
 fn scores(picks: fn(&Member) -> bool, vary: fn(Member) -> Member) -> Scores {
-    let members = (0..).step_by(2).map(member);
-    let picked = members.filter(|it| it.world.jobs.len() < 6000 && picks(it));
-    Scores(
-        picked
-            .take(24)
-            .map(|it| vary(it).score().min(1.0))
-            .collect(),
-    )
+    let quick = (0..).step_by(2).filter_map(|seed| member_under(seed, 6000));
+    let picked = quick.filter(picks).take(24);
+    Scores(picked.map(|it| vary(it).score().min(1.0)).collect())
 }
 
 fn is_a_quick_pool(member: &Member) -> bool {
@@ -38,7 +33,7 @@ fn a_long_tail_of_paths_does_not_hide_that_the_service_has_slowed() {
 /// Shared cores and large bursts still lose: see "Static files" in docs/benchmarks.md.
 #[test]
 fn static_files_do_not_carry_a_cold_start_far_past_a_pools_knee() {
-    let starts_cold = |it: &Member| is_a_quick_pool(it) && it.description.contains("cold at");
+    let starts_cold = |it: &Member| is_a_quick_pool(it) && it.starts_cold;
     scores(starts_cold, Member::with_files).assert("static files", 0.95, (0.8, 1));
 }
 

@@ -14,6 +14,8 @@ pub struct Member {
     pub world: World,
     /// Its parameters, for a report.
     pub description: String,
+    /// No calm comes before its surge.
+    pub starts_cold: bool,
     burst: u32,
     /// In a full service with no queue.
     slow_latency: f64,
@@ -25,6 +27,11 @@ pub fn log_uniform(from: f64, to: f64, random: &mut Rng) -> f64 {
 
 /// 1 to 1,000 workers of 1 ms to 10 s, under a surge that comes after a calm or finds the gate cold.
 pub fn member(seed: u64) -> Member {
+    member_under(seed, usize::MAX).expect("any size will do")
+}
+
+/// The same, if it has fewer than `requests`. It takes no time to pass over one that has millions.
+pub fn member_under(seed: u64, requests: usize) -> Option<Member> {
     let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     let size = log_uniform(0.7, 1000.0, random).round() as u32;
     let mean = log_uniform(0.001, 10.0, random);
@@ -83,11 +90,11 @@ pub fn member(seed: u64) -> Member {
     // Long enough for clients to give up, which takes many service times when those are short.
     let surge =
         (60.0 * latency + 1000.0 / capacity).max((4.0 * patience).min(100_000.0 / capacity));
-    let times = arrivals(
-        &[(calm, calm_load * capacity), (surge, surge_load * capacity)],
-        burst,
-        random,
-    );
+    if surge * surge_load * capacity > 2.0 * requests as f64 {
+        return None;
+    }
+    let phases = [(calm, calm_load * capacity), (surge, surge_load * capacity)];
+    let times = Some(arrivals(&phases, burst, random)).filter(|it| it.len() < requests)?;
     let world = World::new(kind, size, jobs(times, mean, spread, random), patience);
     let description = format!(
         "{kind:.2?} of {size} at {mean:.3} s, {spread:.1?}, bursts of {burst}, {instances} instances, patience {:.0} latencies, \
@@ -95,16 +102,17 @@ pub fn member(seed: u64) -> Member {
         patience / latency,
         if calm > 0.0 { "calm, then" } else { "cold at" },
     );
-    Member {
+    Some(Member {
         world: World {
             instances,
             seed,
             ..world
         },
         description,
+        starts_cold: calm == 0.0,
         burst,
         slow_latency: latency * tail,
-    }
+    })
 }
 
 impl Member {
