@@ -10,7 +10,7 @@ const ENTRIES: usize = 61;
 const MEMORY: f64 = 200.0;
 /// A new endpoint is taken to cost the same as the rest, as if from `PRIOR` requests, unless its first answer is further
 /// from the mean than this factor.
-const PLAINLY_DIFFERENT: f64 = 8.0;
+pub const PLAINLY_DIFFERENT: f64 = 8.0;
 const PRIOR: f64 = 4.0;
 /// A cost is known once it comes from this many requests.
 const KNOWN: f64 = 12.0;

@@ -20,8 +20,9 @@ const FEW_IN_FLIGHT: f64 = 16.0;
 const FEW_ANSWERS: f64 = 300.0;
 const OUTSIDE_CHANCE: f64 = 0.03;
 
-/// A recovery shows in about the last 24 answers, when they are this many times as quick as before.
-const RECENT_DECAY: f64 = 1.0 - 1.0 / 24.0;
+/// A recovery shows in about this many of the latest answers, when they are the second number of times as quick as
+/// before. Cheap ones count for less, or a run of static files would pass for one.
+const RECENT_ANSWERS: f64 = 24.0;
 const SPED_UP: f64 = 3.5;
 
 #[derive(Clone)]
@@ -34,6 +35,8 @@ pub struct Learner {
     /// Decaying sums of the latest answers' latencies, in seconds, and of their costs.
     recent_latency: f64,
     recent_work: f64,
+    /// The share of those that an answer displaces, for each unit of its cost.
+    recent_gain: f64,
     /// In all rounds so far.
     answers: f64,
 }
@@ -47,6 +50,7 @@ impl Learner {
             last_latency: 0.0,
             recent_latency: 0.0,
             recent_work: 0.0,
+            recent_gain: 1.0 / RECENT_ANSWERS,
             answers: 0.0,
         }
     }
@@ -96,8 +100,9 @@ impl Learner {
     ) -> f64 {
         let cost = self.curve.costs.answered(kind, float(latency.max(1)));
         self.round.answered(now, latency, cost, at_start, in_flight);
-        self.recent_latency = self.recent_latency * RECENT_DECAY + float(latency) * 1e-9;
-        self.recent_work = self.recent_work * RECENT_DECAY + cost;
+        let kept = 1.0 - (cost * self.recent_gain).min(1.0 / RECENT_ANSWERS);
+        self.recent_latency = self.recent_latency * kept + float(latency) * 1e-9;
+        self.recent_work = self.recent_work * kept + cost;
         cost
     }
 
@@ -141,6 +146,7 @@ impl Learner {
         }
         evidence.novelty = self.curve.costs.novelty();
         self.last_latency = evidence.latency;
+        self.recent_gain = 1.0 / RECENT_ANSWERS / evidence.holder_cost();
         self.answers += evidence.answers;
         self.variability
             .end_round(round.sums.variability(), evidence.answers);

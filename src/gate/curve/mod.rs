@@ -12,6 +12,7 @@ mod costs;
 mod grid;
 mod learner;
 mod likelihood;
+mod logs;
 mod quickest;
 mod round;
 mod variability;
@@ -20,7 +21,8 @@ pub use costs::Kind;
 pub use grid::Shape;
 pub(super) use grid::{Candidate, NODES, in_flight_at, locate};
 pub use learner::{Learner, MIN_ANSWERS};
-pub use round::{Evidence, Round, rough_log};
+pub use logs::rough_log;
+pub use round::{Evidence, Round};
 
 use belief::Belief;
 use costs::Costs;

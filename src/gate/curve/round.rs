@@ -2,6 +2,7 @@
 
 use super::costs::Novelty;
 use super::grid::{ByInFlight, NODES};
+use super::logs::{Logs, rough_log};
 use super::quickest::{Quick, Quickest};
 use super::variability::{Sums, Variability};
 use crate::gate::{Nanos, float};
@@ -31,50 +32,23 @@ const BURSTY: f64 = 1.8;
 #[derive(Clone, Copy, Default)]
 struct Gaps {
     last: Nanos,
-    lengths: Moments,
+    count: f64,
+    sum: f64,
+    squares: f64,
 }
 
 impl Gaps {
     #[inline]
     fn add(&mut self, now: Nanos) {
         let gap = float(now.saturating_sub(std::mem::replace(&mut self.last, now)));
-        self.lengths.add(gap);
+        self.count += 1.0;
+        self.sum += gap;
+        self.squares += gap * gap;
     }
 
     fn is_bursty(&self) -> bool {
-        let Moments {
-            count,
-            sum,
-            squares,
-        } = self.lengths;
-        squares * count > (1.0 + BURSTY) * sum * sum
+        self.squares * self.count > (1.0 + BURSTY) * self.sum * self.sum
     }
-}
-
-#[derive(Clone, Copy, Default)]
-struct Moments {
-    count: f64,
-    sum: f64,
-    squares: f64,
-}
-
-impl Moments {
-    #[inline]
-    fn add(&mut self, value: f64) {
-        self.count += 1.0;
-        self.sum += value;
-        self.squares += value * value;
-    }
-
-    fn variance(&self) -> f64 {
-        (self.squares - self.sum * self.sum / self.count).max(0.0) / (self.count - 1.0).max(1.0)
-    }
-}
-
-/// A float's bits rise as its logarithm does, to within 0.06. This leaves out a constant.
-#[inline]
-pub fn rough_log(value: f32) -> f64 {
-    f64::from(value.to_bits()) * (std::f64::consts::LN_2 / f64::from(1 << 23))
 }
 
 #[derive(Clone, Default)]
@@ -97,12 +71,7 @@ pub struct Round {
     unanswered: f64,
     in_flight_at_start: f64,
     quickest: Quickest,
-    /// Of the logarithms of the answers' latencies, for each unit of cost.
-    logs: Moments,
-    logs_by_cost: f64,
-    /// The last of them, and the sum of the squares of the steps from each to the next.
-    last_log: Option<f64>,
-    log_steps: f64,
+    logs: Logs,
     starts: Gaps,
     ends: Gaps,
 }
@@ -142,6 +111,11 @@ impl Evidence {
     /// The standard error of the logarithm of its latency.
     pub fn error(&self) -> f64 {
         self.variance.sqrt()
+    }
+
+    /// The mean cost of the requests that hold the slots.
+    pub(in crate::gate) fn holder_cost(&self) -> f64 {
+        self.duration / self.latency
     }
 }
 
@@ -206,11 +180,8 @@ impl Round {
             .add(in_flight_at_start, latency / f64::from(in_flight_at_start));
         self.ended_at.add(in_flight, cost);
         let for_each_unit = latency as f32 / cost as f32;
-        self.quickest.add(for_each_unit);
-        let log = rough_log(for_each_unit);
-        self.logs.add(log);
-        self.logs_by_cost += cost * log;
-        self.log_steps += (log - self.last_log.replace(log).unwrap_or(log)).powi(2);
+        self.quickest.add(for_each_unit, cost);
+        self.logs.add(rough_log(for_each_unit), cost);
         self.ends.add(now);
     }
 
@@ -293,10 +264,10 @@ impl Round {
             throughput: self.sums.work * 1e9 / (now - self.began).max(1) as f64,
             unsteadiness,
             novelty: Novelty::default(),
-            log_latency: self.logs_by_cost / self.sums.work,
-            log_variance: self.logs.variance(),
-            local_variance: self.log_steps / 2.0 / (self.logs.count - 1.0).max(1.0),
-            quick: self.quickest.among(self.starts.lengths.count),
+            log_latency: self.logs.mean(),
+            log_variance: self.logs.variance(answers),
+            local_variance: self.logs.local_variance(),
+            quick: (self.quickest).among(answers, (self.starts.count - self.ends.count).max(0.0)),
             visits: visits.collect(),
             variance: noise / answers + MODEL_ERROR * MODEL_ERROR + left_over * left_over,
             slope_weight: if by_little > PILED_UP * credited {

@@ -43,6 +43,12 @@ const QUICK_LUCK: f64 = 1.5;
 const GUESS_GAIN: f64 = 0.3;
 const GUESS_DEVIATIONS: f64 = 0.7;
 
+/// [`INSTANT`] for each unit of cost, as a round's latency is. The unit is set by the first answer, which may be a
+/// health check's.
+pub fn instant_in(evidence: &Evidence) -> f64 {
+    INSTANT / evidence.holder_cost()
+}
+
 /// Latencies are in seconds.
 #[derive(Clone, Copy, Default)]
 pub struct Point {
@@ -56,6 +62,8 @@ pub struct Baseline {
     unloaded: f64,
     /// The upper bound that the last round gave.
     last_bound: f64,
+    /// [`instant_in`] the last round.
+    instant: f64,
     /// The recent rounds that were no probes.
     pub usual: Point,
     pub usual_log_latency: f64,
@@ -75,7 +83,7 @@ impl Baseline {
     /// `latency` in multiples of the unloaded one.
     pub fn inflation(&self, latency: f64) -> f64 {
         if self.unloaded > 0.0 {
-            latency / self.unloaded.max(INSTANT)
+            latency / self.unloaded.max(self.instant)
         } else {
             1.0
         }
@@ -126,7 +134,7 @@ impl Baseline {
 
     /// Learns from a round with `rate` arrivals in a second. Returns whether it has started afresh.
     pub fn end_round(&mut self, evidence: &Evidence, rate: f64, calm: bool) -> bool {
-        self.rate = rate;
+        (self.rate, self.instant) = (rate, instant_in(evidence));
         if self.calm.is_some()
             && evidence.unsteadiness > TRANSIENT
             && evidence.novelty.of_endpoints <= NOVEL
@@ -164,6 +172,7 @@ impl Baseline {
             usual: self.usual,
             usual_log_latency: self.usual_log_latency,
             rate: self.rate,
+            instant: self.instant,
             ..Self::default()
         };
     }

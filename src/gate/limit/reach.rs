@@ -4,7 +4,7 @@
 //! tried through a whole round. It takes long steps while it searches for the knee, and short ones
 //! after that.
 
-use super::baseline::INSTANT;
+use super::baseline::instant_in;
 use super::cold::FIRST_LIMIT;
 use crate::gate::curve::Evidence;
 
@@ -64,6 +64,8 @@ pub struct Reach {
     first_latency: f64,
     /// That of the quick answers at the start of the search.
     first_quick: f64,
+    /// [`instant_in`] the last round.
+    instant: f64,
     slowed: bool,
 }
 
@@ -76,6 +78,7 @@ impl Reach {
             last_latency: 0.0,
             first_latency: 0.0,
             first_quick: 0.0,
+            instant: 0.0,
             slowed: false,
         }
     }
@@ -108,13 +111,13 @@ impl Reach {
 
     /// The last round's latency, in multiples of that at the start of the search.
     pub fn slowdown(&self) -> f64 {
-        self.last_latency / self.first_latency.max(INSTANT)
+        self.last_latency / self.first_latency.max(self.instant)
     }
 
     /// Whether a `latency` that the ages of `in_flight` requests imply is plainly above that at the start of the search.
     pub fn is_exceeded_by(&self, latency: f64, in_flight: f64) -> bool {
         let margin = AGED + AGE_LUCK / in_flight.sqrt();
-        self.first_latency > 0.0 && latency > margin * self.first_latency.max(INSTANT)
+        self.first_latency > 0.0 && latency > margin * self.first_latency.max(self.instant)
     }
 
     /// Allows no rise past `limit` in the next round, since the service is known to have slowed.
@@ -157,6 +160,7 @@ impl Reach {
         has_aged: bool,
         demand: Option<u32>,
     ) {
+        self.instant = instant_in(evidence);
         let before = std::mem::replace(&mut self.last_latency, evidence.latency);
         let is_explained = before > 0.0 && self.allow_for_costly_requests(evidence);
         let jumped = before > 0.0 && evidence.latency > SLOWED * before;

@@ -345,7 +345,7 @@ impl Automatic {
             .curve
             .probability(|fit| fit.knee < NEAR * evidence.in_flight);
         let may_stride = near_knee < STRIDE_DOUBT || limit <= FIRST_LIMIT;
-        self.holder_cost = evidence.duration / evidence.latency;
+        self.holder_cost = evidence.holder_cost();
         self.reach.end_round(
             kind,
             &evidence,
