@@ -92,12 +92,13 @@ fn report_sites() {
 
 /// The odd seeds again, with other clients, paths or requests.
 fn report_variations() {
-    let variations: [fn(Member) -> Member; 5] = [
+    let variations: [fn(Member) -> Member; 6] = [
         |member| member,
         |member| member.among(1000),
         |member| member.over_paths(200),
         Member::with_files,
         Member::impatient,
+        Member::with_checks,
     ];
     let mut scored = Vec::new();
     for (group, vary) in variations.into_iter().enumerate() {
@@ -110,6 +111,7 @@ fn report_variations() {
         ("200 paths", 2),
         ("Static files", 3),
         ("Impatient", 4),
+        ("Health checks", 5),
     ];
     report("Variations", scored, &groups, [GOOD, COLLAPSE]);
 }

@@ -3,7 +3,7 @@
 
 use super::curve::Kind;
 use super::fair::Lane;
-use super::idle::{Counted, Slotless};
+use super::idle::{Counted, FreshStart, Slotless};
 use super::limit::Demand;
 use super::overload::Conditions;
 use super::queues::Place;
@@ -277,9 +277,8 @@ impl<T> Gate<T> {
             self.idle_detector.review_trial(now);
             self.release_idle(now);
             self.idle_detector.look_for_monopoly(now, &self.demand(now));
-            if let Some(starts) = self.idle_detector.take_cold_start() {
-                self.limit.start_cold(now, &starts);
-                self.estimates.forget_service();
+            if let Some(why) = self.idle_detector.take_fresh_start() {
+                self.start_afresh(now, why);
             }
             if waiting {
                 self.limit.demand_exceeds(now, self.demand(now));
@@ -293,6 +292,17 @@ impl<T> Gate<T> {
         if self.watches_queue() {
             self.review_overload(now, latency, silent_for);
         }
+    }
+
+    fn start_afresh(&mut self, now: Nanos, why: FreshStart) {
+        match why {
+            FreshStart::ForSlowWork => self.limit.start_cold(now, &self.idle_detector.starts()),
+            FreshStart::WithoutPolls => {
+                self.release_idle(now);
+                self.limit.start_after_polls(now);
+            }
+        }
+        self.estimates.forget_service();
     }
 
     /// Moves the automatic thresholds with the limit, and decides whether an overload begins or

@@ -46,7 +46,7 @@ fn a_service_that_slows_in_the_middle_of_a_surge_keeps_its_workers_busy() {
 
 #[test]
 fn a_slowdown_is_an_overload_however_many_clients_share_the_traffic() {
-    for (seed, clients) in (0..).zip([1, 10, 40, 200, 1000]) {
+    for (seed, clients) in (0..).zip([1, 10, 40, 200, 1000].repeat(8)) {
         let world = pool(
             &[(20.0, 600.0), (20.0, 150.0)],
             &[(20.0, 0.125)],
@@ -54,7 +54,25 @@ fn a_slowdown_is_an_overload_however_many_clients_share_the_traffic() {
             seed,
         );
         let share = answer_rate(&world, 27.0..40.0) / 100.0;
-        assert!(share > 0.9, "{clients} clients: {share}");
+        assert!(share > 0.9, "seed {seed}, {clients} clients: {share}");
+    }
+}
+
+/// That would end the overload, and a long queue would build before the next began.
+#[test]
+fn the_quick_answers_that_follow_a_probe_are_not_taken_for_a_recovery() {
+    for seed in [27, 28, 35, 75, 86, 88] {
+        let random = &mut Rng::with_seed(seed);
+        let times = arrivals(&[(0.48, 3200.0), (3.94, 19_200.0)], 1, random);
+        let jobs = jobs(times, 0.02, Spread::Lognormal(1.27), random);
+        let world = World {
+            seed,
+            ..World::new(Kind::Cores { thrash: 0.0 }, 128, jobs, 1000.0)
+        };
+        let outcome = world.run(&Settings::automatic());
+        let (_, latencies) = outcome.among(&world, |job| job.at > 2.45);
+        let median = latencies[latencies.len() / 2];
+        assert!(median < 0.05, "seed {seed}: {median}");
     }
 }
 

@@ -100,6 +100,19 @@ fn polls_that_all_come_back_after_a_restart_do_not_shut_pages_out() {
     pages.assert("pages after a restart", 0.97, (0.8, 5));
 }
 
+/// Each of these is a few cores that thrash, which such a crowd would collapse. Some still do.
+#[test]
+fn pages_that_have_queued_behind_polls_are_not_let_in_all_at_once() {
+    let pages = [
+        145_u64, 214, 284, 286, 306, 342, 778, 801, 1214, 1534, 1654, 1819,
+    ]
+    .map(|seed| {
+        let random = &mut Rng::with_seed(seed.wrapping_mul(SEED_SPREAD));
+        pages_beside_polls(0.0, (0.02, 0.2), random)[0].min(1.0)
+    });
+    Scores(pages.into()).assert("pages behind polls", 0.7, (0.5, 3));
+}
+
 #[test]
 fn polls_that_a_cold_start_has_let_in_are_a_wave_though_few_wait() {
     for seed in [54_u64, 410, 653] {

@@ -14,6 +14,10 @@ fn is_a_quick_pool(member: &Member) -> bool {
     member.world.kind == Kind::Pool && member.world.patience <= 0.25
 }
 
+fn shares_cores(member: &Member) -> bool {
+    member.world.kind == Kind::Cores { thrash: 0.0 }
+}
+
 #[test]
 fn many_clients_are_not_all_kept_waiting_in_turn_until_they_leave() {
     scores(is_a_quick_pool, |it| it.among(1000)).assert("1,000 clients", 0.95, (0.85, 0));
@@ -26,15 +30,27 @@ fn clients_that_wait_for_only_milliseconds_are_served_fresh() {
 
 #[test]
 fn a_long_tail_of_paths_does_not_hide_that_the_service_has_slowed() {
-    let shares_cores = |it: &Member| it.world.kind == Kind::Cores { thrash: 0.0 };
     scores(shares_cores, |it| it.over_paths(2000)).assert("2,000 paths", 0.95, (0.8, 0));
 }
 
-/// Shared cores and large bursts still lose: see "Static files" in docs/benchmarks.md.
+/// Cores that thrash still lose: see "Static files" in docs/benchmarks.md.
 #[test]
 fn static_files_do_not_carry_a_cold_start_far_past_a_pools_knee() {
     let starts_cold = |it: &Member| is_a_quick_pool(it) && it.starts_cold;
     scores(starts_cold, Member::with_files).assert("static files", 0.95, (0.8, 1));
+}
+
+#[test]
+fn static_files_do_not_hide_a_crowd_on_shared_cores() {
+    scores(shares_cores, Member::with_files).assert("files on shared cores", 0.95, (0.8, 1));
+}
+
+#[test]
+fn a_health_check_that_comes_first_does_not_hide_that_cores_thrash() {
+    let thrashes = |it: &Member| {
+        !it.starts_cold && matches!(it.world.kind, Kind::Cores { thrash } if thrash > 0.0)
+    };
+    scores(thrashes, Member::with_checks).assert("health checks", 0.87, (0.8, 2));
 }
 
 /// Of the first 40 mixes with polls that are quick to simulate.

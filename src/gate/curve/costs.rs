@@ -45,8 +45,10 @@ pub struct Novelty {
 struct Entry {
     of_costly_client: bool,
     cost: f64,
-    /// How many requests `cost` comes from; 0 for an entry that was never used.
+    /// How many requests have had it; 0 for an entry that was never used.
     samples: f64,
+    /// How many `cost` comes from. A round with no other kind has nothing to compare it with.
+    compared: f64,
     /// In the present round: answers, and the sum of their latencies.
     answers: f64,
     latency: f64,
@@ -82,13 +84,14 @@ impl Costs {
         (entry.samples >= KNOWN).then_some(entry.cost)
     }
 
-    /// Whether a far costlier kind is known than any that has been answered in the present round.
-    pub fn lacks_costly_answers(&self) -> bool {
+    /// The highest cost, if that is far above any that has been answered in the present round.
+    pub fn unanswered_cost(&self) -> Option<f64> {
         let costliest = |counts: fn(&&Entry) -> bool| {
             let costs = self.entries.iter().filter(counts).map(|entry| entry.cost);
             costs.fold(0.0, f64::max)
         };
-        PLAINLY_DIFFERENT * costliest(|entry| entry.answers > 0.0) < costliest(|_| true)
+        let answered = costliest(|entry| entry.answers > 0.0);
+        Some(costliest(|_| true)).filter(|&cost| cost > PLAINLY_DIFFERENT * answered)
     }
 
     /// Records an answer, and returns its cost.
@@ -104,6 +107,7 @@ impl Costs {
             let alike = (1.0 / PLAINLY_DIFFERENT..PLAINLY_DIFFERENT).contains(&ratio);
             entry.cost = if alike { self.cost } else { self.cost * ratio };
             entry.samples = if alike { PRIOR } else { 1.0 };
+            entry.compared = entry.samples;
         }
         entry.answers += 1.0;
         entry.latency += latency;
@@ -138,7 +142,9 @@ impl Costs {
         }
         for entry in self.entries.iter_mut().filter(|entry| entry.answers > 0.0) {
             let seen = entry.latency / entry.answers * work / latency;
-            entry.cost += (seen - entry.cost) * entry.answers / (entry.samples + entry.answers);
+            let compared = entry.answers * (2.0 * (1.0 - entry.answers / answers)).min(1.0);
+            entry.cost += (seen - entry.cost) * compared / (entry.compared + compared);
+            entry.compared = (entry.compared + compared).min(MEMORY);
             entry.samples = (entry.samples + entry.answers).min(MEMORY);
         }
         let correction = work / total(&self.entries, |entry| entry.answers * entry.cost);
@@ -153,5 +159,34 @@ impl Costs {
         let weight = answers / (answers + 30.0);
         self.cost += weight * (work / answers - self.cost);
         self.latency = self.cost * latency / work;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounds_of_one_kind_alone_do_not_fix_a_wrong_first_guess() {
+        let [file, page] = [1, 2].map(|endpoint| Kind {
+            endpoint,
+            ..Kind::default()
+        });
+        let mut costs = Costs::default();
+        let mut round = |answers: &[(Kind, f64)]| {
+            for (kind, latency) in answers.repeat(20) {
+                costs.answered(kind, latency);
+            }
+            costs.end_round();
+        };
+        round(&[(file, 2.0)]);
+        round(&[(page, 10.0)]);
+        for _ in 0..10 {
+            round(&[(file, 2.0)]);
+            round(&[(page, 100.0)]);
+        }
+        round(&[(file, 2.0), (page, 100.0)]);
+        let ratio = costs.of(page).unwrap() / costs.of(file).unwrap();
+        assert!(ratio > 8.0, "{ratio}");
     }
 }

@@ -2,7 +2,7 @@
 
 use super::variability::Variability;
 use super::{Curve, Evidence, Kind, Round};
-use crate::gate::{Nanos, SECOND, float};
+use crate::gate::{Nanos, SECOND, float, seconds};
 
 /// The fewest answers from which a round says anything.
 pub const MIN_ANSWERS: f64 = 5.5;
@@ -20,10 +20,19 @@ const FEW_IN_FLIGHT: f64 = 16.0;
 const FEW_ANSWERS: f64 = 300.0;
 const OUTSIDE_CHANCE: f64 = 0.03;
 
-/// A recovery shows in about this many of the latest answers, when they are the second number of times as quick as
-/// before. Cheap ones count for less, or a run of static files would pass for one.
+/// Requests pile up if they have been in flight for this many times as long as the round's answers took. The round then
+/// waits for the second number of a costly kind's latencies. It waits for the third number of seconds in any case,
+/// since that kind may never have been answered.
+const PILED_UP: f64 = 2.5;
+const AWAITED_LATENCIES: f64 = 2.0;
+const LEAST_AWAITED: f64 = 0.025;
+
+/// A recovery shows in about this many of the latest answers, or more where they vary widely, when they are the second
+/// number of times as quick as before. Cheap ones count for less, or a run of static files would pass for one.
 const RECENT_ANSWERS: f64 = 24.0;
 const SPED_UP: f64 = 3.5;
+/// The first answers after a rise in the limit are quick too, but requests then pile up by more than this.
+const KEEPING_UP: f64 = 1.3;
 
 #[derive(Clone)]
 pub struct Learner {
@@ -32,6 +41,8 @@ pub struct Learner {
     variability: Variability,
     /// Of the last round, in seconds for each unit of cost.
     last_latency: f64,
+    /// The same, or less by Little's law. When the limit falls, long requests go on ending and few short ones do.
+    settled_latency: f64,
     /// Decaying sums of the latest answers' latencies, in seconds, and of their costs.
     recent_latency: f64,
     recent_work: f64,
@@ -48,6 +59,7 @@ impl Learner {
             round: Round::new(now, 0),
             variability: Variability::default(),
             last_latency: 0.0,
+            settled_latency: 0.0,
             recent_latency: 0.0,
             recent_work: 0.0,
             recent_gain: 1.0 / RECENT_ANSWERS,
@@ -65,9 +77,14 @@ impl Learner {
         self.curve.costs.of(kind)
     }
 
-    /// Whether the present round has had only answers of the cheaper kinds.
-    pub fn lacks_costly_answers(&self) -> bool {
-        self.curve.costs.lacks_costly_answers()
+    /// Each rise of the limit lets in a rush of cheap requests, such as static files. Those alone must not end the round,
+    /// or the limit would rise again and again while the costly ones pile up unanswered.
+    pub(in crate::gate) fn awaits_costly_answers(&self, now: Nanos) -> bool {
+        let lasted = seconds(now - self.round.began);
+        let is_not_due = |cost| lasted < AWAITED_LATENCIES * cost * self.last_latency;
+        self.round.has_piled_up(PILED_UP)
+            && (lasted < LEAST_AWAITED
+                || self.curve.costs.unanswered_cost().is_some_and(is_not_due))
     }
 
     /// See [`Variability::noise`].
@@ -110,8 +127,9 @@ impl Learner {
     /// must have recovered from something.
     #[inline]
     pub fn has_sped_up(&self) -> bool {
-        SPED_UP * self.recent_latency < self.last_latency * self.recent_work
+        SPED_UP * self.recent_latency < self.settled_latency * self.recent_work
             && self.round.answers() >= 4.0 * MIN_ANSWERS
+            && !self.round.may_have_piled_up(KEEPING_UP)
     }
 
     /// Whether most of the requests in flight have been replaced since the round began.
@@ -146,7 +164,10 @@ impl Learner {
         }
         evidence.novelty = self.curve.costs.novelty();
         self.last_latency = evidence.latency;
-        self.recent_gain = 1.0 / RECENT_ANSWERS / evidence.holder_cost();
+        self.settled_latency =
+            (round.mean_in_flight(now) / evidence.throughput).min(evidence.latency);
+        let window = RECENT_ANSWERS * self.variability().max(1.0);
+        self.recent_gain = 1.0 / window / evidence.holder_cost();
         self.answers += evidence.answers;
         self.variability
             .end_round(round.sums.variability(), evidence.answers);

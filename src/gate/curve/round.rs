@@ -18,6 +18,8 @@ const MODEL_ERROR: f64 = 0.03;
 /// The correction for unsteady traffic is of the first order. It leaves these shares of a small and a large disagreement.
 const SMALL_LEFT_OVER: f64 = 0.2;
 const LARGE_LEFT_OVER: f64 = 0.5;
+/// And this share of a rise in the number in flight, as a logarithm, that came after the answered requests began.
+const CROWD_LEFT_OVER: f64 = 0.7;
 /// How the answers of one round were spread counts for no more than this many, so that a slight bias cannot pile up.
 const MAX_SLOPE_ANSWERS: f64 = 300.0;
 /// With fewer answers than this, chance in their service times moves a round's number in flight.
@@ -200,6 +202,18 @@ impl Round {
         self.sums.answers()
     }
 
+    /// Whether requests have been in flight for over this many `times` as long as the answered ones were.
+    #[inline]
+    pub(super) fn has_piled_up(&self, times: f64) -> bool {
+        self.occupancy - self.unanswered > times * self.sums.latency
+    }
+
+    /// The same, with nothing taken off for those that led to no answer. Most of their time may lie in earlier rounds.
+    #[inline]
+    pub(super) fn may_have_piled_up(&self, times: f64) -> bool {
+        self.occupancy > times * self.sums.latency
+    }
+
     /// Whether answers keep coming about as fast as they would if a request took `duration` seconds.
     pub fn keeps_pace(&self, duration: f64, in_flight: u32) -> bool {
         self.occupancy - self.unanswered
@@ -229,7 +243,8 @@ impl Round {
             .max(1.0);
         let unsteadiness = (by_little / self.sums.latency).ln().abs();
         let weight = (2.0 * scv / (1.0 + scv)).min(1.0);
-        let (credited, doubt) = if latency > SLOWED * usual_latency {
+        let has_slowed = latency > SLOWED * usual_latency;
+        let (credited, doubt) = if has_slowed {
             // At the very best, every request still in flight is about to end.
             (
                 by_little,
@@ -255,9 +270,14 @@ impl Round {
         let straddling =
             (scv - 1.0).max(0.0) / 2.0 * f64::from(in_flight.abs_diff(self.first_in_flight));
         let left_over = left_over.max((straddling / answers).ln_1p());
+        // On shared cores, what slowed the answers may be a crowd that came after they had begun. A few more are chance.
+        let at_start = self.in_flight_at_start / self.sums.work;
+        let later_crowd = (self.mean_in_flight(now) / (at_start + at_start.sqrt())).ln();
+        let misread = f64::from(has_slowed) * (1.0 - weight) * later_crowd;
+        let left_over = left_over.max(CROWD_LEFT_OVER * misread);
         Evidence {
             answers,
-            in_flight: self.in_flight_at_start / self.sums.work,
+            in_flight: at_start,
             work: self.sums.work,
             duration: latency * self.sums.work / answers,
             latency,

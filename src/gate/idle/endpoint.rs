@@ -26,6 +26,10 @@ const MAX_LEAD: i32 = 40;
 /// usual length, and the second number of nanoseconds.
 const FLOODED_LENGTHS: f64 = 3.0;
 const FLOODED_AGE: f64 = 15e6;
+/// It may have this many open, and one more for each so many quick answers. A queue of them would otherwise
+/// pass all at once, before any had lasted long enough to show a flood.
+const FIRST_BRIEF: u32 = 4;
+const QUICK_FOR_EACH_BRIEF: u32 = 2;
 /// Durations are recorded for an endpoint's first requests, and for this many after each overdue one.
 const FIRST_WATCHED: u32 = 16;
 const WATCHED: u32 = 256;
@@ -191,6 +195,10 @@ impl Endpoint {
             && !self.is_heavy()
             && !self.is_long(usual)
             && (self.open() < 2 || self.length.mean_age(now) < flooded)
+    }
+
+    pub fn has_room_for_brief(&self) -> bool {
+        self.open() < FIRST_BRIEF + self.quick.div_ceil(QUICK_FOR_EACH_BRIEF)
     }
 
     /// Whether being overdue is no sign that a request here is idle.

@@ -59,6 +59,15 @@ pub(super) enum Slotless {
     Brief,
 }
 
+/// Why the limit is to be learnt afresh.
+#[derive(Clone, Copy)]
+pub(super) enum FreshStart {
+    /// It is now for one slow endpoint, which may have given no answer yet.
+    ForSlowWork,
+    /// It has so far been for requests that have proved to be polls.
+    WithoutPolls,
+}
+
 /// How a request that has ended was being counted.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Counted {
@@ -110,6 +119,8 @@ pub(super) struct IdleDetector {
     trial: Trial,
     /// Requests that are idle again, of which the gate has yet to hear.
     acquitted: u32,
+    /// Likewise.
+    fresh_start: Option<FreshStart>,
 }
 
 impl IdleDetector {
@@ -134,6 +145,7 @@ impl IdleDetector {
             appeal: None,
             trial: Trial::default(),
             acquitted: 0,
+            fresh_start: None,
         }
     }
 
@@ -149,6 +161,15 @@ impl IdleDetector {
     #[inline]
     pub fn total_age(&self, now: Nanos) -> Nanos {
         self.holders.total_age(now)
+    }
+
+    /// When each request began that holds a slot.
+    pub fn starts(&self) -> Vec<Nanos> {
+        self.holders.iter().map(|holder| holder.started).collect()
+    }
+
+    pub fn take_fresh_start(&mut self) -> Option<FreshStart> {
+        self.fresh_start.take()
     }
 
     /// Recalled requests that are still in flight.
@@ -209,7 +230,7 @@ impl IdleDetector {
         } else {
             MAX_BRIEF
         };
-        self.brief < most && endpoint.is_brief(now, &self.usual)
+        self.brief < most && endpoint.has_room_for_brief() && endpoint.is_brief(now, &self.usual)
     }
 
     #[inline]

@@ -3,8 +3,8 @@
 //! They may be work, or polls that are not known as such: after a restart every poll comes back at once, and no
 //! quick request gets through to show how long they are. Either way they must not shut the other endpoints out.
 
-use super::IdleDetector;
 use super::usual::MIN_LONG;
+use super::{FreshStart, IdleDetector};
 use crate::gate::Nanos;
 use crate::gate::limit::Demand;
 
@@ -13,6 +13,8 @@ const THRONG: u32 = 8;
 /// A cold start lets polls in before such a queue forms. So this many that hold slots are a throng too, if their
 /// first endings show no sign of work.
 const THRONG_IN_SLOTS: u32 = 8;
+/// Until the other endpoints have given this many answers, a limit that has risen for a wave says nothing of them.
+const FEW_ANSWERS: f64 = 32.0;
 
 impl IdleDetector {
     /// Call it every so often.
@@ -36,6 +38,9 @@ impl IdleDetector {
                     && endpoint.endings.is_weighing()
                     && endpoint.endings.lean_to_polls(now));
             let is_wave = endpoint.look_for_wave(&mut self.usual, is_throng);
+            if is_wave && self.usual.apart_from(endpoint.usual).answers < FEW_ANSWERS {
+                self.fresh_start = Some(FreshStart::WithoutPolls);
+            }
             self.monopolist = (!is_wave).then_some(index);
         }
     }

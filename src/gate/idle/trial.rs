@@ -5,8 +5,8 @@
 //! it is presumed heavy, and the limit makes a cold start for it alone. That delays polls by about two seconds, until
 //! their endings acquit them.
 
-use super::IdleDetector;
 use super::usual::is_next_to_nothing;
+use super::{FreshStart, IdleDetector};
 use crate::gate::{Nanos, Request, SECOND};
 
 /// After this long, or once the other endpoints have work to do, it is judged on what little has been seen.
@@ -27,17 +27,18 @@ enum Stage {
 #[derive(Default)]
 pub struct Trial {
     stage: Stage,
-    /// It has just changed which requests hold slots, and the gate has yet to hear of it.
-    needs_cold_start: bool,
     /// How many requests to other endpoints have had to wait, and the key of the last one's.
     held_up: (u32, u32),
 }
 
 impl Trial {
-    pub fn acquitted(&mut self, index: u8) {
-        if matches!(self.stage, Stage::Open(tried, _) if tried == index) {
-            (self.stage, self.needs_cold_start) = (Stage::Over, true);
+    /// Ends it if it is of the endpoint at `index`, and returns whether it was.
+    pub fn end_for(&mut self, index: u8) -> bool {
+        let is_tried = matches!(self.stage, Stage::Open(tried, _) if tried == index);
+        if is_tried {
+            self.stage = Stage::Over;
         }
+        is_tried
     }
 }
 
@@ -58,7 +59,8 @@ impl IdleDetector {
             self.usual.start_from(others);
             endpoint.set_heavy(true);
             self.heavy.push(index);
-            (self.trial.stage, self.trial.needs_cold_start) = (Stage::Open(index, now), true);
+            self.trial.stage = Stage::Open(index, now);
+            self.fresh_start = Some(FreshStart::ForSlowWork);
         }
         is_due
     }
@@ -94,11 +96,5 @@ impl IdleDetector {
         } else if is_overdue && endings.lean_to_polls(now) {
             self.acquit(index);
         }
-    }
-
-    /// If the limit is to make a cold start, when each request began that holds a slot.
-    pub fn take_cold_start(&mut self) -> Option<Vec<Nanos>> {
-        std::mem::take(&mut self.trial.needs_cold_start)
-            .then(|| self.holders.iter().map(|holder| holder.started).collect())
     }
 }

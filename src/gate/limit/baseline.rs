@@ -143,7 +143,9 @@ impl Baseline {
         }
         let upper_bound = evidence.latency * (evidence.unsteadiness + 2.0 * evidence.error()).exp();
         let last_bound = std::mem::replace(&mut self.last_bound, upper_bound);
-        let afresh = self.unloaded == 0.0 || self.has_changed(evidence);
+        let is_first = self.unloaded == 0.0;
+        let has_jumped = !is_first && self.has_jumped(evidence);
+        let afresh = is_first || has_jumped || evidence.novelty.of_endpoints > NOVEL;
         let weight = if afresh {
             1.0
         } else {
@@ -161,7 +163,10 @@ impl Baseline {
             self.unloaded = self.unloaded.min(upper_bound.max(LUCKIEST * last_bound));
             self.follow_slowing(evidence);
         }
-        self.follow_quick_answers(evidence, weight);
+        // The quick answers of the round in which a service slowed may be from before it did.
+        if !has_jumped {
+            self.follow_quick_answers(evidence, weight);
+        }
         afresh
     }
 
@@ -177,15 +182,14 @@ impl Baseline {
         };
     }
 
-    /// Whether the round is of another service, or of other work, than the rounds before it.
-    fn has_changed(&self, evidence: &Evidence) -> bool {
+    /// Whether the round is so much slower than those before it that the service must have changed.
+    fn has_jumped(&self, evidence: &Evidence) -> bool {
         let has_jumped_from = |before: Point| {
             let more = (evidence.in_flight / before.in_flight).max(1.0) * self.surge();
             evidence.latency > SUDDEN * before.latency * more
         };
         // The rounds of a rise show its harm late, so they alone cannot clear the rise of blame.
-        evidence.novelty.of_endpoints > NOVEL
-            || (has_jumped_from(self.usual) && self.calm.is_none_or(has_jumped_from))
+        has_jumped_from(self.usual) && self.calm.is_none_or(has_jumped_from)
     }
 
     /// Whether a round in which no queue stood shows the unloaded latency. An instance that has

@@ -196,6 +196,15 @@ impl ConcurrencyLimit {
         self.apply();
     }
 
+    /// Forgets all that it has learnt, since that was of polls.
+    pub fn start_after_polls(&mut self, now: Nanos) {
+        self.learner = Learner::new(now);
+        if let Some(automatic) = &mut self.automatic {
+            *automatic = Automatic::after_polls(now, &self.learner);
+        }
+        self.apply();
+    }
+
     /// A request that was in flight at the last restart has ended, and left `others` like it. Their
     /// answers teach nothing, so measuring begins once they hold few of the slots.
     pub fn recalled_ended(&mut self, now: Nanos, others: u32) {

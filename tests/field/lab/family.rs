@@ -7,7 +7,7 @@ use super::service::Kind;
 use super::traffic::{Spread, Target, aimed, arrivals, jobs};
 use super::world::World;
 
-/// The endpoint of static files.
+/// The endpoint of static files and health checks.
 const FILES: u32 = 9;
 
 pub struct Member {
@@ -143,6 +143,18 @@ impl Member {
         let files = aimed(files, Target::Timer, FILES);
         self.world.jobs.extend(files);
         self.description += ", with static files";
+        self
+    }
+
+    /// A health check comes before any other request, and with every 20th. It needs no worker and is not scored.
+    pub fn with_checks(mut self) -> Self {
+        let random = &mut Rng::with_seed(!self.world.seed);
+        let work = (self.slow_latency / 50.0).min(0.0005);
+        let later = self.world.jobs.iter().step_by(20).map(|job| job.at);
+        let times = std::iter::once(0.0).chain(later).collect();
+        let checks = jobs(times, work, Spread::Lognormal(0.5), random);
+        self.world.jobs.extend(aimed(checks, Target::Timer, FILES));
+        self.description += ", with health checks";
         self
     }
 

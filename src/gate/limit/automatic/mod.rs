@@ -144,6 +144,15 @@ impl Automatic {
         automatic
     }
 
+    /// Starts from the first limit, and does not double it in silence. The polls that wait would pass for a demand
+    /// that only a large service could meet.
+    pub fn after_polls(now: Nanos, learner: &Learner) -> Self {
+        Self {
+            began_cold: true,
+            ..Self::new(now, Some(FIRST_LIMIT as u32), learner)
+        }
+    }
+
     /// Starts from `limit`, before a service that has been sent too much.
     pub fn after_crowd(now: Nanos, limit: u32, learner: &Learner) -> Self {
         Self {
@@ -173,7 +182,11 @@ impl Automatic {
     #[inline]
     pub fn demand_exceeds(&mut self, now: Nanos, demand: Demand, learner: &mut Learner) -> bool {
         let searching = demand.reason.follows_demand();
-        if searching && !learner.round.limited && learner.round.answers() >= 2.0 * MIN_ANSWERS {
+        if searching
+            && !learner.round.limited
+            && learner.round.answers() >= 2.0 * MIN_ANSWERS
+            && !learner.awaits_costly_answers(now)
+        {
             // What the calm has shown is needed now.
             self.end_round(now, demand, learner);
         }

@@ -4,25 +4,15 @@ use super::{Automatic, LATE};
 use crate::gate::curve::{Learner, MIN_ANSWERS};
 use crate::gate::limit::Demand;
 use crate::gate::limit::probes::{self, Probe, Prospects};
-use crate::gate::{Nanos, float, seconds};
+use crate::gate::{Nanos, seconds};
 
 /// A round of the search ends after this many latencies, even if the service has slowed too much to turn it over.
 const LONGEST_SEARCH_ROUND: f64 = 3.0;
 const SHORTEST_SEARCH_ROUND: Nanos = 2_000_000;
-/// With only cheap answers, it lasts for at least this share of the mean age of the requests in flight.
-const SHARE_OF_AGE: f64 = 0.4;
 /// A limit this many times the curve's choice is still falling.
 const FALLING: f64 = 1.2;
 /// It falls a step further after this many latencies.
 const EFFECT_LATENCIES: f64 = 1.5;
-
-/// Each rise of the limit lets in a rush of cheap requests, such as static files. Those alone must not end the round,
-/// or the limit would rise again and again while the costly ones pile up unanswered.
-fn is_long_enough(now: Nanos, demand: Demand, learner: &Learner) -> bool {
-    float(now - learner.round.began) * f64::from(demand.in_flight)
-        >= SHARE_OF_AGE * float(demand.total_age)
-        || !learner.lacks_costly_answers()
-}
 
 impl Automatic {
     /// Call it after each answer. Returns whether the limit may have moved.
@@ -39,7 +29,7 @@ impl Automatic {
             self.recovered = true;
             true
         } else if demand.reason.follows_demand() {
-            self.is_search_round_over(now, learner) && is_long_enough(now, demand, learner)
+            self.is_search_round_over(now, learner)
         } else if self.is_falling() && self.probe.is_none() && self.has_taken_effect(now, learner) {
             true
         } else if now >= self.schedule.window_end {
@@ -48,6 +38,7 @@ impl Automatic {
         } else {
             false
         };
+        let round_is_over = round_is_over && !learner.awaits_costly_answers(now);
         if round_is_over {
             self.end_round(now, demand, learner);
         }
@@ -91,8 +82,9 @@ impl Automatic {
         // A probe has a round to itself, even a small one.
         let borders_probe = self.probe.is_some() || self.next_probe(now, demand).is_some();
         let enough = MIN_ANSWERS * if borders_probe { 0.5 } else { 2.0 };
-        let is_whole =
-            now - learner.round.began >= self.schedule.window / 2 || self.probe.is_some();
+        let is_whole = self.probe.is_some()
+            || (now - learner.round.began >= self.schedule.window / 2
+                && !learner.awaits_costly_answers(now));
         if learner.round.answers() >= enough && is_whole {
             self.end_round(now, demand, learner);
         }
