@@ -83,12 +83,8 @@ impl Connection {
 
     /// Whether it has closed, or the upstream has said that it is going away.
     pub fn is_closed(&self) -> bool {
-        let ready = self
-            .sender
-            .borrow()
-            .clone()
-            .poll_ready(&mut Context::from_waker(Waker::noop()));
-        matches!(ready, Poll::Ready(Err(_)))
+        let cx = &mut Context::from_waker(Waker::noop());
+        matches!(self.sender.borrow_mut().poll_ready(cx), Poll::Ready(Err(_)))
     }
 
     /// Each request holds one reference, and the pool another.
