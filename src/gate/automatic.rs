@@ -296,8 +296,8 @@ impl<T> Gate<T> {
 
     fn start_afresh(&mut self, now: Nanos, why: FreshStart) {
         match why {
-            FreshStart::ForSlowWork => self.limit.start_cold(now, &self.idle_detector.starts()),
-            FreshStart::WithoutPolls => {
+            FreshStart::Trial => self.limit.start_cold(now, &self.idle_detector.starts()),
+            FreshStart::Wave => {
                 self.release_idle(now);
                 self.limit.start_after_polls(now);
             }

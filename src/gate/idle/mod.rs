@@ -62,10 +62,10 @@ pub(super) enum Slotless {
 /// Why the limit is to be learnt afresh.
 #[derive(Clone, Copy)]
 pub(super) enum FreshStart {
-    /// It is now for one slow endpoint, which may have given no answer yet.
-    ForSlowWork,
-    /// It has so far been for requests that have proved to be polls.
-    WithoutPolls,
+    /// A trial has changed which requests hold slots, and those that do may be slow.
+    Trial,
+    /// It has so far been for a wave of polls.
+    Wave,
 }
 
 /// How a request that has ended was being counted.

@@ -39,7 +39,7 @@ impl IdleDetector {
                     && endpoint.endings.lean_to_polls(now));
             let is_wave = endpoint.look_for_wave(&mut self.usual, is_throng);
             if is_wave && self.usual.apart_from(endpoint.usual).answers < FEW_ANSWERS {
-                self.fresh_start = Some(FreshStart::WithoutPolls);
+                self.fresh_start = Some(FreshStart::Wave);
             }
             self.monopolist = (!is_wave).then_some(index);
         }

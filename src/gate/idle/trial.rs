@@ -13,6 +13,8 @@ use crate::gate::{Nanos, Request, SECOND};
 const LONGEST: Nanos = 20 * SECOND;
 /// They have work to do if this many of their requests have had to wait, and the last one's endpoint proves quick.
 const HELD_UP: u32 = 4;
+/// Fewer polls than this are no wave.
+const LEAST_WAVE: u32 = 3;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Stage {
@@ -29,17 +31,6 @@ pub struct Trial {
     stage: Stage,
     /// How many requests to other endpoints have had to wait, and the key of the last one's.
     held_up: (u32, u32),
-}
-
-impl Trial {
-    /// Ends it if it is of the endpoint at `index`, and returns whether it was.
-    pub fn end_for(&mut self, index: u8) -> bool {
-        let is_tried = matches!(self.stage, Stage::Open(tried, _) if tried == index);
-        if is_tried {
-            self.stage = Stage::Over;
-        }
-        is_tried
-    }
 }
 
 impl IdleDetector {
@@ -60,9 +51,25 @@ impl IdleDetector {
             endpoint.set_heavy(true);
             self.heavy.push(index);
             self.trial.stage = Stage::Open(index, now);
-            self.fresh_start = Some(FreshStart::ForSlowWork);
+            self.fresh_start = Some(FreshStart::Trial);
         }
         is_due
+    }
+
+    /// Call it when the endpoint at `index` has been acquitted.
+    pub(super) fn end_trial_of(&mut self, index: u8) {
+        if !matches!(self.trial.stage, Stage::Open(tried, _) if tried == index) {
+            return;
+        }
+        self.trial.stage = Stage::Over;
+        // If most slots are still another's, those may be polls too, as where each room has a path.
+        let polls = self.endpoints[usize::from(index)].open();
+        let is_wave = polls >= LEAST_WAVE && 2 * polls as usize >= self.holders.iter().count();
+        self.fresh_start = Some(if is_wave {
+            FreshStart::Wave
+        } else {
+            FreshStart::Trial
+        });
     }
 
     /// A `request` has to wait for a slot.

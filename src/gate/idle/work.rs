@@ -1,9 +1,9 @@
 //! Finds the endpoints whose idle requests do work after all, and recalls those to their slots.
 
+use super::IdleDetector;
 use super::appeal::Appeal;
 use super::holders::Holder;
 use super::strain::Strain;
-use super::{FreshStart, IdleDetector};
 use crate::gate::Nanos;
 use crate::gate::limit::FIRST_LIMIT;
 
@@ -122,9 +122,7 @@ impl IdleDetector {
         self.recalled -= recalled;
         self.acquitted += overdue + recalled;
         self.has_let_off = true;
-        if self.trial.end_for(index) {
-            self.fresh_start = Some(FreshStart::WithoutPolls);
-        }
+        self.end_trial_of(index);
         self.heavy.retain(|&heavy| heavy != index);
         self.strain = None;
     }
