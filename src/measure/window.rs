@@ -19,6 +19,8 @@ const MAX_WINDOW_SAMPLES: usize = 60_000;
 /// The running sums at one moment.
 struct Snapshot {
     totals: Totals,
+    /// The count and the time of the earliest onset that a tick saw since the copy before.
+    first_onset: Option<(u64, Nanos)>,
     /// Requests waiting or in flight, and the most that an arrival found since the tick before.
     present: u32,
     peak: u32,
@@ -80,14 +82,21 @@ impl Window {
     }
 
     fn add_snapshot(&mut self, length: Nanos, totals: Totals, present: u32, recorder: &Recorder) {
+        let mut first_onset = self
+            .snapshots
+            .back()
+            .filter(|last| totals.onsets > last.totals.onsets)
+            .map(|_| (totals.onsets, totals.last_onset));
         // The newest copy is provisional until it is a whole step after the one before.
         if let [.., before, last] = &self.snapshots.make_contiguous()[..]
             && last.totals.at - before.totals.at < length / STEPS * 9 / 10
         {
+            first_onset = last.first_onset.or(first_onset);
             self.snapshots.pop_back();
         }
         self.snapshots.push_back(Arc::new(Snapshot {
             totals,
+            first_onset,
             present,
             peak: recorder.samples.peak,
             service: recorder.service.clone(),
@@ -141,16 +150,9 @@ impl Window {
         let Some(oldest) = self.snapshots.front() else {
             return Figures::default();
         };
-        let first = self
-            .snapshots
-            .iter()
-            .map(|snapshot| &snapshot.totals)
-            .find(|later| later.onsets > oldest.totals.onsets);
-        Figures::between(
-            &oldest.totals,
-            now,
-            first.map(|totals| (totals.onsets, totals.last_onset)),
-        )
+        let mut later = self.snapshots.iter().skip(1);
+        let first_onset = later.find_map(|snapshot| snapshot.first_onset);
+        Figures::between(&oldest.totals, now, first_onset)
     }
 
     /// The offered traffic, the service times and the clients' habits.

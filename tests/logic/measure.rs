@@ -1,7 +1,9 @@
 //! Windows, histograms and burstiness, on traffic whose make-up is known.
 
 use super::sim::poisson;
-use spillway::gate::{Ending, Entry, Gate, Nanos, SECOND, Settings, nanos};
+use spillway::gate::{
+    Concurrency, Ending, Entry, Gate, Hysteresis, Level, Nanos, SECOND, Settings, Throttle, nanos,
+};
 use spillway::measure::*;
 use spillway::model::Shape;
 
@@ -68,6 +70,43 @@ fn old_traffic_is_forgotten() {
     let (window, gate) = window(times(300.0, (0.0, 5.0)), 20 * SECOND, 10 * SECOND);
     assert_eq!(window.traffic().offered(), 0);
     assert_eq!(window.observed(gate.totals()).blocking_ratio, None);
+}
+
+#[test]
+fn a_brief_overload_has_a_cycle_time_in_a_long_window_until_it_is_forgotten() {
+    let settings = Settings {
+        concurrency: Concurrency::Fixed(1),
+        queue: 1,
+        hysteresis: Hysteresis::Levels(vec![Level {
+            onset: 0,
+            abatement: 0,
+            throttle: Throttle::Fixed(1.0),
+        }]),
+        ..Settings::open()
+    };
+    let mut gate = Gate::new(0, settings, fastrand::Rng::with_seed(0));
+    let (mut window, mut recorder) = (Window::default(), Recorder::default());
+    let mut cycles = Vec::new();
+    for second in 0..3700 {
+        let at = second * SECOND;
+        // Five onsets, two seconds apart.
+        if (2..=10).contains(&second) && second % 2 == 0 {
+            let mut arrive = || gate.arrive(at, &Default::default(), || ());
+            let (Entry::Decided(Ok(slot)), Entry::Waiting(_)) = (arrive(), arrive()) else {
+                unreachable!()
+            };
+            gate.finish(at, slot, Ending::Answered);
+            let ((), waited) = gate.next_verdict().unwrap();
+            gate.finish(at, waited.unwrap(), Ending::Answered);
+        }
+        gate.advance(at);
+        window.tick(3600 * SECOND, &gate, &mut recorder);
+        cycles.push(window.observed(gate.totals()).cycle_seconds);
+    }
+    assert_eq!(gate.totals().onsets, 5);
+    assert_eq!(cycles[3], None);
+    assert!(cycles[4..3600].iter().all(|&cycle| cycle == Some(2.0)));
+    assert_eq!(cycles[3699], None);
 }
 
 #[test]
