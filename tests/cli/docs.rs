@@ -114,7 +114,9 @@ fn the_configuration_reference_has_every_key_and_its_default() {
 
 #[tokio::test]
 async fn the_metrics_reference_has_every_series_and_its_type() {
-    let mock = Mock::pool(1, 0.01, 0.5);
+    // Shadow mode holds nothing back. With one worker, a busy host lets the service fall behind,
+    // and the shadow gate's cycles can then outlast the load.
+    let mock = Mock::pool(8, 0.01, 0.5);
     let controls = "concurrency = 1\nhysteresis = { onset = 1, abatement = 0, throttle = 1 }";
     let shared = format!(
         "token_bank = {{ rate = 1000, bank = 99, shared = 'redis://127.0.0.1:{}' }}",
