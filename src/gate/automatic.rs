@@ -308,8 +308,9 @@ impl<T> Gate<T> {
     /// Moves the automatic thresholds with the limit, and decides whether an overload begins or
     /// ends.
     fn review_overload(&mut self, now: Nanos, latency: f64, silent_for: Nanos) {
+        let share = self.estimates.review_arrivals();
         let load = self.load();
-        self.reviewed_load = load * self.estimates.review_arrivals(now);
+        self.reviewed_load = load * share;
         self.automatic_level = Level::following(
             f64::from(self.limit.base()),
             latency / 1e9,

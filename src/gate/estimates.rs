@@ -2,7 +2,7 @@
 //! classes.
 
 use super::ewma::Ewma;
-use super::lull::Lull;
+use super::lull::{Fall, Lull, Usual};
 use super::{Class, Nanos, float};
 
 /// How many samples each average remembers: enough to be steady, and few enough to follow a surge.
@@ -10,6 +10,8 @@ const GAP_MEMORY: u32 = 128;
 const CLASS_MEMORY: u32 = 256;
 const SERVICE_MEMORY: u32 = 256;
 const DEVIATION_MEMORY: u32 = 128;
+/// The gap that a fall in traffic has shown counts as this many samples.
+const SAMPLES_OF_A_FALL: u32 = 48;
 /// A gap between arrivals counts as at most this many means, plus a millisecond: one long silence
 /// must not hide the surge that follows it.
 const MAX_GAP_MEANS: f64 = 128.0;
@@ -56,8 +58,8 @@ impl TrafficEstimates {
                 .clip(float(now - last), MAX_GAP_MEANS, GAP_SLACK_NANOS);
             self.gap.add(gap, GAP_MEMORY);
             self.gap_squared.add(gap * gap, GAP_MEMORY);
+            self.lull.arrival(gap);
         }
-        self.lull.arrival();
         self.low.add(f64::from(class == Class::Low), CLASS_MEMORY);
         self.high.add(f64::from(class == Class::High), CLASS_MEMORY);
     }
@@ -110,10 +112,26 @@ impl TrafficEstimates {
         self.arrival_gap().recip()
     }
 
-    /// Arrivals as a share of their mean rate: under 1 if they have just fallen. Call it every so often.
-    pub fn review_arrivals(&mut self, now: Nanos) -> f64 {
-        self.lull
-            .review(now, self.arrival_rate(), self.burst_size())
+    /// Arrivals as a share of their mean rate: under 1 if they seem to have just fallen. Once that is certain, the
+    /// mean starts afresh. Call it every so often.
+    pub fn review_arrivals(&mut self) -> f64 {
+        // A mean of fewer samples is no measure for a fall, and follows one by itself.
+        let is_settled = self.gap.samples == GAP_MEMORY;
+        let usual = Usual {
+            gap: if is_settled { self.gap.mean } else { 0.0 },
+            burst: self.burst_size(),
+        };
+        match self.lull.review(usual) {
+            Some(Fall::Likely { gap }) => (self.gap.mean / gap).min(1.0),
+            Some(Fall::Certain { gap }) if gap > self.gap.mean => {
+                self.gap_squared.mean *= (gap / self.gap.mean).powi(2);
+                self.gap.mean = gap;
+                self.gap.shorten(SAMPLES_OF_A_FALL);
+                self.gap_squared.shorten(SAMPLES_OF_A_FALL);
+                1.0
+            }
+            _ => 1.0,
+        }
     }
 
     /// About how many requests arrive at once: 1 for a Poisson stream.

@@ -76,6 +76,32 @@ fn the_quick_answers_that_follow_a_probe_are_not_taken_for_a_recovery() {
     }
 }
 
+/// A queue forms again at once, but it is a burst that the service will clear.
+#[test]
+fn an_overload_ends_with_its_surge_though_the_service_shrinks_and_stumbles() {
+    let refused = |seed: u64| {
+        let random = &mut Rng::with_seed(seed);
+        let (size, mean) = [(8, 0.02), (4, 0.02), (16, 0.1)][seed as usize % 3];
+        let capacity = f64::from(size) / mean;
+        // Each length is given as the answers that the shrunk service would give in it.
+        let phases = [(400.0, 0.7), (2400.0, 3.0), (800.0, 0.7)];
+        let phases = phases.map(|(answers, load)| (answers / capacity, load * capacity));
+        let ends = phases[0].0 + phases[1].0;
+        let times = arrivals(&phases, 1, random);
+        let jobs = jobs(times, mean, Spread::Lognormal(0.8), random);
+        let world = World {
+            changes: vec![(ends, size, 0.7), (ends + 160.0 / capacity, size, 1.0)],
+            seed,
+            ..World::new(Kind::Pool, 2 * size, jobs, 50.0 * mean)
+        };
+        let outcome = world.run(&Settings::automatic());
+        let (offered, answered) = outcome.among(&world, |job| job.at > ends);
+        offered - answered.len()
+    };
+    let total: usize = (0..60).map(refused).sum();
+    assert!(total < 3 * 60, "{total} refused in 60 runs");
+}
+
 #[test]
 fn a_stall_does_not_lower_the_limit() {
     for seed in 0..12 {
