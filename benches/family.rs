@@ -9,6 +9,7 @@ mod lab;
 
 use lab::Member;
 use lab::rises::{Before, Rise, only_polls, rise};
+use lab::world::HEALTHZ;
 use spillway::gate::Settings;
 
 const MEMBERS: u64 = 1000;
@@ -18,6 +19,8 @@ const VARIED: u64 = 400;
 const MIXES: std::ops::Range<u64> = 20_000..22_000;
 const RISES: std::ops::Range<u64> = 20_000..21_000;
 const HISTORIES: std::ops::Range<u64> = 20_000..20_600;
+/// An endpoint that no other request has.
+const UNKNOWN_CHECKS: u32 = 9;
 /// The targets: no score under the first, and this share of the scores at the second or more.
 const COLLAPSE: f64 = 0.8;
 const GOOD: f64 = 0.93;
@@ -92,13 +95,16 @@ fn report_sites() {
 
 /// The odd seeds again, with other clients, paths or requests.
 fn report_variations() {
-    let variations: [fn(Member) -> Member; 6] = [
+    let variations: [fn(Member) -> Member; 9] = [
         |member| member,
         |member| member.among(1000),
         |member| member.over_paths(200),
         Member::with_files,
         Member::impatient,
         Member::with_checks,
+        Member::into_website,
+        Member::into_api,
+        |member| member.over_paths(30).with_files(),
     ];
     let mut scored = Vec::new();
     for (group, vary) in variations.into_iter().enumerate() {
@@ -112,15 +118,20 @@ fn report_variations() {
         ("Static files", 3),
         ("Impatient", 4),
         ("Health checks", 5),
+        ("A website", 6),
+        ("An API", 7),
+        ("A website with unknown names", 8),
     ];
     report("Variations", scored, &groups, [GOOD, COLLAPSE]);
 }
 
 fn report_rises() {
-    let draws: [fn(u64) -> Rise; 3] = [
+    let draws: [fn(u64) -> Rise; 5] = [
         |seed| rise(Before::Nothing, seed),
         |seed| rise(Before::Trickle, seed),
         only_polls,
+        |seed| rise(Before::Nothing, seed).after_checks(HEALTHZ),
+        |seed| rise(Before::Nothing, seed).after_checks(UNKNOWN_CHECKS),
     ];
     let mut scored = Vec::new();
     for (group, draw) in draws.into_iter().enumerate() {
@@ -131,6 +142,8 @@ fn report_rises() {
         ("From nothing", 0),
         ("From a trickle", 1),
         ("Only polls", 2),
+        ("After checks of /healthz", 3),
+        ("After checks of an unknown name", 4),
     ];
     report("Rises", scored, &groups, [0.999, 0.9]);
 }

@@ -67,7 +67,9 @@ impl<T> Gate<T> {
         if request.streaming || self.is_idle(request) {
             return None;
         }
-        self.estimates.arrival(now, request.class);
+        if !self.is_aside(request.kin.is_minor) {
+            self.estimates.arrival(now, request.class);
+        }
         let are_full = !self.has_free_slot();
         let slots = || Slots {
             is_onset_given: matches!(self.settings.hysteresis, Hysteresis::Levels(_)),
@@ -108,7 +110,7 @@ impl<T> Gate<T> {
         // The backlog falls at what is left of capacity beside the throttled load.
         let spare = (1.0 - load * (1.0 - share)).max(MIN_SPARE_CAPACITY);
         let abatement = self.levels()[0].abatement;
-        let wait = f64::from(self.backlog().saturating_sub(abatement)) * self.answer_gap() / spare;
+        let wait = f64::from(self.backlog().saturating_sub(abatement)) * self.waiter_gap() / spare;
         Err(self.refuse(request, Outcome::Throttled, whole(wait)))
     }
 
@@ -220,6 +222,7 @@ impl<T> Gate<T> {
             key_index: request.standing.key_index,
             in_flight: self.in_flight,
             endpoint: request.endpoint,
+            is_minor: request.kin.is_minor,
             tracked: self
                 .limit
                 .is_automatic()
@@ -259,9 +262,21 @@ impl<T> Gate<T> {
         }
     }
 
-    /// How long the upstream takes over this many completions, when every slot is busy.
-    pub(super) fn time_to_serve(&self, completions: u32) -> Nanos {
-        whole(f64::from(completions) * self.answer_gap())
+    /// How long the upstream takes over this many waiters, when every slot is busy.
+    pub(super) fn time_to_serve(&self, waiters: u32) -> Nanos {
+        whole(f64::from(waiters) * self.waiter_gap())
+    }
+
+    /// The mean time between answers to such requests as now wait. Those that are set aside take next to none.
+    #[inline]
+    pub(super) fn waiter_gap(&self) -> f64 {
+        match self.waiting_aside() {
+            0 => self.answer_gap(),
+            aside => {
+                let places = self.queues.count(Place::Room) + 1;
+                self.answer_gap() * f64::from(places - aside) / f64::from(places)
+            }
+        }
     }
 
     /// Decides at random whether to refuse a request, so that `share` of all are refused, the

@@ -78,6 +78,19 @@ impl<T> Gate<T> {
             && self.slotless(request) == Some(Slotless::Brief)
     }
 
+    /// Whether a request is left out of the load and of the limit's learning, as quick static files are beside pages.
+    #[inline]
+    pub(super) fn is_aside(&self, is_minor: bool) -> bool {
+        is_minor && self.idle_detector.minor.are_aside() && self.limit.is_automatic()
+    }
+
+    /// How many such requests wait for a slot.
+    #[inline]
+    pub(super) fn waiting_aside(&self) -> u32 {
+        let minor = self.queues.count_minor(Place::Room);
+        if self.is_aside(minor > 0) { minor } else { 0 }
+    }
+
     /// For a simulation that starts in the middle of an overload.
     pub fn assume_overload(&mut self, now: Nanos) {
         if self.settings.hysteresis == Hysteresis::FollowLimit {
@@ -145,10 +158,11 @@ impl<T> Gate<T> {
 
     #[inline]
     fn demand(&self, now: Nanos) -> Demand {
+        let waiting = self.queues.count(Place::Room);
         Demand {
             in_flight: self.in_flight,
             total_age: self.idle_detector.total_age(now),
-            waiting: self.queues.count(Place::Room),
+            waiting: (waiting - self.waiting_aside()).max(waiting.min(1)),
             queued_for: self.overload.queued_for(now),
             overloaded: self.overload.overload().is_some(),
             arrival_gap: self.estimates.arrival_gap(),
@@ -211,6 +225,9 @@ impl<T> Gate<T> {
             return self.limit.discount(now - slot.started);
         }
         if ending.is_sound() {
+            if self.is_aside(slot.is_minor) {
+                return self.limit.set_aside(now, slot);
+            }
             self.estimates.answered(now - slot.started);
         }
         if ending == Ending::Unwanted {
@@ -274,6 +291,7 @@ impl<T> Gate<T> {
         if self.limit.is_automatic() {
             let some_waiters = self.queues.requests().take(WAITERS_LOOKED_AT);
             self.idle_detector.review_groups(now, some_waiters);
+            self.idle_detector.review_minor(now);
             self.idle_detector.review_trial(now);
             self.release_idle(now);
             self.idle_detector.look_for_monopoly(now, &self.demand(now));
@@ -311,23 +329,30 @@ impl<T> Gate<T> {
         let share = self.estimates.review_arrivals();
         let load = self.load();
         self.reviewed_load = load * share;
+        // Requests that are set aside take places in the queue, and do not keep the service busy.
+        let places = if self.is_aside(true) {
+            self.idle_detector.minor.requests_for_each_main()
+        } else {
+            1.0
+        };
         self.automatic_level = Level::following(
-            f64::from(self.limit.base()),
+            places * f64::from(self.limit.base()),
             latency / 1e9,
             load,
-            self.estimates.burst_size(),
+            places * self.estimates.burst_size(),
         );
         // A request that was taken for idle may be a very long one that holds a worker. Such requests
         // make long queues, and are missing from the variability.
         let unseen = (f64::from(self.idle) / f64::from(self.limit.base())).min(1.0);
         let conditions = Conditions {
             latency,
-            answer_gap: self.answer_gap(),
+            answer_gap: self.waiter_gap(),
             load,
-            unevenness: self.estimates.burst_size() + self.limit.variability() + unseen - 0.5,
+            unevenness: places
+                * (self.estimates.burst_size() + self.limit.variability() + unseen - 0.5),
             limit_rising: self.limit.is_rising(),
             capacity_in_doubt: self.is_capacity_in_doubt(),
-            silent_for: if self.idle_detector.has_answers() {
+            silent_for: if self.idle_detector.knows_answers() {
                 silent_for
             } else {
                 0

@@ -12,12 +12,44 @@ const MAX_NAME_LENGTH: usize = 32;
 /// share an estimate.
 const FNV_OFFSET_BASIS: u32 = 0x811c_9dc5;
 const FNV_PRIME: u32 = 0x0100_0193;
+/// Names that a long poll may well have, such as `.json` and `status`, are left out.
+const STATIC_FILES: [&str; 16] = [
+    "js", "css", "png", "jpg", "svg", "webp", "woff2", "ico", "gif", "jpeg", "avif", "mjs", "map",
+    "woff", "ttf", "otf",
+];
+const HEALTH_CHECKS: [&str; 14] = [
+    "health",
+    "healthz",
+    "healthcheck",
+    "health-check",
+    "health_check",
+    "_health",
+    "livez",
+    "liveness",
+    "ready",
+    "readyz",
+    "readiness",
+    "ping",
+    "up",
+    "metrics",
+];
 
 /// Whether a path segment stands for one thing among many, such as `42` in `/users/42/orders`.
 pub fn is_identifier(segment: &[u8]) -> bool {
     let digits = segment.iter().filter(|byte| byte.is_ascii_digit()).count();
     (digits > 0 && (digits == segment.len() || segment.len() >= MIN_MIXED_ID_LENGTH))
         || segment.len() > MAX_NAME_LENGTH
+}
+
+/// Whether a request asks for a small static file or a health check, by the last segment of its path.
+fn is_minor(method: &str, last: &[u8]) -> bool {
+    let is_named = match last.iter().rposition(|&byte| byte == b'.') {
+        Some(dot) => {
+            (STATIC_FILES.iter()).any(|it| last[dot + 1..].eq_ignore_ascii_case(it.as_bytes()))
+        }
+        None => HEALTH_CHECKS.iter().any(|it| last == it.as_bytes()),
+    };
+    is_named && matches!(method, "GET" | "HEAD")
 }
 
 /// The same only for one client's requests of one endpoint, with the same path and query.
@@ -33,9 +65,13 @@ pub fn identity_hash(endpoint: u32, client: IpAddr, target: &str) -> u32 {
 pub(super) type Likeness = NonZeroU16;
 
 /// What an endpoint has in common with those whose paths differ by a name: all but the last segment, as in
-/// `/poll/lobby`, or that alone, as in `/rooms/lobby/poll`. The default is kin to none.
+/// `/poll/lobby`, or that alone, as in `/rooms/lobby/poll`. Static files and health checks are a kind apart.
+/// The default is kin to none.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Kin([Option<Likeness>; 2]);
+pub struct Kin {
+    likenesses: [Option<Likeness>; 2],
+    pub(super) is_minor: bool,
+}
 
 impl Kin {
     /// `path` has no query.
@@ -44,12 +80,12 @@ impl Kin {
     }
 
     pub(super) fn likenesses(self) -> impl Iterator<Item = Likeness> {
-        self.0.into_iter().flatten()
+        self.likenesses.into_iter().flatten()
     }
 
     #[inline]
     pub(super) fn has(self, likeness: Likeness) -> bool {
-        self.0.contains(&Some(likeness))
+        self.likenesses.contains(&Some(likeness))
     }
 }
 
@@ -66,6 +102,7 @@ pub(crate) fn endpoint_and_kin(method: &str, path: &str) -> (u32, Kin) {
     let folded = |hash: u32| hash ^ (hash >> 16);
     let of_method = fnv1a(FNV_OFFSET_BASIS, method.as_bytes());
     let (mut hash, mut parent, mut last) = (of_method, then(of_method, b""), &b""[..]);
+    let mut as_written = last;
     for segment in path.as_bytes().split(|&byte| byte == b'/') {
         let name = if is_identifier(segment) {
             b"*"
@@ -73,13 +110,20 @@ pub(crate) fn endpoint_and_kin(method: &str, path: &str) -> (u32, Kin) {
             segment
         };
         if !name.is_empty() {
-            (parent, last) = (hash, name);
+            (parent, last, as_written) = (hash, name, segment);
         }
         hash = then(hash, name);
     }
     // A parent begins with an empty segment, so `last` never hashes as one does.
     let likenesses = [parent, then(of_method, last)].map(|it| Likeness::new(folded(it) as u16));
-    (folded(hash), Kin(likenesses))
+    let is_minor = is_minor(method, as_written);
+    (
+        folded(hash),
+        Kin {
+            likenesses,
+            is_minor,
+        },
+    )
 }
 
 /// What [`endpoint_hash`] is the hash of, such as `GET /users/*`.
@@ -117,6 +161,17 @@ mod tests {
         assert!(are_kin("/users/42/poll/lobby", "/users/7/poll/kitchen/"));
         assert!(are_kin("/rooms/lobby/poll", "/rooms/kitchen/poll"));
         assert!(!are_kin("/poll/lobby", "/rooms/poll"));
+    }
+
+    #[test]
+    fn static_files_and_health_checks_are_known_by_their_last_segment() {
+        for path in ["/app.3f2a9c1d.js", "/img/A.JPG", "/actuator/health/", "/up"] {
+            assert!(Kin::of("GET", path).is_minor, "{path}");
+            assert!(!Kin::of("POST", path).is_minor, "{path}");
+        }
+        for path in ["", "/", "/.", "/js", "/a.js/b", "/poll.json", "/health/42"] {
+            assert!(!Kin::of("GET", path).is_minor, "{path}");
+        }
     }
 
     #[test]

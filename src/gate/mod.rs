@@ -227,6 +227,7 @@ impl<T> Gate<T> {
         if held_slot {
             let mut kind = Kind {
                 endpoint: slot.endpoint,
+                is_minor: slot.is_minor,
                 of_costly_client: false,
             };
             if let Some(fairness) = &mut self.fairness

@@ -70,6 +70,8 @@ pub(super) struct WaitQueues<T> {
     /// By place: how many wait, and a bit for each line that has anyone.
     counts: [u32; 2],
     occupied: [u16; 2],
+    /// By place: how many of them are static files or health checks.
+    minor: [u32; 2],
     deadlines: BTreeSet<(Nanos, u32)>,
     serial: u64,
 }
@@ -86,6 +88,7 @@ impl<T> WaitQueues<T> {
             lists: [[empty; LINES]; 2],
             counts: [0; 2],
             occupied: [0; 2],
+            minor: [0; 2],
             deadlines: BTreeSet::new(),
             serial: 0,
         }
@@ -97,6 +100,10 @@ impl<T> WaitQueues<T> {
 
     pub fn count(&self, place: Place) -> u32 {
         self.counts[place as usize]
+    }
+
+    pub fn count_minor(&self, place: Place) -> u32 {
+        self.minor[place as usize]
     }
 
     /// How many leave `place` before a newcomer in `line` does, in arrival order.
@@ -170,6 +177,7 @@ impl<T> WaitQueues<T> {
         let deadline = waiter.request.deadline;
         let index = self.nodes.vacant_key() as u32;
         let older = self.link(index, waiter.place, Line::of(&waiter.request));
+        self.minor[waiter.place as usize] += u32::from(waiter.request.kin.is_minor);
         self.nodes.insert(Node {
             waiter,
             serial: self.serial,
@@ -190,6 +198,7 @@ impl<T> WaitQueues<T> {
         self.unlink(index);
         let older = self.link(index, Place::Room, Line::of(&self.get(index).request));
         let node = &mut self.nodes[index as usize];
+        self.minor[Place::Room as usize] += u32::from(node.waiter.request.kin.is_minor);
         (node.older, node.newer) = (older, NIL);
         node.waiter.place = Place::Room;
         node.waiter.since = now;
@@ -232,6 +241,7 @@ impl<T> WaitQueues<T> {
         } = &self.nodes[index as usize];
         let place = waiter.place as usize;
         let Line(line) = Line::of(&waiter.request);
+        self.minor[place] -= u32::from(waiter.request.kin.is_minor);
         let list = &mut self.lists[place][line];
         match older {
             NIL => list.oldest = newer,

@@ -163,6 +163,7 @@ pub struct Slot {
     /// Requests in flight at admission, this one included.
     pub(super) in_flight: u32,
     pub(super) endpoint: u32,
+    pub(super) is_minor: bool,
     /// Set under an automatic limit, where a request that only waits stops counting against it.
     pub(super) tracked: Option<Tracked>,
 }

@@ -2,6 +2,7 @@
 
 use super::lab::Scores;
 use super::lab::rises::{Before, only_polls, rise};
+use super::lab::world::HEALTHZ;
 
 #[track_caller]
 fn assert_served(least: f64, seeds: &[u64]) {
@@ -20,6 +21,14 @@ fn a_rise_from_nothing_or_from_a_trickle_loses_next_to_nothing() {
         let small = rises.filter(|rise| rise.world.jobs.len() < 6000);
         Scores(small.map(|rise| rise.score()).collect()).assert("rises", 0.998, (0.9, 0));
     }
+}
+
+#[test]
+fn health_checks_do_not_use_up_the_cold_start_of_a_new_instance() {
+    let rises = (0..300).map(|seed| rise(Before::Nothing, seed));
+    let small = rises.filter(|rise| rise.world.jobs.len() < 6000);
+    let scores = small.map(|rise| rise.after_checks(HEALTHZ).score());
+    Scores(scores.collect()).assert("rises after checks", 0.998, (0.9, 0));
 }
 
 #[test]

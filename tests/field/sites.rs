@@ -1,7 +1,7 @@
 //! The default settings on real sites, which have many clients and many paths, and whose clients may not wait long.
 
 use super::lab::service::Kind;
-use super::lab::{Member, Mix, Scores, member_under, mix};
+use super::lab::{Member, Mix, Scores, member, member_under, mix};
 
 /// Of the first 24 quick members that `picks`, each varied.
 fn scores(picks: fn(&Member) -> bool, vary: fn(Member) -> Member) -> Scores {
@@ -16,6 +16,11 @@ fn is_a_quick_pool(member: &Member) -> bool {
 
 fn shares_cores(member: &Member) -> bool {
     member.world.kind == Kind::Cores { thrash: 0.0 }
+}
+
+/// After a calm.
+fn thrashes(member: &Member) -> bool {
+    !member.starts_cold && matches!(member.world.kind, Kind::Cores { thrash } if thrash > 0.0)
 }
 
 #[test]
@@ -46,10 +51,26 @@ fn static_files_do_not_hide_a_crowd_on_shared_cores() {
 }
 
 #[test]
+fn pages_on_many_paths_are_not_taken_for_polls_beside_their_static_files() {
+    scores(shares_cores, Member::into_website).assert("a website", 0.95, (0.8, 1));
+    scores(thrashes, Member::into_website).assert("a website that thrashes", 0.85, (0.5, 1));
+}
+
+#[test]
+fn health_checks_do_not_hide_a_crowd_on_many_paths() {
+    scores(thrashes, Member::into_api).assert("an API that thrashes", 0.87, (0.5, 0));
+}
+
+/// Pages of about half a second on cores that thrash. Beside the files they look long, and in a crowd the cheapest end young.
+#[test]
+fn crowded_pages_beside_static_files_are_not_taken_for_polls() {
+    let seeds = [872, 2114, 3408];
+    let scores = seeds.map(|seed| member(seed).with_files().score().min(1.0));
+    Scores(scores.to_vec()).assert("slow pages and files", 0.88, (0.8, 0));
+}
+
+#[test]
 fn a_health_check_that_comes_first_does_not_hide_that_cores_thrash() {
-    let thrashes = |it: &Member| {
-        !it.starts_cold && matches!(it.world.kind, Kind::Cores { thrash } if thrash > 0.0)
-    };
     scores(thrashes, Member::with_checks).assert("health checks", 0.87, (0.8, 2));
 }
 

@@ -4,8 +4,9 @@
 //! It works as a chained price index does. A round's latency is measured against the costs from before that round, and
 //! the costs are then corrected in a way that leaves that round's total as it was.
 
-/// Kinds share this many entries, by their hashes.
-const ENTRIES: usize = 61;
+/// Kinds share this many entries, by their hashes. Static files would fill them all, and so have one more to themselves.
+const SHARED: usize = 61;
+const ENTRIES: usize = SHARED + 1;
 /// A cost is the mean of about this many of its kind's latest requests.
 const MEMORY: f64 = 200.0;
 /// A new endpoint is taken to cost the same as the rest, as if from `PRIOR` requests, unless its first answer is further
@@ -19,6 +20,8 @@ const KNOWN: f64 = 12.0;
 #[derive(Clone, Copy, Default)]
 pub struct Kind {
     pub endpoint: u32,
+    /// They are static files or health checks.
+    pub is_minor: bool,
     /// They come from a client whose requests cost far more than the others'.
     pub of_costly_client: bool,
 }
@@ -26,7 +29,10 @@ pub struct Kind {
 impl Kind {
     #[inline]
     fn entry(self) -> usize {
-        (self.endpoint ^ u32::from(self.of_costly_client)) as usize % ENTRIES
+        if self.is_minor {
+            return SHARED;
+        }
+        (self.endpoint ^ u32::from(self.of_costly_client)) as usize % SHARED
     }
 }
 

@@ -75,6 +75,8 @@ pub struct Round {
     quickest: Quickest,
     logs: Logs,
     starts: Gaps,
+    /// How many of the starts have been taken back.
+    set_aside: f64,
     ends: Gaps,
 }
 
@@ -192,6 +194,12 @@ impl Round {
         self.unanswered += held as f64;
     }
 
+    /// The same for a request that is to count as if it had never begun.
+    pub fn set_aside(&mut self, held: Nanos) {
+        self.discount(held);
+        self.set_aside += 1.0;
+    }
+
     pub fn mean_in_flight(&self, now: Nanos) -> f64 {
         self.occupancy / (now - self.began).max(1) as f64
     }
@@ -275,6 +283,7 @@ impl Round {
         let later_crowd = (self.mean_in_flight(now) / (at_start + at_start.sqrt())).ln();
         let misread = f64::from(has_slowed) * (1.0 - weight) * later_crowd;
         let left_over = left_over.max(CROWD_LEFT_OVER * misread);
+        let unended = self.starts.count - self.ends.count - self.set_aside;
         Evidence {
             answers,
             in_flight: at_start,
@@ -287,7 +296,7 @@ impl Round {
             log_latency: self.logs.mean(),
             log_variance: self.logs.variance(answers),
             local_variance: self.logs.local_variance(),
-            quick: (self.quickest).among(answers, (self.starts.count - self.ends.count).max(0.0)),
+            quick: (self.quickest).among(answers, unended.max(0.0)),
             visits: visits.collect(),
             variance: noise / answers + MODEL_ERROR * MODEL_ERROR + left_over * left_over,
             slope_weight: if by_little > PILED_UP * credited {

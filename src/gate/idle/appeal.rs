@@ -12,6 +12,8 @@ const STILL_OPEN: f64 = 0.7;
 const MIN_ANSWERS: u32 = 8;
 const MEMORY: u32 = 16;
 const QUICKER: f64 = 2.5;
+/// An endpoint that takes under this share of the burdened latency never felt the burden, as static files do not.
+const UNTOUCHED: f64 = 0.1;
 
 pub struct Appeal {
     /// The index of the endpoint that was found heavy.
@@ -41,9 +43,9 @@ impl Appeal {
         f64::from(open) < STILL_OPEN * f64::from(self.idle)
     }
 
-    /// Counts an answer from another endpoint. Returns whether the finding was wrong.
-    pub fn succeeds_with(&mut self, started: Nanos, duration: Nanos) -> bool {
-        if started < self.since {
+    /// Counts an answer from another endpoint, whose `mean` length may be known. Returns whether the finding was wrong.
+    pub fn succeeds_with(&mut self, started: Nanos, duration: Nanos, mean: Option<f64>) -> bool {
+        if started < self.since || mean.is_some_and(|it| it < UNTOUCHED * self.burdened_latency) {
             return false;
         }
         self.latency.add(float(duration), MEMORY);
@@ -59,9 +61,15 @@ mod tests {
     fn only_later_requests_that_are_far_quicker_overturn_the_finding() {
         let succeeds = |started, duration| {
             let mut appeal = Appeal::new(100, 0, 20, 900.0);
-            (0..30).any(|_| appeal.succeeds_with(started, duration))
+            (0..30).any(|_| appeal.succeeds_with(started, duration, Some(500.0)))
         };
         assert!(succeeds(100, 300));
         assert!(!succeeds(99, 300) && !succeeds(100, 600));
+    }
+
+    #[test]
+    fn an_endpoint_that_was_quick_all_along_has_no_say() {
+        let mut appeal = Appeal::new(100, 0, 20, 900.0);
+        assert!(!(0..30).any(|_| appeal.succeeds_with(100, 5, Some(5.0))));
     }
 }

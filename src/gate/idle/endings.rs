@@ -18,6 +18,8 @@ const FOR_POLLS: f64 = -1.0;
 const LEAST_ENDINGS: u32 = 4;
 /// The last of those must be short: under this share of the geometric mean. A long one may only have met a crowd.
 const SHORT: f64 = 0.7;
+/// On crowded cores the cheapest requests end young too. They are not taken for polls with this much evidence of a crowd.
+const FOR_SATURATION: f64 = 1.0;
 /// From this many endings on, two may well be equal by chance.
 const FEW: u32 = 16;
 /// Later endings matter only if they may be timeouts.
@@ -70,14 +72,19 @@ impl Endings {
     /// Whether their first endings are.
     pub fn are_of_polls(&self) -> bool {
         let end_young =
-            self.was_short && self.ended >= LEAST_ENDINGS && self.ages.may_be_polls(FOR_POLLS);
+            self.was_short && self.ended >= LEAST_ENDINGS && self.may_be_polls(FOR_POLLS);
         self.is_weighing() && (end_young || (self.ended < FEW && self.timeout.is_likely()))
     }
 
     /// For when there is no time to wait for more.
     pub fn lean_to_polls(&mut self, now: Nanos) -> bool {
         self.ages.pass_time(now);
-        self.ages.may_be_polls(0.0)
+        self.may_be_polls(0.0)
+    }
+
+    fn may_be_polls(&self, evidence_of_work: f64) -> bool {
+        self.ages.may_be_polls(evidence_of_work)
+            && self.ages.evidence_of_saturation() < FOR_SATURATION
     }
 }
 

@@ -121,10 +121,15 @@ impl Length {
         self.over_least(self.time_open / self.ended)
     }
 
+    #[inline]
+    pub fn mean(&self) -> f64 {
+        self.time_open / self.ended.max(1.0)
+    }
+
     /// The mean without what load may have added.
     #[inline]
     pub fn unloaded(&self) -> f64 {
-        let mean = self.time_open / self.ended.max(1.0);
+        let mean = self.mean();
         self.least
             .map_or(mean, |least| least.min(mean).max(mean / MOST_SLOWING))
     }

@@ -3,7 +3,8 @@
 //! Under an automatic limit an idle request gives its slot back and teaches the capacity curve nothing. A request is
 //! taken to be idle when it has lasted far longer than is `usual` and later ones have overtaken it. An `endpoint` is
 //! *long* if its requests last that long as a rule (`length`) or come as a `wave`, and they are then idle from their start.
-//! Endpoints that differ by a name are judged as `groups`.
+//! Endpoints that differ by a name are judged as `groups`. Quick static files and health checks are `minor`, and no measure of
+//! what is usual.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
 //! open, or if the others are too few to show that and its first `endings` are those of work, or are awaited in a
@@ -19,6 +20,7 @@ mod endpoint;
 mod groups;
 mod holders;
 mod length;
+mod minor;
 mod monopoly;
 mod places;
 mod strain;
@@ -37,6 +39,7 @@ use appeal::Appeal;
 use endpoint::Endpoint;
 use groups::Group;
 use holders::{Holder, Holders};
+use minor::Minor;
 use places::ENDPOINTS;
 use strain::{STRAINED, Strain};
 use trial::Trial;
@@ -86,6 +89,8 @@ pub(super) struct Tracked {
     /// Requests open at its endpoint as it began, itself included.
     open_at_start: u32,
     is_brief: bool,
+    /// [`Minor`] follows it, as one of the main requests.
+    is_followed: bool,
 }
 
 pub(super) struct IdleDetector {
@@ -102,6 +107,7 @@ pub(super) struct IdleDetector {
     /// That of a slow one which is not heavy, while it holds most of the slots and requests wait.
     monopolist: Option<u8>,
     usual: Usual,
+    pub minor: Minor,
     /// Until a request has been let off there is no burden to measure, which spares each answer some work.
     has_let_off: bool,
     /// The serial numbers of the requests in flight that wait for their clients.
@@ -135,6 +141,7 @@ impl IdleDetector {
             heavy: Vec::new(),
             monopolist: None,
             usual: Usual::default(),
+            minor: Minor::default(),
             has_let_off: false,
             slow_readers: HashSet::new(),
             overtaken_until: 0,
@@ -153,8 +160,13 @@ impl IdleDetector {
         self.usual.overdue_after()
     }
 
-    pub fn has_answers(&self) -> bool {
+    fn has_answers(&self) -> bool {
         self.usual.sums.answers > 0.0
+    }
+
+    /// Whether requests like those in flight have been answered before, so that a silence says something.
+    pub fn knows_answers(&self) -> bool {
+        self.has_answers() || self.minor.are_alone()
     }
 
     /// The sum of the ages of the requests that hold slots, but for those that were overdue and kept them.
@@ -251,6 +263,10 @@ impl IdleDetector {
             endpoint: place,
             open_at_start: place.map_or(0, began),
             is_brief: slotless == Some(Slotless::Brief),
+            is_followed: slotless != Some(Slotless::Idle)
+                && self
+                    .minor
+                    .began(now, request.endpoint, request.kin.is_minor),
         };
         match slotless {
             Some(Slotless::Idle) => place.into_iter().for_each(|it| self.let_off(now, it)),
@@ -272,6 +288,9 @@ impl IdleDetector {
         if let Some(index) = tracked.endpoint.filter(|_| held) {
             let (endpoint, age) = (&mut self.endpoints[usize::from(index)], now - slot.started);
             endpoint.request_ended(now, age, tracked.open_at_start, &self.usual);
+            if tracked.is_followed {
+                self.minor.main_ended(now, age);
+            }
             self.slow_readers.insert(tracked.serial);
         }
         held
@@ -290,11 +309,17 @@ impl IdleDetector {
         };
         let duration = now - slot.started;
         let overdue_after = self.overdue_after();
-        if answered && duration < overdue_after / 2 {
+        if tracked.is_followed {
+            self.minor.main_ended(now, duration);
+        } else if answered && slot.is_minor {
+            self.minor.answered(now, duration);
+        }
+        let is_telling = answered && !(slot.is_minor && self.minor.are_unusual());
+        if is_telling && duration < overdue_after / 2 {
             self.overtaken_until = self.overtaken_until.max(slot.started);
         }
         self.brief -= u32::from(tracked.is_brief);
-        let mut is_usual = answered && (held || tracked.is_brief);
+        let mut is_usual = is_telling && (held || tracked.is_brief);
         if let Some(index) = tracked.endpoint {
             let endpoint = &mut self.endpoints[usize::from(index)];
             endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
@@ -333,10 +358,20 @@ impl IdleDetector {
         if is_usual {
             self.usual.answered(now, duration);
             if self.appeal.is_some() {
-                self.hear_appeal(slot.started, duration);
+                self.hear_appeal(tracked.endpoint, slot.started, duration);
             }
         }
         counted
+    }
+
+    /// Call it every so often.
+    pub fn review_minor(&mut self, now: Nanos) {
+        self.minor.review(now);
+        if !self.has_answers()
+            && let Some(latency) = self.minor.latency_beside_polls(now)
+        {
+            self.usual.answered(now, latency);
+        }
     }
 
     /// Counts a failure, while `in_flight` others hold slots. Returns whether it says nothing of the load, because

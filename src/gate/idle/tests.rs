@@ -4,13 +4,19 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use crate::gate::{Concurrency, Ending, Entry, Gate, Nanos, Request, SECOND, Settings, Slot};
+use crate::gate::queues::Place;
+use crate::gate::{Concurrency, Ending, Entry, Gate, Kin, Nanos, Request, SECOND, Settings, Slot};
 
 const MS: Nanos = SECOND / 1000;
+const FILES: u32 = 129;
 
 fn offer(gate: &mut Gate<u32>, now: Nanos, endpoint: u32) -> Option<Slot> {
     let request = Request {
         endpoint,
+        kin: match endpoint {
+            FILES => Kin::of("GET", "/app.js"),
+            _ => Kin::default(),
+        },
         ..Request::default()
     };
     match gate.arrive(now, &request, || endpoint) {
@@ -51,7 +57,7 @@ fn slow_readers_do_not_make_their_endpoint_look_like_work_that_slows() {
 fn play(seed: u64) -> bool {
     let random = &mut Rng::with_seed(seed);
     let gate = &mut Gate::new(0, Settings::automatic(), random.fork());
-    // By when each ends. Endpoints 1 and 129 share a place, 2 polls, and 3 slows with the number open.
+    // By when each ends. Endpoints 1 and `FILES` share a place, 2 polls, and 3 slows with the number open.
     let mut open: BTreeMap<(Nanos, u32), Slot> = BTreeMap::new();
     let (mut now, mut any_brief) = (0, false);
     for step in 0..6000 {
@@ -64,7 +70,7 @@ fn play(seed: u64) -> bool {
             };
             gate.finish(now, due.remove(), ending);
         }
-        let endpoint = [1, 1, 1, 129, 2, 3][random.usize(..6)];
+        let endpoint = [1, 1, 1, FILES, 2, 3][random.usize(..6)];
         let mut admitted = Vec::from_iter(offer(gate, now, endpoint));
         match random.u32(..400) {
             0..8 => {
@@ -107,6 +113,7 @@ fn play(seed: u64) -> bool {
     let counts = [gate.in_flight, gate.idle, detector.recalled, detector.brief];
     assert_eq!(counts, [0; 4], "seed {seed}");
     assert!(detector.slow_readers.is_empty() && detector.total_age(now) == 0);
+    assert!(detector.minor.are_alone() && gate.queues.count_minor(Place::Room) == 0);
     let is_empty = |it: &super::Endpoint| it.open() + it.idle + it.recalled == 0;
     assert!(detector.endpoints.iter().all(is_empty), "seed {seed}");
     any_brief

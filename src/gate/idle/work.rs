@@ -98,9 +98,9 @@ impl IdleDetector {
         }
     }
 
-    /// Weighs a usual answer against the last finding of a burden.
+    /// Weighs a usual answer from the endpoint at `index` against the last finding of a burden.
     #[inline(never)]
-    pub(super) fn hear_appeal(&mut self, started: Nanos, duration: Nanos) {
+    pub(super) fn hear_appeal(&mut self, index: Option<u8>, started: Nanos, duration: Nanos) {
         let Some(mut appeal) = self.appeal.take() else {
             return;
         };
@@ -108,7 +108,8 @@ impl IdleDetector {
         if !endpoint.is_heavy() || appeal.has_lapsed(endpoint.open()) {
             return;
         }
-        if !appeal.succeeds_with(started, duration) {
+        let mean = index.map(|it| self.endpoints[usize::from(it)].length.mean());
+        if !appeal.succeeds_with(started, duration, mean) {
             self.appeal = Some(appeal);
             return;
         }

@@ -95,6 +95,14 @@ impl ColdStart {
         self.ages.forget(now, held);
     }
 
+    /// A request is to count as if it had never begun.
+    pub fn set_aside(&mut self, now: Nanos, slot: &Slot) {
+        self.ages.forget(now, now - slot.started);
+        if let Ok(index) = self.starts.binary_search(&slot.started) {
+            self.starts.remove(index);
+        }
+    }
+
     pub fn answered(&mut self, now: Nanos, slot: &Slot) {
         self.answered_among = self.answered_among.max(slot.in_flight);
         let last_of_the_first = self.starts.get(FIRST_LIMIT as usize - 1);

@@ -49,6 +49,13 @@ impl FirstRequests {
         }
     }
 
+    /// If this request was one of them, the next to begin takes its place.
+    pub fn set_aside(&mut self, slot: &Slot) {
+        if slot.started <= self.last_start {
+            self.begun = self.begun.saturating_sub(1);
+        }
+    }
+
     /// Call it after each round of an overload. `None` until all have been answered, since the quick ones come
     /// first, and until their costs are known.
     pub fn end_round(&mut self, evidence: &Evidence, learner: &Learner) -> Option<Bound> {

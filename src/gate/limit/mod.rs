@@ -292,6 +292,14 @@ impl ConcurrencyLimit {
         }
     }
 
+    /// A request has been answered, and is to count as if it had never begun.
+    pub fn set_aside(&mut self, now: Nanos, slot: &Slot) {
+        self.learner.round.set_aside(now - slot.started);
+        if let Some(automatic) = &mut self.automatic {
+            automatic.set_aside(now, slot);
+        }
+    }
+
     /// A request has found every slot taken, or is still waiting for one.
     #[inline]
     pub fn demand_exceeds(&mut self, now: Nanos, demand: Demand) {

@@ -5,9 +5,9 @@ use spillway::gate::{Concurrency, Order, Settings, nanos};
 
 use super::service::Kind;
 use super::traffic::{Spread, Target, aimed, arrivals, jobs};
-use super::world::World;
+use super::world::{HEALTHZ, SCRIPTS, World};
 
-/// The endpoint of static files and health checks.
+/// The endpoint of static files and health checks whose path does not say what they are.
 const FILES: u32 = 9;
 
 pub struct Member {
@@ -158,6 +158,25 @@ impl Member {
         self
     }
 
+    /// Its files or checks have the usual name of this `endpoint`.
+    fn named(mut self, endpoint: u32) -> Self {
+        let jobs = self.world.jobs.iter_mut();
+        jobs.filter(|job| job.endpoint == FILES)
+            .for_each(|job| job.endpoint = endpoint);
+        self.description += " of the usual names";
+        self
+    }
+
+    /// 30 paths for each endpoint, and 200 static files.
+    pub fn into_website(self) -> Self {
+        self.over_paths(30).with_files().named(SCRIPTS)
+    }
+
+    /// 30 paths for each endpoint, and `/healthz`.
+    pub fn into_api(self) -> Self {
+        self.over_paths(30).with_checks().named(HEALTHZ)
+    }
+
     /// With clients that give up after five times the latency of a slow request, however short that is.
     pub fn impatient(mut self) -> Self {
         self.world.patience = 5.0 * self.slow_latency;
@@ -174,7 +193,7 @@ impl Member {
             .jobs
             .iter()
             .zip(latencies)
-            .filter(|(job, _)| job.endpoint != FILES)
+            .filter(|(job, _)| job.target != Target::Timer)
             .filter_map(|(job, latency)| Some(job.at + latency?));
         ends.filter(|&at| at <= end).count() as f64
     }

@@ -5,7 +5,7 @@ use spillway::gate::Settings;
 
 use super::log_uniform;
 use super::service::Kind;
-use super::traffic::{Pollers, Spread, arrivals, jobs};
+use super::traffic::{Pollers, Spread, Target, aimed, arrivals, jobs};
 use super::world::World;
 
 /// These bound the requests that one run simulates: capacity in a second, and over the whole rise.
@@ -24,6 +24,8 @@ pub struct Rise {
     pub world: World,
     /// Its parameters, for a report.
     pub description: String,
+    /// The endpoint of its health checks, which are not scored.
+    checks: Option<u32>,
 }
 
 fn random(seed: u64) -> Rng {
@@ -75,6 +77,7 @@ pub fn rise(before: Before, seed: u64) -> Rise {
         description: format!(
             "{kind:?} of {size} at {mean:.3} s, {spread:.2?}, {load:.2} of capacity after {before:?}"
         ),
+        checks: None,
     }
 }
 
@@ -91,13 +94,31 @@ pub fn only_polls(seed: u64) -> Rise {
             ..World::new(Kind::Pool, 8, polls, timeout + 5.0)
         },
         description: format!("{} polls of {timeout:.0} s", pollers.clients),
+        checks: None,
     }
 }
 
 impl Rise {
+    /// A health check comes to this `endpoint` every second, from ten minutes before the first request.
+    pub fn after_checks(mut self, endpoint: u32) -> Self {
+        let random = &mut Rng::with_seed(!self.world.seed);
+        self.world.jobs.iter_mut().for_each(|job| job.at += 600.0);
+        let end = self.world.jobs.iter().map(|job| job.at).fold(0.0, f64::max);
+        let times = (0..end as u32).map(f64::from).collect();
+        let checks = jobs(times, 0.0005, Spread::Lognormal(0.5), random);
+        self.world
+            .jobs
+            .extend(aimed(checks, Target::Timer, endpoint));
+        self.checks = Some(endpoint);
+        self.description += " but health checks";
+        self
+    }
+
     /// The share of the requests that are answered in time with the defaults.
     pub fn score(&self) -> f64 {
-        let latencies = self.world.run(&Settings::automatic()).latencies;
-        latencies.iter().flatten().count() as f64 / latencies.len() as f64
+        let outcome = self.world.run(&Settings::automatic());
+        let (offered, answered) =
+            outcome.among(&self.world, |job| Some(job.endpoint) != self.checks);
+        answered.len() as f64 / offered as f64
     }
 }

@@ -40,6 +40,10 @@ pub struct World {
     pub seed: u64,
 }
 
+/// The gate is told of these endpoints by the names that most sites have: 200 scripts, and `/healthz`.
+pub const SCRIPTS: u32 = 50;
+pub const HEALTHZ: u32 = 51;
+
 /// How many paths each endpoint stands for, as `/articles/NAME` does. Their popularity follows Zipf's law.
 #[derive(Clone, Copy, Debug)]
 pub struct Paths {
@@ -56,11 +60,14 @@ impl Paths {
             Target::Timer => self.of_polls,
             Target::Broken => 1,
         };
-        if paths > 1 {
-            let name = log_uniform(1.0, paths.into(), &mut Rng::with_seed(index as u64)) as u32;
-            let path = format!("/r{}/n{name}", job.endpoint);
-            (request.endpoint, request.kin) = (endpoint_hash("GET", &path), Kin::of("GET", &path));
-        }
+        let one_of = |paths| log_uniform(1.0, paths, &mut Rng::with_seed(index as u64)) as u32;
+        let path = match job.endpoint {
+            SCRIPTS => format!("/static/n{}.js", one_of(200.0)),
+            HEALTHZ => "/healthz".into(),
+            endpoint if paths > 1 => format!("/r{endpoint}/n{}", one_of(paths.into())),
+            _ => return,
+        };
+        (request.endpoint, request.kin) = (endpoint_hash("GET", &path), Kin::of("GET", &path));
     }
 }
 

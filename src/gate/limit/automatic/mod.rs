@@ -153,6 +153,15 @@ impl Automatic {
         }
     }
 
+    pub fn set_aside(&mut self, now: Nanos, slot: &Slot) {
+        if let Some(cold) = &mut self.cold {
+            cold.set_aside(now, slot);
+        }
+        if let Some(first) = &mut self.first {
+            first.set_aside(slot);
+        }
+    }
+
     /// Returns whether the limit may have moved.
     pub fn client_left(&mut self) -> bool {
         self.cold.iter_mut().for_each(ColdStart::client_left);
