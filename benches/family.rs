@@ -8,7 +8,7 @@
 mod lab;
 
 use lab::Member;
-use lab::rises::{Before, Rise, only_polls, rise};
+use lab::rises::{Before, Rise, UNNAMED_CHECKS, only_polls, rise};
 use lab::world::HEALTHZ;
 use spillway::gate::Settings;
 
@@ -19,8 +19,6 @@ const VARIED: u64 = 400;
 const MIXES: std::ops::Range<u64> = 20_000..22_000;
 const RISES: std::ops::Range<u64> = 20_000..21_000;
 const HISTORIES: std::ops::Range<u64> = 20_000..20_600;
-/// An endpoint that no other request has.
-const UNKNOWN_CHECKS: u32 = 9;
 /// The targets: no score under the first, and this share of the scores at the second or more.
 const COLLAPSE: f64 = 0.8;
 const GOOD: f64 = 0.93;
@@ -131,7 +129,7 @@ fn report_rises() {
         |seed| rise(Before::Trickle, seed),
         only_polls,
         |seed| rise(Before::Nothing, seed).after_checks(HEALTHZ),
-        |seed| rise(Before::Nothing, seed).after_checks(UNKNOWN_CHECKS),
+        |seed| rise(Before::Nothing, seed).after_checks(UNNAMED_CHECKS),
     ];
     let mut scored = Vec::new();
     for (group, draw) in draws.into_iter().enumerate() {

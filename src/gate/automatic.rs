@@ -134,6 +134,9 @@ impl<T> Gate<T> {
     /// Tells the limit that a newcomer has found every slot taken.
     #[inline]
     pub(super) fn slots_are_full(&mut self, now: Nanos) {
+        if self.limit.is_automatic() && self.idle_detector.is_debut(now) {
+            self.start_afresh(now, FreshStart::Cold);
+        }
         self.limit.demand_exceeds(now, self.demand(now));
         if self.limit.reason().follows_demand()
             && self.queues.count(Place::Room) >= self.harmless_queue()
@@ -314,7 +317,7 @@ impl<T> Gate<T> {
 
     fn start_afresh(&mut self, now: Nanos, why: FreshStart) {
         match why {
-            FreshStart::Trial => self.limit.start_cold(now, &self.idle_detector.starts()),
+            FreshStart::Cold => self.limit.start_cold(now, &self.idle_detector.starts()),
             FreshStart::Wave => {
                 self.release_idle(now);
                 self.limit.start_after_polls(now);

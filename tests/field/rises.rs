@@ -1,7 +1,7 @@
 //! Traffic that rises and stays under capacity is served, however little the gate has seen before.
 
 use super::lab::Scores;
-use super::lab::rises::{Before, only_polls, rise};
+use super::lab::rises::{Before, UNNAMED_CHECKS, only_polls, rise};
 use super::lab::world::HEALTHZ;
 
 #[track_caller]
@@ -25,10 +25,12 @@ fn a_rise_from_nothing_or_from_a_trickle_loses_next_to_nothing() {
 
 #[test]
 fn health_checks_do_not_use_up_the_cold_start_of_a_new_instance() {
-    let rises = (0..300).map(|seed| rise(Before::Nothing, seed));
-    let small = rises.filter(|rise| rise.world.jobs.len() < 6000);
-    let scores = small.map(|rise| rise.after_checks(HEALTHZ).score());
-    Scores(scores.collect()).assert("rises after checks", 0.998, (0.9, 0));
+    for endpoint in [HEALTHZ, UNNAMED_CHECKS] {
+        let rises = (0..300).map(|seed| rise(Before::Nothing, seed));
+        let small = rises.filter(|rise| rise.world.jobs.len() < 6000);
+        let scores = small.map(|rise| rise.after_checks(endpoint).score());
+        Scores(scores.collect()).assert("rises after checks", 0.998, (0.9, 0));
+    }
 }
 
 #[test]

@@ -40,7 +40,7 @@ const ACCEPTED: f64 = 4.0;
 /// An endpoint that has had this many idle at once, and has not proved to do work, is judged as a wave from then on.
 const IDLE_AS_A_WAVE: u32 = 16;
 /// An endpoint that has given this many ordinary answers is judged alone, whatever its kin do.
-const ESTABLISHED_AFTER: u32 = 8;
+pub const ESTABLISHED_AFTER: u32 = 8;
 /// One that stands for others serves ordinary requests once its quick ones lead by this many.
 const QUICK_LEAD: u32 = 32;
 

@@ -14,6 +14,7 @@
 
 mod appeal;
 mod burden;
+mod debut;
 mod durations;
 mod endings;
 mod endpoint;
@@ -65,8 +66,8 @@ pub(super) enum Slotless {
 /// Why the limit is to be learnt afresh.
 #[derive(Clone, Copy)]
 pub(super) enum FreshStart {
-    /// A trial has changed which requests hold slots, and those that do may be slow.
-    Trial,
+    /// The requests that hold slots are not those that it was learnt from, and may be slow.
+    Cold,
     /// It has so far been for a wave of polls.
     Wave,
 }
@@ -123,6 +124,7 @@ pub(super) struct IdleDetector {
     strain: Option<Strain>,
     appeal: Option<Appeal>,
     trial: Trial,
+    have_slots_filled: bool,
     /// Requests that are idle again, of which the gate has yet to hear.
     acquitted: u32,
     /// Likewise.
@@ -151,6 +153,7 @@ impl IdleDetector {
             strain: None,
             appeal: None,
             trial: Trial::default(),
+            have_slots_filled: false,
             acquitted: 0,
             fresh_start: None,
         }

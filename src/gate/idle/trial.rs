@@ -51,7 +51,7 @@ impl IdleDetector {
             endpoint.set_heavy(true);
             self.heavy.push(index);
             self.trial.stage = Stage::Open(index, now);
-            self.fresh_start = Some(FreshStart::Trial);
+            self.fresh_start = Some(FreshStart::Cold);
         }
         is_due
     }
@@ -68,7 +68,7 @@ impl IdleDetector {
         self.fresh_start = Some(if is_wave {
             FreshStart::Wave
         } else {
-            FreshStart::Trial
+            FreshStart::Cold
         });
     }
 
