@@ -68,8 +68,9 @@ impl<T> Gate<T> {
             return None;
         }
         if !self.is_aside(request.kin.is_minor) {
-            self.estimates.arrival(now, request.class);
+            self.estimates.arrival(now);
         }
+        self.estimates.count_class(request.class);
         let are_full = !self.has_free_slot();
         let slots = || Slots {
             is_onset_given: matches!(self.settings.hysteresis, Hysteresis::Levels(_)),

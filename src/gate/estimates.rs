@@ -51,7 +51,7 @@ pub(super) struct TrafficEstimates {
 }
 
 impl TrafficEstimates {
-    pub fn arrival(&mut self, now: Nanos, class: Class) {
+    pub fn arrival(&mut self, now: Nanos) {
         if let Some(last) = self.last_arrival.replace(now) {
             let gap = self
                 .gap
@@ -60,6 +60,9 @@ impl TrafficEstimates {
             self.gap_squared.add(gap * gap, GAP_MEMORY);
             self.lull.arrival(gap);
         }
+    }
+
+    pub fn count_class(&mut self, class: Class) {
         self.low.add(f64::from(class == Class::Low), CLASS_MEMORY);
         self.high.add(f64::from(class == Class::High), CLASS_MEMORY);
     }

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use crate::gate::queues::Place;
-use crate::gate::{Concurrency, Ending, Entry, Gate, Kin, Nanos, Request, SECOND, Settings, Slot};
+use crate::gate::{
+    Class, Concurrency, Ending, Entry, Gate, Kin, Nanos, Request, SECOND, Settings, Slot,
+};
 
 const MS: Nanos = SECOND / 1000;
 const FILES: u32 = 129;
@@ -51,6 +53,30 @@ fn slow_readers_do_not_make_their_endpoint_look_like_work_that_slows() {
         endpoint: 2,
         ..Request::default()
     }));
+}
+
+#[test]
+fn files_that_are_set_aside_still_bear_the_refusals_of_their_class() {
+    let gate = &mut Gate::new(0, Settings::automatic(), Rng::with_seed(1));
+    let file = ("/app.js", Class::Low, MS);
+    let mut now = 0;
+    for (path, class, takes) in [("/", Class::Normal, 100 * MS), file, file, file].repeat(300) {
+        let request = Request {
+            class,
+            kin: Kin::of("GET", path),
+            ..Request::default()
+        };
+        let Entry::Decided(Ok(slot)) = gate.arrive(now, &request, || 0) else {
+            panic!("one request at a time is admitted");
+        };
+        now += takes;
+        gate.finish(now, slot, Ending::Answered);
+    }
+    assert!(gate.is_aside(true));
+    // To refuse half of all requests is to refuse two thirds of the files, and no page.
+    let refusal = |class| gate.estimates.refusal_for(class, 0.5);
+    assert!((refusal(Class::Low) - 2.0 / 3.0).abs() < 0.01);
+    assert!(refusal(Class::Normal) <= 0.0);
 }
 
 /// Returns whether any request was brief.
