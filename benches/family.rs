@@ -8,8 +8,8 @@
 mod lab;
 
 use lab::Member;
-use lab::rises::{Before, Rise, UNNAMED_CHECKS, only_polls, rise};
-use lab::world::HEALTHZ;
+use lab::rises::{Before, Rise, only_polls, rise};
+use lab::world::{HEALTHZ, UNNAMED};
 use spillway::gate::Settings;
 
 const MEMBERS: u64 = 1000;
@@ -129,7 +129,7 @@ fn report_rises() {
         |seed| rise(Before::Trickle, seed),
         only_polls,
         |seed| rise(Before::Nothing, seed).after_checks(HEALTHZ),
-        |seed| rise(Before::Nothing, seed).after_checks(UNNAMED_CHECKS),
+        |seed| rise(Before::Nothing, seed).after_checks(UNNAMED),
     ];
     let mut scored = Vec::new();
     for (group, draw) in draws.into_iter().enumerate() {

@@ -176,8 +176,7 @@ impl<T> WaitQueues<T> {
         self.serial += 1;
         let deadline = waiter.request.deadline;
         let index = self.nodes.vacant_key() as u32;
-        let older = self.link(index, waiter.place, Line::of(&waiter.request));
-        self.minor[waiter.place as usize] += u32::from(waiter.request.kin.is_minor);
+        let older = self.link(index, waiter.place, &waiter.request);
         self.nodes.insert(Node {
             waiter,
             serial: self.serial,
@@ -196,9 +195,9 @@ impl<T> WaitQueues<T> {
     /// Moves a job from the buffer to the waiting room. Its ticket stays good.
     pub fn promote(&mut self, index: u32, now: Nanos, has_token: bool) {
         self.unlink(index);
-        let older = self.link(index, Place::Room, Line::of(&self.get(index).request));
+        let request = self.get(index).request;
+        let older = self.link(index, Place::Room, &request);
         let node = &mut self.nodes[index as usize];
-        self.minor[Place::Room as usize] += u32::from(node.waiter.request.kin.is_minor);
         (node.older, node.newer) = (older, NIL);
         node.waiter.place = Place::Room;
         node.waiter.since = now;
@@ -217,8 +216,10 @@ impl<T> WaitQueues<T> {
 
     /// Makes `index` the newest of its list, and returns the one that was.
     #[inline(always)]
-    fn link(&mut self, index: u32, place: Place, Line(line): Line) -> u32 {
+    fn link(&mut self, index: u32, place: Place, request: &Request) -> u32 {
         let place = place as usize;
+        let Line(line) = Line::of(request);
+        self.minor[place] += u32::from(request.kin.is_minor);
         let list = &mut self.lists[place][line];
         let older = std::mem::replace(&mut list.newest, index);
         match older {

@@ -1,8 +1,8 @@
 //! Traffic that rises and stays under capacity is served, however little the gate has seen before.
 
 use super::lab::Scores;
-use super::lab::rises::{Before, UNNAMED_CHECKS, only_polls, rise};
-use super::lab::world::HEALTHZ;
+use super::lab::rises::{Before, only_polls, rise};
+use super::lab::world::{HEALTHZ, UNNAMED};
 
 #[track_caller]
 fn assert_served(least: f64, seeds: &[u64]) {
@@ -25,7 +25,7 @@ fn a_rise_from_nothing_or_from_a_trickle_loses_next_to_nothing() {
 
 #[test]
 fn health_checks_do_not_use_up_the_cold_start_of_a_new_instance() {
-    for endpoint in [HEALTHZ, UNNAMED_CHECKS] {
+    for endpoint in [HEALTHZ, UNNAMED] {
         let rises = (0..300).map(|seed| rise(Before::Nothing, seed));
         let small = rises.filter(|rise| rise.world.jobs.len() < 6000);
         let scores = small.map(|rise| rise.after_checks(endpoint).score());

@@ -9,6 +9,7 @@
 
 use super::endings::Endings;
 use super::length::Length;
+use super::wave::LEAST_WAVE;
 use crate::gate::ages::SHORTEST_POLLS;
 use crate::gate::ewma::Ewma;
 use crate::gate::{Nanos, float};
@@ -29,8 +30,6 @@ const MAX_SHARE: f64 = 0.98;
 /// Polls seldom have this many endpoints. With fewer, main requests may be polls once they last this many seconds.
 const MANY_ENDPOINTS: u32 = 3;
 const SOONEST_DOUBT: f64 = 0.5;
-/// Fewer polls than this can wait for the next quick answer to show what they are.
-const LEAST_WAVE: u32 = 3;
 /// A page comes before its files, so this many requests are followed before any minor one has been answered.
 const FIRST_FOLLOWED: u32 = 64;
 

@@ -6,6 +6,7 @@
 //! their endings acquit them.
 
 use super::usual::is_next_to_nothing;
+use super::wave::LEAST_WAVE;
 use super::{FreshStart, IdleDetector};
 use crate::gate::{Nanos, Request, SECOND};
 
@@ -13,8 +14,6 @@ use crate::gate::{Nanos, Request, SECOND};
 const LONGEST: Nanos = 20 * SECOND;
 /// They have work to do if this many of their requests have had to wait, and the last one's endpoint proves quick.
 const HELD_UP: u32 = 4;
-/// Fewer polls than this are no wave.
-const LEAST_WAVE: u32 = 3;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Stage {

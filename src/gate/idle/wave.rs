@@ -7,6 +7,8 @@ use super::length::Length;
 use super::usual::{Sums, Usual};
 use crate::gate::{Nanos, float};
 
+/// Fewer polls than this are no wave.
+pub const LEAST_WAVE: u32 = 3;
 /// An endpoint is a latecomer if the others had given this many answers before its first request.
 const LATE_AFTER: f64 = 16.0;
 /// It comes as a wave if it fills the slots before it has given this many more answers than it holds slots.

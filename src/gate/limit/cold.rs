@@ -97,7 +97,7 @@ impl ColdStart {
 
     /// A request is to count as if it had never begun.
     pub fn set_aside(&mut self, now: Nanos, slot: &Slot) {
-        self.ages.forget(now, now - slot.started);
+        self.let_off(now, now - slot.started);
         if let Ok(index) = self.starts.binary_search(&slot.started) {
             self.starts.remove(index);
         }

@@ -5,10 +5,7 @@ use spillway::gate::{Concurrency, Order, Settings, nanos};
 
 use super::service::Kind;
 use super::traffic::{Spread, Target, aimed, arrivals, jobs};
-use super::world::{HEALTHZ, SCRIPTS, World};
-
-/// The endpoint of static files and health checks whose path does not say what they are.
-const FILES: u32 = 9;
+use super::world::{HEALTHZ, SCRIPTS, UNNAMED, World};
 
 pub struct Member {
     pub world: World,
@@ -140,7 +137,7 @@ impl Member {
         let work = (self.slow_latency / 50.0).min(0.002);
         let times = self.world.jobs.iter().flat_map(|job| [job.at; 3]);
         let files = jobs(times.collect(), work, Spread::Lognormal(0.5), random);
-        let files = aimed(files, Target::Timer, FILES);
+        let files = aimed(files, Target::Timer, UNNAMED);
         self.world.jobs.extend(files);
         self.description += ", with static files";
         self
@@ -153,7 +150,9 @@ impl Member {
         let later = self.world.jobs.iter().step_by(20).map(|job| job.at);
         let times = std::iter::once(0.0).chain(later).collect();
         let checks = jobs(times, work, Spread::Lognormal(0.5), random);
-        self.world.jobs.extend(aimed(checks, Target::Timer, FILES));
+        self.world
+            .jobs
+            .extend(aimed(checks, Target::Timer, UNNAMED));
         self.description += ", with health checks";
         self
     }
@@ -161,7 +160,7 @@ impl Member {
     /// Its files or checks have the usual name of this `endpoint`.
     fn named(mut self, endpoint: u32) -> Self {
         let jobs = self.world.jobs.iter_mut();
-        jobs.filter(|job| job.endpoint == FILES)
+        jobs.filter(|job| job.endpoint == UNNAMED)
             .for_each(|job| job.endpoint = endpoint);
         self.description += " of the usual names";
         self

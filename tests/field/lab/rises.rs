@@ -12,9 +12,6 @@ use super::world::World;
 const MAX_CAPACITY: f64 = 2000.0;
 const MAX_REQUESTS: f64 = 40_000.0;
 
-/// The endpoint of health checks whose path does not say what they are.
-pub const UNNAMED_CHECKS: u32 = 9;
-
 /// What the gate has seen before the rise.
 #[derive(Clone, Copy, Debug)]
 pub enum Before {

@@ -43,6 +43,8 @@ pub struct World {
 /// The gate is told of these endpoints by the names that most sites have: 200 scripts, and `/healthz`.
 pub const SCRIPTS: u32 = 50;
 pub const HEALTHZ: u32 = 51;
+/// The endpoint of static files and health checks whose path does not say what they are.
+pub const UNNAMED: u32 = 9;
 
 /// How many paths each endpoint stands for, as `/articles/NAME` does. Their popularity follows Zipf's law.
 #[derive(Clone, Copy, Debug)]
