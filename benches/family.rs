@@ -1,5 +1,6 @@
 //! The default settings on a seeded family of services, beside the best fixed limit for each; on everyday mixes
-//! of traffic, beside no proxy; on traffic that rises; and on services that change. `cargo bench --bench family`
+//! of traffic, beside no proxy; on traffic that rises; on services that change; and on fleets in a lasting overload.
+//! `cargo bench --bench family`
 //!
 //! The algorithm was tuned on the even seeds, so the odd ones are those to report.
 
@@ -9,6 +10,7 @@ mod lab;
 
 use lab::Member;
 use lab::rises::{Before, Rise, only_polls, rise};
+use lab::service::Kind;
 use lab::world::{HEALTHZ, UNNAMED};
 use spillway::gate::Settings;
 
@@ -19,6 +21,9 @@ const VARIED: u64 = 400;
 const MIXES: std::ops::Range<u64> = 20_000..22_000;
 const RISES: std::ops::Range<u64> = 20_000..21_000;
 const HISTORIES: std::ops::Range<u64> = 20_000..20_600;
+/// The odd seeds under the first are run as lasting overloads, if they have several instances and under the second number of requests.
+const FLEETS: u64 = 10_000;
+const FLEET_REQUESTS: usize = 100_000;
 /// The targets: no score under the first, and this share of the scores at the second or more.
 const COLLAPSE: f64 = 0.8;
 const GOOD: f64 = 0.93;
@@ -158,6 +163,35 @@ fn report_histories() {
     report("Phases", scored, &groups, [0.99, 0.9]);
 }
 
+fn report_lasting_fleets() {
+    let fleets = (1..FLEETS).step_by(2);
+    let fleets = fleets.filter_map(|seed| lab::lasting_fleet(seed, FLEET_REQUESTS));
+    let mut crowding = Vec::new();
+    let mut scored = Vec::new();
+    for member in fleets {
+        let service = match member.world.kind {
+            Kind::Cores { thrash } if thrash > 0.0 => "Cores that thrash",
+            Kind::Cores { .. } => "Shared cores",
+            _ => "A pool or a batch",
+        };
+        crowding.push((member.crowding(), service));
+        scored.push((member.score(), service, member.description));
+    }
+    let groups = ["A pool or a batch", "Shared cores", "Cores that thrash"].map(|it| (it, it));
+    let _whole = std::io::stdout().lock();
+    report("Lasting fleets", scored, &groups, [GOOD, COLLAPSE]);
+    crowding.sort_by(|a, b| a.0.total_cmp(&b.0));
+    println!("| In flight, over the size | Median | Over 5 | Worst |\n|---|--:|--:|--:|");
+    for (name, _) in groups {
+        let of_group = crowding.iter().filter(|it| it.1 == name);
+        let sorted: Vec<f64> = of_group.map(|it| it.0).collect();
+        let over = sorted.iter().filter(|&&it| it > 5.0).count();
+        let (median, worst) = (sorted[sorted.len() / 2], sorted[sorted.len() - 1]);
+        println!("| {name} | {median:.1} | {over} | {worst:.1} |");
+    }
+    println!();
+}
+
 fn main() {
     std::thread::scope(|scope| {
         scope.spawn(report_variations);
@@ -165,6 +199,7 @@ fn main() {
         report_sites();
         report_rises();
         report_histories();
+        report_lasting_fleets();
     });
     let tuned = std::thread::spawn(|| scores(0));
     let [unseen, told] = scores(1);

@@ -6,6 +6,7 @@ mod contests;
 mod fairness;
 mod kinds;
 mod lab;
+mod lasting;
 mod predictions;
 mod rises;
 mod scenarios;

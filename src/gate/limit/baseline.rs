@@ -118,6 +118,25 @@ impl Baseline {
         }
     }
 
+    /// It goes no lower than lighter traffic has shown it to be. All instances agree on that, which keeps their shares even.
+    pub fn lower_by(&mut self, factor: f64) {
+        let is_known = !self.is_guess() && !self.has_calm_traffic();
+        let least = if is_known { self.of_calm() } else { 0.0 };
+        if self.unloaded > least {
+            self.unloaded = least.max(factor * self.unloaded);
+            // Or the quick answers would raise it again.
+            let inflation = self.inflation(self.usual.latency);
+            if let Some((unloaded, usual)) = &mut self.quick {
+                *unloaded = unloaded.min(*usual * QUICK_MARGIN / inflation);
+            }
+        }
+    }
+
+    /// The calm rounds' latency, with a standard error added.
+    fn of_calm(&self) -> f64 {
+        (self.calm_log_latency + self.calm_precision.sqrt().recip()).exp()
+    }
+
     /// Whether traffic is known to be no heavier than it was when the baseline was taken.
     pub fn has_calm_traffic(&self) -> bool {
         self.calm_rate.is_some() && self.surge() < SURGE
@@ -207,7 +226,7 @@ impl Baseline {
         self.calm_precision = (self.calm_precision + added).min(MAX_PRECISION.max(added));
         self.calm_log_latency +=
             added / self.calm_precision * (evidence.latency.ln() - self.calm_log_latency);
-        self.unloaded = (self.calm_log_latency + self.calm_precision.sqrt().recip()).exp();
+        self.unloaded = self.of_calm();
     }
 
     /// With no more traffic than in the calm, the service itself has changed. A queue in it can explain
@@ -245,5 +264,37 @@ impl Baseline {
         let margin = (GUESS_DEVIATIONS * evidence.log_variance.sqrt()).exp();
         let implied = margin * evidence.latency / slowing;
         self.unloaded *= (implied / self.unloaded).min(1.0).powf(GUESS_GAIN);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::gate::curve::Learner;
+
+    /// After steady rounds of 10 ms with 100 arrivals a second, and then as many with `rate`.
+    fn after(calm: bool, rate: f64) -> Baseline {
+        let (mut learner, mut baseline, mut now) = (Learner::new(0), Baseline::default(), 0);
+        for (rate, calm) in [[(100.0, calm); 5], [(rate, false); 5]].concat() {
+            for _ in 0..200 {
+                now += 2_500_000;
+                learner.round.pass_time(2_500_000, 4);
+                learner.answered(now, Default::default(), 10_000_000, 4, 4);
+            }
+            baseline.end_round(&learner.end_round(now, 4), rate, calm);
+        }
+        baseline
+    }
+
+    #[test]
+    fn only_what_lighter_traffic_has_shown_cannot_be_lowered() {
+        for (calm, rate, expected) in [(false, 300.0, 2.0), (true, 100.0, 2.0), (true, 300.0, 1.0)]
+        {
+            let mut baseline = after(calm, rate);
+            let before = baseline.inflation(0.01);
+            baseline.lower_by(0.5);
+            let change = baseline.inflation(0.01) / before;
+            assert!((change - expected).abs() < 0.01, "{calm}, {rate}: {change}");
+        }
     }
 }

@@ -8,8 +8,13 @@
 //!
 //! A service that has really become slower is told apart by its latency staying high when fewer
 //! requests are sent. Until that shows, an instance keeps the `share` that it has been seen to use.
+//!
+//! The baseline can be wrong either way, and no light traffic corrects it while an overload lasts. The
+//! `response` to probes does: it raises a baseline that holds back a service with no crowd in it, and
+//! lowers one that a crowd has set.
 
 use super::baseline::{Baseline, Point};
+use super::choice::Choice;
 use super::first::Bound;
 use super::response::{Means, Response, UNDECIDED};
 use super::share::Share;
@@ -73,6 +78,18 @@ const SETTLED_UNSTEADINESS: f64 = 0.4;
 /// Each probe that leaves the response under the first of these raises the baseline by the second.
 const WORKING: f64 = 0.3;
 const BASELINE_STEP: f64 = 1.15;
+/// Each that leaves it above the first of these lowers the baseline, by the second power of e for each unit above.
+const CROWD: f64 = 0.6;
+const CROWD_EFFECT: f64 = 0.6;
+/// That is only while the ceiling is under this share of the curve's choice, as it is in a fleet, and latency is under
+/// the second multiple. Above that the limit is falling already.
+const HOLDING: f64 = 0.85;
+const FALLING_ALREADY: f64 = 3.4;
+/// The curve is sure of the best limit if it leaves that open by less than this factor. The ceiling then stays above
+/// the second share of the lowest that it allows, unless the response is above the third.
+const SURE: f64 = 1.7;
+const OF_A_SURE_LIMIT: f64 = 0.95;
+const PLAIN_CROWD: f64 = 0.75;
 
 /// What a round that was no probe had, beside its [`Evidence`].
 #[derive(Clone, Copy)]
@@ -108,16 +125,32 @@ pub struct Inflation {
     /// A fall has proved the baseline too low, so the first requests were quick by luck.
     has_undone_fall: bool,
     ceiling: Option<f64>,
+    /// The lowest that the best limit can be if the curve is sure of it, or 0.
+    sure_limit: f64,
+    /// The ceiling is well under the curve's choice.
+    is_holding: bool,
 }
 
 impl Inflation {
     /// The highest limit that latency allows.
     pub fn ceiling(&self) -> f64 {
-        match self.ceiling {
-            None => f64::MAX,
-            Some(ceiling) if self.ratio() >= SHARE_KEPT_UNDER => ceiling.max(MIN_CEILING),
-            Some(ceiling) => (ceiling.max(MIN_CEILING)).max(self.share.least_limit(&self.baseline)),
+        let Some(mut ceiling) = self.ceiling else {
+            return f64::MAX;
+        };
+        if self.ratio() < SHARE_KEPT_UNDER {
+            ceiling = ceiling.max(self.share.least_limit(&self.baseline));
         }
+        if self.response.get() < PLAIN_CROWD {
+            ceiling = ceiling.max(OF_A_SURE_LIMIT * self.sure_limit);
+        }
+        ceiling.max(MIN_CEILING)
+    }
+
+    /// Call it after each round, with what the curve would have.
+    pub fn compare_with(&mut self, choice: Option<Choice>) {
+        let sure = choice.filter(|choice| choice.higher < SURE * choice.lower);
+        self.sure_limit = sure.map_or(0.0, |choice| choice.lower);
+        self.is_holding = choice.is_some_and(|choice| self.ceiling() < HOLDING * choice.best);
     }
 
     /// The usual latency over the unloaded one.
@@ -271,8 +304,18 @@ impl Inflation {
 
     #[inline]
     pub fn answered(&mut self, now: Nanos, slot: &Slot, cost: f64, in_flight: u32) {
-        if self.response.answered(now, slot, cost, in_flight) && self.response.get() < WORKING {
+        if self.response.answered(now, slot, cost, in_flight) {
+            self.follow_response();
+        }
+    }
+
+    #[inline(never)]
+    fn follow_response(&mut self) {
+        let response = self.response.get();
+        if response < WORKING {
             self.baseline.raise_by(BASELINE_STEP);
+        } else if response > CROWD && self.is_holding && self.ratio() < FALLING_ALREADY {
+            (self.baseline).lower_by((CROWD_EFFECT * (CROWD - response)).exp());
         }
     }
 }

@@ -29,6 +29,16 @@ pub fn member(seed: u64) -> Member {
 
 /// The same, if it has fewer than `requests`. It takes no time to pass over one that has millions.
 pub fn member_under(seed: u64, requests: usize) -> Option<Member> {
+    draw(seed, requests, 60.0)
+}
+
+/// The same with a surge of 3,000 latencies, if it has several instances. That is two minutes for requests of 40 ms.
+pub fn lasting_fleet(seed: u64, requests: usize) -> Option<Member> {
+    draw(seed, requests, 3000.0).filter(|member| member.world.instances > 1)
+}
+
+/// The surge lasts for at least this many `latencies`.
+fn draw(seed: u64, requests: usize, latencies: f64) -> Option<Member> {
     let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     let size = log_uniform(0.7, 1000.0, random).round() as u32;
     let mean = log_uniform(0.001, 10.0, random);
@@ -86,7 +96,7 @@ pub fn member_under(seed: u64, requests: usize) -> Option<Member> {
     let surge_load = log_uniform(1.2, 5.0, random);
     // Long enough for clients to give up, which takes many service times when those are short.
     let surge =
-        (60.0 * latency + 1000.0 / capacity).max((4.0 * patience).min(100_000.0 / capacity));
+        (latencies * latency + 1000.0 / capacity).max((4.0 * patience).min(100_000.0 / capacity));
     if surge * surge_load * capacity > 2.0 * requests as f64 {
         return None;
     }
@@ -195,6 +205,21 @@ impl Member {
             .filter(|(job, _)| job.target != Target::Timer)
             .filter_map(|(job, latency)| Some(job.at + latency?));
         ends.filter(|&at| at <= end).count() as f64
+    }
+
+    /// The mean number in flight in the second half of the run with no numbers given, over the service's size.
+    /// Requests take about that many times as long as they need to.
+    pub fn crowding(&self) -> f64 {
+        let end = self.world.jobs.iter().map(|job| job.at).fold(0.0, f64::max);
+        let (mut looks, mut in_flight) = (0.0, 0.0);
+        self.world.watch(&Settings::automatic(), |at, gates| {
+            if at > end / 2.0 {
+                let gauges = gates.iter().map(|gate| gate.gauges());
+                in_flight += f64::from(gauges.map(|it| it.in_flight + it.idle).sum::<u32>());
+                looks += 1.0;
+            }
+        });
+        in_flight / looks / f64::from(self.world.size)
     }
 
     /// Answers in time from an operator who knows the clients' patience, and sets this many slots for

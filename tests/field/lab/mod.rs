@@ -11,6 +11,6 @@ pub mod traffic;
 pub mod world;
 
 pub use changes::history;
-pub use family::{Member, log_uniform, member, member_under};
+pub use family::{Member, lasting_fleet, log_uniform, member, member_under};
 pub use mixes::{Mix, mix};
 pub use scores::Scores;

@@ -114,6 +114,7 @@ impl Automatic {
                 first,
             },
         );
+        self.inflation.compare_with(self.choice);
         self.ask_for_proof(kind, &evidence, demand);
         self.shedding.forget_above(4 * self.reach.get() as u32);
         // A lower limit makes answers quicker, so what was late under the last one need not be now.
