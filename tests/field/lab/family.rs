@@ -195,7 +195,7 @@ impl Member {
 
     /// Answers that came in time, and before the arrivals ended. Working off a long queue after that is not goodput.
     pub fn answered(&self, settings: &Settings) -> f64 {
-        let end = self.world.jobs.iter().map(|job| job.at).fold(0.0, f64::max);
+        let end = self.world.last_arrival();
         let latencies = self.world.run(settings).latencies;
         let ends = self
             .world
@@ -210,7 +210,7 @@ impl Member {
     /// The mean number in flight in the second half of the run with no numbers given, over the service's size.
     /// Requests take about that many times as long as they need to.
     pub fn crowding(&self) -> f64 {
-        let end = self.world.jobs.iter().map(|job| job.at).fold(0.0, f64::max);
+        let end = self.world.last_arrival();
         let (mut looks, mut in_flight) = (0.0, 0.0);
         self.world.watch(&Settings::automatic(), |at, gates| {
             if at > end / 2.0 {

@@ -103,7 +103,7 @@ impl Rise {
     pub fn after_checks(mut self, endpoint: u32) -> Self {
         let random = &mut Rng::with_seed(!self.world.seed);
         self.world.jobs.iter_mut().for_each(|job| job.at += 600.0);
-        let end = self.world.jobs.iter().map(|job| job.at).fold(0.0, f64::max);
+        let end = self.world.last_arrival();
         let times = (0..end as u32).map(f64::from).collect();
         let checks = jobs(times, 0.0005, Spread::Lognormal(0.5), random);
         self.world

@@ -135,6 +135,11 @@ impl World {
         }
     }
 
+    /// When the last job is first sent.
+    pub fn last_arrival(&self) -> f64 {
+        self.jobs.iter().map(|job| job.at).fold(0.0, f64::max)
+    }
+
     pub fn run(&self, settings: &Settings) -> Outcome {
         self.watch(settings, |_, _| {})
     }
@@ -186,7 +191,7 @@ impl World {
             watcher(self.jobs[job].at, &mut run.outcome.gates);
             run.attempt(at, job, 1);
         }
-        let last = self.jobs.iter().map(|job| job.at).fold(0.0, f64::max);
+        let last = self.last_arrival();
         run.until(nanos(last + f64::from(self.tries) * (self.patience + 1.0)));
         run.outcome
     }
