@@ -34,13 +34,16 @@ impl<T> Gate<T> {
         {
             return Err(self.refuse(request, Outcome::Discarded, self.time_to_serve(1)));
         }
-        let rank = self.count_arrival(now, request);
+        let slotless = self.slotless(request);
+        let mut rank = match slotless {
+            None if !request.streaming => self.count_arrival(now, request),
+            _ => None,
+        };
         if request.is_preflight {
             return Ok(());
         }
-        let mut ramp_share = 0.0;
         if let Some(ramp) = self.settings.ramp {
-            ramp_share = ramp.refusal(self.backlog());
+            let ramp_share = ramp.refusal(self.backlog());
             let refused = match rank {
                 Some(rank) => rank.place < ramp_share || ramp_share >= 1.0,
                 None => self.draw(request, ramp_share),
@@ -49,24 +52,20 @@ impl<T> Gate<T> {
                 let wait = self.time_to_serve(self.backlog() - ramp.start);
                 return Err(self.refuse(request, Outcome::Ramp, wait));
             }
+            // The throttle's share is of those that the ramp has left.
+            if let Some(rank) = &mut rank {
+                rank.place = (rank.place - ramp_share) / (1.0 - ramp_share);
+            }
         }
-        if self.level == 0 || self.is_spared(request) {
+        if self.level == 0 || self.is_spared(slotless) {
             return Ok(());
         }
-        // The throttle's share is of those that the ramp has left.
-        let rank = rank.map(|rank| Rank {
-            place: (rank.place - ramp_share) / (1.0 - ramp_share),
-            ..rank
-        });
         self.throttle(request, rank)
     }
 
-    /// Adds a request to the estimates, unless it will hold no slot. With fairness, gives it its rank.
+    /// Adds a request that will hold a slot to the estimates. With fairness, gives it its rank.
     #[inline]
     fn count_arrival(&mut self, now: Nanos, request: &mut Request) -> Option<Rank> {
-        if request.streaming || self.is_idle(request) {
-            return None;
-        }
         if !self.is_aside(request.kin.is_minor) {
             self.estimates.arrival(now);
         }

@@ -26,7 +26,7 @@ const HOLDERS_FOR_EACH_RECALLED: u32 = 4;
 /// In an overload a waiter is given up on after this many times the wait at the onset, and no
 /// sooner than the bound.
 const OVERLOAD_WAIT_ONSETS: u32 = 3;
-const MIN_OVERLOAD_WAIT: Nanos = SECOND / 5;
+pub(super) const MIN_OVERLOAD_WAIT: Nanos = SECOND / 5;
 /// That is for the lowest lane. The others are meant to be served in full and in order, and wait this
 /// many times as long. Their newest goes first only after half of it.
 const FAVOURED_WAITS: u64 = 8;
@@ -73,9 +73,8 @@ impl<T> Gate<T> {
     }
 
     /// The automatic throttle refuses to relieve the slots, so it has nothing to gain from a brief request.
-    pub(super) fn is_spared(&self, request: &Request) -> bool {
-        self.settings.hysteresis == Hysteresis::FollowLimit
-            && self.slotless(request) == Some(Slotless::Brief)
+    pub(super) fn is_spared(&self, slotless: Option<Slotless>) -> bool {
+        slotless == Some(Slotless::Brief) && self.settings.hysteresis == Hysteresis::FollowLimit
     }
 
     /// Whether a request is left out of the load and of the limit's learning, as quick static files are beside pages.
@@ -103,7 +102,7 @@ impl<T> Gate<T> {
     /// One that is only thought to be idle takes its turn behind any that wait. If such requests do work after all,
     /// they then come no faster than the others are served, and cannot pile up in the service. But it must not
     /// add to a backlog that the operator's own thresholds judge.
-    #[inline]
+    #[inline(always)]
     pub(super) fn may_start_idle(&self, request: &Request) -> bool {
         self.slotless(request).is_some_and(|slotless| {
             let is_guess = slotless == Slotless::Idle && !request.streaming;
@@ -136,6 +135,9 @@ impl<T> Gate<T> {
     pub(super) fn slots_are_full(&mut self, now: Nanos) {
         if self.limit.is_automatic() && self.idle_detector.is_debut(now) {
             self.start_afresh(now, FreshStart::Cold);
+        }
+        if self.limit.is_settled() {
+            return self.limit.holds_back();
         }
         self.limit.demand_exceeds(now, self.demand(now));
         if self.limit.reason().follows_demand()
@@ -258,12 +260,7 @@ impl<T> Gate<T> {
         } else {
             FAVOURED_WAITS
         };
-        (self.overload_wait().saturating_mul(waits)).min(self.settings.queue_timeout)
-    }
-
-    fn overload_wait(&self) -> Nanos {
-        self.time_to_serve(OVERLOAD_WAIT_ONSETS * self.automatic_level.onset)
-            .max(MIN_OVERLOAD_WAIT)
+        (self.overload_wait.saturating_mul(waits)).min(self.settings.queue_timeout)
     }
 
     /// Under the automatic order, whether the newest goes first when the oldest has `waited`.
@@ -272,7 +269,7 @@ impl<T> Gate<T> {
         let is_falling_behind = (self.overload.overload().is_some()
             || self.overload.is_backing_up())
             && waited > MIN_FRESH_WAIT
-            && (lane == Lane::Surplus || waited > self.overload_wait() * FAVOURED_WAITS / 2);
+            && (lane == Lane::Surplus || waited > self.overload_wait * FAVOURED_WAITS / 2);
         let patience = self.overload.patience(now);
         (is_falling_behind || patience.is_some_and(|it| waited > it / LIFO_PATIENCE_DIVISOR))
             && float(waited) > self.slot_time() * FRESH_WAIT_LATENCIES
@@ -344,6 +341,9 @@ impl<T> Gate<T> {
             load,
             places * self.estimates.burst_size(),
         );
+        self.overload_wait = self
+            .time_to_serve(OVERLOAD_WAIT_ONSETS * self.automatic_level.onset)
+            .max(MIN_OVERLOAD_WAIT);
         // A request that was taken for idle may be a very long one that holds a worker. Such requests
         // make long queues, and are missing from the variability.
         let unseen = (f64::from(self.idle) / f64::from(self.limit.base())).min(1.0);

@@ -28,6 +28,8 @@ const RECOVERY_SERVICE_TIMES: f64 = 4.0;
 const RECOVERY_NANOS: f64 = 2.5e8;
 /// Stands in for the share of a class that has not been seen, to avoid dividing by zero.
 const MIN_CLASS_SHARE: f64 = 1e-9;
+/// A share stops decaying here. It would otherwise end as a subnormal number, with which processors are slow.
+const EXTINCT_SHARE: f64 = 1e-18;
 /// RFC 6298's K: the mean deviations to allow beyond the mean.
 const ALLOWED_DEVIATIONS: f64 = 4.0;
 /// The most of a client's budget to set aside for service, so that some is left for waiting.
@@ -62,9 +64,16 @@ impl TrafficEstimates {
         }
     }
 
+    #[inline]
     pub fn count_class(&mut self, class: Class) {
-        self.low.add(f64::from(class == Class::Low), CLASS_MEMORY);
-        self.high.add(f64::from(class == Class::High), CLASS_MEMORY);
+        for (share, is_its) in [
+            (&mut self.low, class == Class::Low),
+            (&mut self.high, class == Class::High),
+        ] {
+            if is_its || share.mean > EXTINCT_SHARE || share.samples < CLASS_MEMORY {
+                share.add(f64::from(is_its), CLASS_MEMORY);
+            }
+        }
     }
 
     /// The gate has stood empty for `span`. What was learnt before a lull says less about what

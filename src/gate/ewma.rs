@@ -1,5 +1,7 @@
 //! An exponentially weighted moving average.
 
+use super::lesser;
+
 /// With fewer samples than this, the mean is too unsure to call any sample an outlier.
 const MIN_SAMPLES_TO_CLIP: u32 = 8;
 
@@ -21,7 +23,7 @@ impl Ewma {
         if self.samples < MIN_SAMPLES_TO_CLIP {
             sample
         } else {
-            sample.min(means * self.mean + slack)
+            lesser(sample, means * self.mean + slack)
         }
     }
 

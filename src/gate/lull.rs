@@ -5,6 +5,8 @@
 //!
 //! This is a cumulative sum test: a span goes on for as long as its arrivals stay short of the mean at its start.
 
+use super::lesser;
+
 /// A span ends when its arrivals reach this share of those expected.
 const KEPT_UP: f64 = 0.7;
 /// A gap counts as at most this many usual ones. One silence may be a stall of the clients or of this
@@ -46,7 +48,7 @@ impl Lull {
     #[inline]
     pub fn arrival(&mut self, gap: f64) {
         self.arrivals += 1.0;
-        self.length += gap.min(LONGEST_GAP * self.usual.gap * self.usual.burst);
+        self.length += lesser(gap, LONGEST_GAP * self.usual.gap * self.usual.burst);
     }
 
     /// Call it every so often.

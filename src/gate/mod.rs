@@ -73,6 +73,8 @@ pub struct Gate<T> {
     next_review: Nanos,
     /// The automatic hysteresis's thresholds, as of the last review.
     automatic_level: Level,
+    /// Likewise: how long the lowest lane may wait in an overload.
+    overload_wait: Nanos,
     /// As of the last review, and lower if arrivals have just fallen. In an overload it stands in for
     /// the load, which is costly to work out.
     reviewed_load: f64,
@@ -138,6 +140,7 @@ impl<T> Gate<T> {
             overload: OverloadDetector::default(),
             next_review: now + 1,
             automatic_level: Level::following(1.0, 0.0, 2.0, 1.0),
+            overload_wait: automatic::MIN_OVERLOAD_WAIT,
             reviewed_load: 0.0,
             level: 0,
             buffered_bytes: 0,
@@ -373,7 +376,8 @@ impl<T> Gate<T> {
 
     #[inline]
     fn has_free_slot(&self) -> bool {
-        self.in_flight < self.slots()
+        self.in_flight < self.limit.get() + self.extra_slots
+            && self.in_flight + self.idle < self.settings.max_in_flight
     }
 
     /// The mean time for which a slot is held when all are in use, in nanoseconds; 0 before the

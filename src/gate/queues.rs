@@ -172,6 +172,7 @@ impl<T> WaitQueues<T> {
             .map(|_| ticket.index)
     }
 
+    #[inline(always)]
     pub fn join(&mut self, waiter: Waiter<T>) -> Ticket {
         self.serial += 1;
         let deadline = waiter.request.deadline;

@@ -17,6 +17,12 @@ pub(super) fn whole(span: f64) -> Nanos {
     span as i64 as Nanos
 }
 
+/// `f64::min` for numbers that cannot be NaN, which makes it one instruction instead of six.
+#[inline]
+pub(super) fn lesser(a: f64, b: f64) -> f64 {
+    if a < b { a } else { b }
+}
+
 pub fn seconds(nanos: Nanos) -> f64 {
     nanos as f64 / 1e9
 }

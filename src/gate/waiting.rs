@@ -144,6 +144,7 @@ impl<T> Gate<T> {
 
     /// Whether `place` can take `request`. In a full one, the newest of a lower line gives way, or
     /// else a stale waiter of the same line.
+    #[inline(always)]
     pub(super) fn vacancy(&self, now: Nanos, place: Place, request: &Request) -> Vacancy {
         let line = Line::of(request);
         let capacity = match place {
@@ -233,6 +234,7 @@ impl<T> Gate<T> {
     }
 
     /// The wait that a newcomer should expect in `place`, if that rules out an answer in time.
+    #[inline(always)]
     pub(super) fn hopeless_wait(
         &self,
         now: Nanos,

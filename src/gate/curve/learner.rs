@@ -2,7 +2,7 @@
 
 use super::variability::Variability;
 use super::{Curve, Evidence, Kind, Round};
-use crate::gate::{Nanos, SECOND, float, seconds};
+use crate::gate::{Nanos, SECOND, float, lesser, seconds};
 
 /// The fewest answers from which a round says anything.
 pub const MIN_ANSWERS: f64 = 5.5;
@@ -117,7 +117,7 @@ impl Learner {
     ) -> f64 {
         let cost = self.curve.costs.answered(kind, float(latency.max(1)));
         self.round.answered(now, latency, cost, at_start, in_flight);
-        let kept = 1.0 - (cost * self.recent_gain).min(1.0 / RECENT_ANSWERS);
+        let kept = 1.0 - lesser(cost * self.recent_gain, 1.0 / RECENT_ANSWERS);
         self.recent_latency = self.recent_latency * kept + float(latency) * 1e-9;
         self.recent_work = self.recent_work * kept + cost;
         cost

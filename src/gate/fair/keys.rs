@@ -218,6 +218,30 @@ impl Keys {
             .filter(|entry| entry.key == key)
     }
 
+    /// Counts a request of a key that was last given `index`, and returns its cost. This is [`Keys::offer`] without the
+    /// search and the rates. `None` if another key has taken the entry, when nothing is counted.
+    #[inline]
+    pub fn offer_at(&mut self, now: Nanos, index: Index, key: u32, mean_cost: f32) -> Option<f32> {
+        self.pass_time(now);
+        self.holds(index, key)
+            .then(|| self.count_offer(index, mean_cost))
+    }
+
+    #[inline(always)]
+    fn count_offer(&mut self, index: Index, mean_cost: f32) -> f32 {
+        let entry = &mut self.entries[usize::from(index.0)];
+        entry.offered += self.decay.weigh(1.0);
+        entry.just_offered += self.quick_decay.weigh(1.0);
+        if entry.samples == 0 {
+            entry.samples = PRIOR_SAMPLES;
+        }
+        if entry.cost > 0.0 {
+            entry.cost * self.drift.factor()
+        } else {
+            mean_cost
+        }
+    }
+
     /// Counts a request. `mean_cost` stands for a cost that has yet to be learnt.
     #[inline(always)]
     pub fn offer(&mut self, now: Nanos, key: u32, mean_cost: f32) -> Demand {
@@ -241,28 +265,16 @@ impl Keys {
                 waiting: 0.0,
             };
         };
-        let entry = &mut self.entries[usize::from(index.0)];
-        let Entry {
-            calm_cost, waiting, ..
-        } = *entry;
-        entry.offered += one;
-        entry.just_offered += self.quick_decay.weigh(1.0);
-        if entry.samples == 0 {
-            entry.samples = PRIOR_SAMPLES;
-        }
-        let cost = if entry.cost > 0.0 {
-            entry.cost * self.drift.factor()
-        } else {
-            mean_cost
-        };
+        let cost = self.count_offer(index, mean_cost);
+        let entry = &self.entries[usize::from(index.0)];
         Demand {
             index,
             cost,
-            calm_cost: f32::from_bits(u32::from(calm_cost) << 16),
+            calm_cost: f32::from_bits(u32::from(entry.calm_cost) << 16),
             recent: self.decay.read(entry.offered),
             just_now: self.quick_decay.read(entry.just_offered),
             span: (1.0 - self.decay.read(entry.first)).max(MIN_SPAN),
-            waiting: waiting.into(),
+            waiting: entry.waiting.into(),
         }
     }
 

@@ -49,6 +49,8 @@ const COST_MEMORY: u32 = 256;
 const LEADER_MEMORY: f32 = 128.0;
 /// A key that sends over this share of the requests is as good as alone.
 const ALONE: f32 = 0.97;
+/// Its share is not followed above this, which spares its requests some work.
+const WHOLE_SHARE: f32 = 0.9999;
 /// A request counts as more or less than one only if its cost is off the mean by this factor.
 const NOTABLE_COST: f32 = 2.0;
 /// A key that has been seen in a calm costs at most this many times what it did then, unless it is
@@ -114,6 +116,8 @@ pub(super) struct Fairness {
     /// The key that sends most of the requests, if any does, and its share of them.
     leader: Option<u32>,
     leaders_share: f32,
+    /// Where its entry was when it was last alone.
+    leaders_index: KeyIndex,
     /// Refusals that the throttle is short of its share, or over it if negative.
     owed: f64,
 }
@@ -133,6 +137,7 @@ impl Fairness {
             ordinary_costs: OrdinaryCosts::new(),
             leader: None,
             leaders_share: 1.0,
+            leaders_index: KeyIndex::default(),
             owed: 0.0,
         };
         fairness.reconfigure(settings);
@@ -152,6 +157,9 @@ impl Fairness {
     #[inline]
     fn follow_leader(&mut self, key: u32) -> bool {
         let leads = *self.leader.get_or_insert(key) == key;
+        if leads && self.leaders_share > WHOLE_SHARE {
+            return true;
+        }
         self.leaders_share += (f32::from(leads) - self.leaders_share) * (1.0 / LEADER_MEMORY);
         if self.leaders_share < 0.5 {
             self.leader = Some(key);
@@ -179,21 +187,12 @@ impl Fairness {
         if self.ranking.is_due(now) {
             self.refresh(now, slot_count);
         }
-        let demand = self.keys.offer(now, request.key, self.mean_cost());
         let is_retry = request.retries > 0 || self.retries.is_repeat(now, request.identity);
         let leads = self.follow_leader(request.key);
         if leads && self.is_alone() {
-            let tier = if is_retry { Tier::Retry } else { Tier::Open };
-            let places = self.ranking.add(request.class, tier, f32::MAX, demand.cost);
-            return Rank {
-                place: places.at(random.f32()).requests.into(),
-                standing: Standing {
-                    key_index: demand.index,
-                    ..Standing::default()
-                },
-                is_surplus: None,
-            };
+            return self.rank_alone(now, request, is_retry, random);
         }
+        let demand = self.keys.offer(now, request.key, self.mean_cost());
 
         // Positions are in slots: slot time asked for in a second.
         let (capacity, slots) = (slot_count as f32, slots());
@@ -252,6 +251,38 @@ impl Fairness {
             },
             is_surplus: Some(is_surplus),
         }
+    }
+
+    /// With nobody to share with, a key's requests are refused at random, and retries first.
+    #[inline(always)]
+    fn rank_alone(
+        &mut self,
+        now: Nanos,
+        request: &Request,
+        is_retry: bool,
+        random: &mut fastrand::Rng,
+    ) -> Rank {
+        let (key, mean_cost) = (request.key, self.mean_cost());
+        let cost = (self.keys.offer_at(now, self.leaders_index, key, mean_cost))
+            .unwrap_or_else(|| self.find_leader(now, key));
+        let tier = if is_retry { Tier::Retry } else { Tier::Open };
+        let places = self.ranking.add(request.class, tier, f32::MAX, cost);
+        Rank {
+            place: places.at(random.f32()).requests.into(),
+            standing: Standing {
+                key_index: self.leaders_index,
+                ..Standing::default()
+            },
+            is_surplus: None,
+        }
+    }
+
+    /// Counts a request of a leader whose entry is not where it was, and returns its cost.
+    #[cold]
+    fn find_leader(&mut self, now: Nanos, key: u32) -> f32 {
+        let demand = self.keys.offer(now, key, self.mean_cost());
+        self.leaders_index = demand.index;
+        demand.cost
     }
 
     /// The share of a key's slot time that is its own work. A cheap request spends much of its time

@@ -39,6 +39,15 @@ impl IdleDetector {
     /// The endpoint that a request counts as.
     #[inline]
     pub(super) fn key_of(&self, request: &Request) -> u32 {
+        if self.groups.is_empty() {
+            request.endpoint
+        } else {
+            self.key_among_groups(request)
+        }
+    }
+
+    #[inline(never)]
+    fn key_among_groups(&self, request: &Request) -> u32 {
         match self.group_of(request.kin) {
             Some(group) if !self.is_established(request.endpoint) => group.key,
             _ => request.endpoint,

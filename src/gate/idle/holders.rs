@@ -46,7 +46,7 @@ impl Holders {
     }
 
     /// Returns whether it held a slot until now.
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, serial: u64) -> bool {
         let Some(index) = serial.checked_sub(self.first_serial) else {
             return !self.working.is_empty() && self.working.remove(&serial).is_some();

@@ -75,7 +75,7 @@ impl Minor {
     }
 
     /// Returns whether to call [`Minor::main_ended`] for this request.
-    #[inline]
+    #[inline(always)]
     pub fn began(&mut self, now: Nanos, endpoint: u32, is_minor: bool) -> bool {
         if self.latency.samples == 0 && self.share.samples >= FIRST_FOLLOWED {
             return false;

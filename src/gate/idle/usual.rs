@@ -1,6 +1,6 @@
 //! What is usual for the service's requests, and so how long one must last to stand out.
 
-use crate::gate::{Nanos, SECOND, float, whole};
+use crate::gate::{Nanos, SECOND, float, lesser, whole};
 
 /// A request is overdue after this many usual latencies, and no sooner than `MIN_OVERDUE`.
 const OVERDUE_LATENCIES: f64 = 25.0;
@@ -83,7 +83,7 @@ impl Usual {
             (duration, duration)
         } else {
             let most = MAX_PLAIN / LONG_LATENCIES * self.long_from();
-            (float(since_last).min(duration), duration.min(most))
+            (lesser(float(since_last), duration), lesser(duration, most))
         };
         self.gaps += gap;
         let weight = if answers < MEMORY {
@@ -97,7 +97,7 @@ impl Usual {
         self.best_latency = if answers < FIRST_ANSWERS {
             self.latency
         } else {
-            self.latency.min(BEST_RISE * self.best_latency)
+            lesser(self.latency, BEST_RISE * self.best_latency)
         };
     }
 

@@ -300,12 +300,23 @@ impl ConcurrencyLimit {
         }
     }
 
-    /// A request has found every slot taken, or is still waiting for one.
+    /// Whether it stays as it is however many wait, so that [`Self::holds_back`] is all that a waiter need call.
     #[inline]
+    pub fn is_settled(&self) -> bool {
+        !self.reason.follows_demand() && self.automatic.as_ref().is_none_or(Automatic::is_settled)
+    }
+
+    /// Notes that the limit has held a request back in this round.
+    #[inline]
+    pub fn holds_back(&mut self) {
+        self.learner.round.limited = true;
+    }
+
+    /// A request has found every slot taken, or is still waiting for one.
+    #[inline(always)]
     pub fn demand_exceeds(&mut self, now: Nanos, demand: Demand) {
         let Some(automatic) = &mut self.automatic else {
-            self.learner.round.limited = true;
-            return;
+            return self.holds_back();
         };
         if automatic.demand_exceeds(now, demand, &mut self.learner) {
             self.apply();
@@ -322,7 +333,7 @@ impl ConcurrencyLimit {
     }
 
     /// Learns from a request that has ended. `demand` no longer includes it.
-    #[inline]
+    #[inline(always)]
     pub fn observe(&mut self, now: Nanos, slot: &Slot, kind: Kind, ending: Ending, demand: Demand) {
         if !self.learns() {
             return;

@@ -12,6 +12,12 @@ const FAR_ABOVE: f64 = 16.0;
 const NEED_MARGIN: f64 = 2.0;
 
 impl Automatic {
+    /// Whether neither a cold start nor a probe is under way.
+    #[inline]
+    pub fn is_settled(&self) -> bool {
+        self.cold.is_none() && self.probe.is_none()
+    }
+
     /// A request has found every slot taken, or is still waiting for one. Returns whether the limit may have moved.
     #[inline]
     pub fn demand_exceeds(&mut self, now: Nanos, demand: Demand, learner: &mut Learner) -> bool {
