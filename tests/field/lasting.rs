@@ -1,5 +1,11 @@
 //! The defaults long after light traffic has last shown the service's own latency.
 
+use fastrand::Rng;
+use spillway::gate::Settings;
+
+use super::lab::service::Kind;
+use super::lab::traffic::{Spread, arrivals, jobs};
+use super::lab::world::World;
 use super::lab::{history, lasting_fleet};
 
 /// `cargo bench --bench family` has more.
@@ -13,11 +19,54 @@ fn most_fleets_stay_under_three_times_the_size_of_the_service_in_an_overload_tha
     assert!(crowding.len() > 30 && median < 3.0, "{crowding:.1?}");
 }
 
+/// An instance that falls alone sees no change in latency, as if the service had slowed.
+#[test]
+fn instances_before_shared_cores_seldom_outbid_each_other_after_one_has_given_way() {
+    let slowdown = |seed: u64| {
+        let random = &mut Rng::with_seed(seed);
+        let (size, mean, instances) =
+            [(18, 0.02, 3), (12, 0.3, 2), (32, 0.08, 4)][seed as usize % 3];
+        let capacity = f64::from(size) / mean;
+        let phases = [
+            (200.0 * mean, 0.3 * capacity),
+            (1000.0 * mean, 3.0 * capacity),
+        ];
+        let jobs = jobs(
+            arrivals(&phases, 1, random),
+            mean,
+            Spread::Lognormal(0.8),
+            random,
+        );
+        let world = World {
+            instances,
+            seed,
+            ..World::new(Kind::Cores { thrash: 0.0 }, size, jobs, 50.0 * mean)
+        };
+        let outcome = world.run(&Settings::automatic());
+        let (_, latencies) = outcome.among(&world, |job| job.at > 900.0 * mean);
+        latencies[latencies.len() / 2] / mean
+    };
+    let mut slowdowns: Vec<f64> = (0..60).map(slowdown).collect();
+    slowdowns.sort_by(f64::total_cmp);
+    println!("{slowdowns:.1?}");
+    let runaways = slowdowns.iter().filter(|&&it| it > 6.0).count();
+    assert!(runaways <= 3, "{slowdowns:.1?}");
+}
+
 /// In each of these the baseline is too low, so the service seems crowded at any limit.
 #[test]
 fn latency_does_not_hold_the_limit_under_a_knee_that_the_curve_is_sure_of() {
     for (seed, phase) in [(20_117, 4), (101_157, 1), (100_004, 2), (102_824, 1)] {
         let (is_overload, score) = history(seed).scores()[phase];
         assert!(!is_overload && score > 0.95, "seed {seed}: {score}");
+    }
+}
+
+/// In each of these the service has slowed during an overload, and its latency passes for a crowd's.
+#[test]
+fn probes_lift_a_limit_that_latency_holds_under_what_light_traffic_needs() {
+    for (seed, phase) in [(103_632, 4), (100_269, 4), (102_839, 4), (101_372, 4)] {
+        let (is_overload, score) = history(seed).scores()[phase];
+        assert!(!is_overload && score > 0.9, "seed {seed}: {score}");
     }
 }

@@ -2,7 +2,9 @@
 //! in the service.
 //!
 //! It works as a chained price index does. A round's latency is measured against the costs from before that round, and
-//! the costs are then corrected in a way that leaves that round's total as it was.
+//! the costs are then corrected in a way that leaves that round's total as it was. Such an index drifts: when a kind
+//! with a wrong first guess takes over the traffic, the others' costs move to agree with it. So the cost of light
+//! traffic's mix is followed too, by which a latency from that time can still be compared with today's.
 
 /// Kinds share this many entries, by their hashes. Static files would fill them all, and so have one more to themselves.
 const SHARED: usize = 61;
@@ -15,6 +17,8 @@ pub const PLAINLY_DIFFERENT: f64 = 8.0;
 const PRIOR: f64 = 4.0;
 /// A cost is known once it comes from this many requests.
 const KNOWN: f64 = 12.0;
+/// The mix of light traffic is that of about this many answers.
+const CALM_MEMORY: f64 = 400.0;
 
 /// Requests of one kind are taken to cost alike.
 #[derive(Clone, Copy, Default)]
@@ -58,6 +62,9 @@ struct Entry {
     /// In the present round: answers, and the sum of their latencies.
     answers: f64,
     latency: f64,
+    /// Answers in the last round, and in the latest calm ones.
+    last_answers: f64,
+    calm_answers: f64,
 }
 
 #[derive(Clone, Debug)]
@@ -66,6 +73,8 @@ pub struct Costs {
     /// Of the last round: the mean latency, and the mean cost.
     latency: f64,
     cost: f64,
+    /// The factor by which that round changed the cost of light traffic's mix.
+    drift: f64,
 }
 
 impl Default for Costs {
@@ -74,6 +83,7 @@ impl Default for Costs {
             entries: [Entry::default(); ENTRIES],
             latency: 0.0,
             cost: 1.0,
+            drift: 1.0,
         }
     }
 }
@@ -82,6 +92,25 @@ impl Costs {
     /// The mean cost of the answers in recent rounds.
     pub fn mean(&self) -> f64 {
         self.cost
+    }
+
+    /// The factor by which the last round changed the cost of light traffic's mix.
+    pub fn drift(&self) -> f64 {
+        self.drift
+    }
+
+    /// The round that has just ended was of light traffic.
+    pub fn note_calm(&mut self) {
+        let answers: f64 = self.entries.iter().map(|entry| entry.last_answers).sum();
+        let kept = (-answers / CALM_MEMORY).exp();
+        for entry in &mut self.entries {
+            entry.calm_answers = entry.calm_answers * kept + entry.last_answers;
+        }
+    }
+
+    fn cost_of_calm(&self) -> f64 {
+        let cost = |entry: &Entry| entry.calm_answers * entry.cost;
+        self.entries.iter().map(cost).sum()
     }
 
     /// `None` until it is known.
@@ -138,6 +167,19 @@ impl Costs {
     }
 
     pub fn end_round(&mut self) {
+        for entry in &mut self.entries {
+            entry.last_answers = entry.answers;
+        }
+        let before = self.cost_of_calm();
+        self.correct();
+        self.drift = if before > 0.0 {
+            self.cost_of_calm() / before
+        } else {
+            1.0
+        };
+    }
+
+    fn correct(&mut self) {
         let total =
             |entries: &[Entry], term: fn(&Entry) -> f64| entries.iter().map(term).sum::<f64>();
         let answers = total(&self.entries, |entry| entry.answers);
@@ -171,6 +213,28 @@ impl Costs {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_drift_keeps_a_calms_latency_true_when_a_new_kind_takes_over_from_a_wrong_guess() {
+        let [old, new] = [1, 2].map(|endpoint| Kind {
+            endpoint,
+            ..Kind::default()
+        });
+        let mut costs = Costs::default();
+        let mut unloaded = 10.0 / costs.answered(old, 10.0);
+        costs.end_round();
+        costs.note_calm();
+        for _ in 0..100 {
+            for (kind, latency) in [&[(old, 10.0)], &[(new, 30.0); 20][..]].concat() {
+                costs.answered(kind, latency);
+            }
+            costs.end_round();
+            unloaded /= costs.drift();
+        }
+        let cost = costs.of(old).unwrap();
+        assert!(cost < 0.5, "{cost}");
+        assert!((unloaded * cost - 10.0).abs() < 1e-6, "{unloaded}");
+    }
 
     #[test]
     fn rounds_of_one_kind_alone_do_not_fix_a_wrong_first_guess() {

@@ -99,6 +99,15 @@ impl Curve {
         self.costs.mean()
     }
 
+    /// Call it after each round, which was `calm` if it was of light traffic. Returns the factor by which the round changed
+    /// what such traffic costs.
+    pub(super) fn drift_of_costs(&mut self, calm: bool) -> f64 {
+        if calm {
+            self.costs.note_calm();
+        }
+        self.costs.drift()
+    }
+
     /// Whether the last round surprised it, and is waiting to be borne out.
     pub(super) fn is_in_doubt(&self) -> bool {
         self.held_back.is_some()

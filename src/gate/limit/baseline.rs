@@ -111,6 +111,17 @@ impl Baseline {
         self.raise_by((self.usual.latency / inflation / self.unloaded).max(1.0));
     }
 
+    /// Light traffic now counts as `drift` times as many units of cost as it did, and takes as long as before.
+    pub fn follow_costs(&mut self, drift: f64) {
+        let Some(calm) = &mut self.calm else { return };
+        calm.latency /= drift;
+        self.unloaded /= drift;
+        self.calm_log_latency -= drift.ln();
+        if let Some((unloaded, _)) = &mut self.quick {
+            *unloaded /= drift;
+        }
+    }
+
     pub fn raise_by(&mut self, factor: f64) {
         self.unloaded *= factor;
         if let Some((unloaded, _)) = self.quick.as_mut().filter(|_| self.calm.is_none()) {
@@ -120,8 +131,11 @@ impl Baseline {
 
     /// It goes no lower than lighter traffic has shown it to be. All instances agree on that, which keeps their shares even.
     pub fn lower_by(&mut self, factor: f64) {
-        let is_known = !self.is_guess() && !self.has_calm_traffic();
-        let least = if is_known { self.of_calm() } else { 0.0 };
+        let least = if self.is_of_lighter_traffic() {
+            self.of_calm()
+        } else {
+            0.0
+        };
         if self.unloaded > least {
             self.unloaded = least.max(factor * self.unloaded);
             // Or the quick answers would raise it again.
@@ -140,6 +154,11 @@ impl Baseline {
     /// Whether traffic is known to be no heavier than it was when the baseline was taken.
     pub fn has_calm_traffic(&self) -> bool {
         self.calm_rate.is_some() && self.surge() < SURGE
+    }
+
+    /// Whether it comes from a calm with far less traffic than there is now.
+    pub fn is_of_lighter_traffic(&self) -> bool {
+        !self.is_guess() && !self.has_calm_traffic()
     }
 
     /// Whether `rate` arrivals in a second are known to be far more than that.

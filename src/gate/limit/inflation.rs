@@ -6,15 +6,16 @@
 //! stops them. An instance bears the more of it the more it has to refuse. So at any one latency
 //! those that refuse least give way to those that refuse most, until all serve the same share.
 //!
-//! A service that has really become slower is told apart by its latency staying high when fewer
-//! requests are sent. Until that shows, an instance keeps the `share` that it has been seen to use.
+//! A service that has really become slower is told apart by its latency staying high through a `fall`
+//! of the limit. Until that shows, an instance keeps the `share` that it has been seen to use.
 //!
 //! The baseline can be wrong either way, and no light traffic corrects it while an overload lasts. The
 //! `response` to probes does: it raises a baseline that holds back a service with no crowd in it, and
 //! lowers one that a crowd has set.
 
-use super::baseline::{Baseline, Point};
+use super::baseline::Baseline;
 use super::choice::Choice;
+use super::fall::Fall;
 use super::first::Bound;
 use super::response::{Means, Response, UNDECIDED};
 use super::share::Share;
@@ -60,15 +61,6 @@ const STEEPEST_FALL: f64 = 0.7;
 const AMPLE_ROOM: f64 = 1.7;
 /// A limit counts as no more than this many times the number in flight.
 const SLACK: f64 = 1.2;
-/// If the number in flight has fallen to the first share, and latency by no more than the second
-/// power of that, the service itself has become slower.
-const FALLEN_IN_FLIGHT: f64 = 0.65;
-const UNMOVED: f64 = 0.25;
-/// Its latency is then taken to be inflated by the first factor, or in a surge by the second.
-const STILL_INFLATED: (f64, f64) = (1.3, 1.8);
-/// Where the baseline is a guess, the instance that kept latency up may only have guessed higher. A long
-/// step would outbid it, and each would raise its baseline in turn.
-const STILL_INFLATED_OVER_A_GUESS: f64 = 3.0;
 /// The response is measured at any latency while the ceiling is under this many times the number in flight.
 const BINDING: f64 = 1.3;
 /// A round is settled if its number in flight is this near the usual one, as a logarithm, and it is
@@ -90,6 +82,9 @@ const FALLING_ALREADY: f64 = 3.4;
 const SURE: f64 = 1.7;
 const OF_A_SURE_LIMIT: f64 = 0.95;
 const PLAIN_CROWD: f64 = 0.75;
+/// Nor does it in a surge with more than this multiple of a calm's latency. An instance that has most of a shared
+/// service grows sure of a knee at whatever its own limit is.
+const SURE_UNDER: f64 = 3.0;
 
 /// What a round that was no probe had, beside its [`Evidence`].
 #[derive(Clone, Copy)]
@@ -118,12 +113,11 @@ pub struct Inflation {
     share: Share,
     /// The recent mean of [`Traffic::load`].
     load: f64,
+    /// The last [`Traffic::late`].
+    late: f64,
     /// The last round was like the usual ones, so a probe can be compared with those.
     is_settled: bool,
-    /// Where the present fall began.
-    fall_from: Point,
-    /// A fall has proved the baseline too low, so the first requests were quick by luck.
-    has_undone_fall: bool,
+    fall: Fall,
     ceiling: Option<f64>,
     /// The lowest that the best limit can be if the curve is sure of it, or 0.
     sure_limit: f64,
@@ -134,16 +128,28 @@ pub struct Inflation {
 impl Inflation {
     /// The highest limit that latency allows.
     pub fn ceiling(&self) -> f64 {
-        let Some(mut ceiling) = self.ceiling else {
+        let Some(mut ceiling) = self.lower_ceiling() else {
             return f64::MAX;
         };
         if self.ratio() < SHARE_KEPT_UNDER {
-            ceiling = ceiling.max(self.share.least_limit(&self.baseline));
+            // Slots whose answers come too late are not worth keeping.
+            let in_time = (1.0 - self.late).max(0.0);
+            ceiling = ceiling.max(in_time * in_time * self.share.least_limit(&self.baseline));
         }
-        if self.response.get() < PLAIN_CROWD {
+        let may_be_shared = self.baseline.is_of_lighter_traffic() && self.ratio() >= SURE_UNDER;
+        if self.response.get() < PLAIN_CROWD && !may_be_shared {
             ceiling = ceiling.max(OF_A_SURE_LIMIT * self.sure_limit);
         }
         ceiling.max(MIN_CEILING)
+    }
+
+    fn lower_ceiling(&self) -> Option<f64> {
+        (self.ceiling.into_iter().chain(self.fall.ceiling)).reduce(f64::min)
+    }
+
+    /// See [`Baseline::follow_costs`].
+    pub fn follow_costs(&mut self, drift: f64) {
+        self.baseline.follow_costs(drift);
     }
 
     /// Call it after each round, with what the curve would have.
@@ -197,7 +203,9 @@ impl Inflation {
                 ..Self::default()
             };
         }
-        if let Some(first) = traffic.first.filter(|_| !self.has_undone_fall) {
+        self.response.end_round();
+        // After a fall in vain, the first requests were quick by luck.
+        if let Some(first) = traffic.first.filter(|_| !self.fall.was_undone) {
             self.baseline.bound_guess(first.latency());
         }
         let change = (evidence.in_flight / self.baseline.usual.in_flight).ln();
@@ -205,10 +213,12 @@ impl Inflation {
             change.abs() < SETTLED_CHANGE && evidence.unsteadiness < SETTLED_UNSTEADINESS;
         self.share
             .end_round(&self.baseline, traffic.calm, traffic.queue_inside.is_some());
+        self.late = traffic.late;
         self.load += LOAD_GAIN * (traffic.load.max(1.0) - self.load);
         if traffic.calm && !(traffic.crowded && self.is_contested(traffic)) {
-            self.ceiling = None;
+            (self.ceiling, self.fall.ceiling) = (None, None);
         } else {
+            self.fall.ceiling.take_if(|_| self.response.get() < WORKING);
             self.update_ceiling(evidence, traffic);
         }
     }
@@ -258,37 +268,20 @@ impl Inflation {
         self.ceiling = (room <= AMPLE_ROOM).then(|| from * room.powf(gain).max(STEEPEST_FALL));
 
         // In a surge, other instances may be taking what this one gives up.
-        let is_surge = !self.baseline.has_calm_traffic();
         let explained = match traffic.queue_inside {
             Some(most) => most.max(UNBEARABLE),
-            None if is_surge => UNBEARABLE,
+            None if !self.baseline.has_calm_traffic() => UNBEARABLE,
             None => 0.0,
         };
         let is_explained = |latency| self.baseline.inflation(latency) < explained;
-        if is_explained(usual.latency) || usual.in_flight >= self.fall_from.in_flight {
-            self.fall_from = usual;
+        self.fall.end_round(usual, is_explained(usual.latency));
+        let is_at_bottom = limit <= MIN_CEILING && room < 0.5;
+        if self.ceiling.is_some()
+            && !is_explained(latency)
+            && self.fall.is_in_vain(usual.in_flight, latency, is_at_bottom)
+        {
+            self.ceiling = Some(self.fall.undo(&mut self.baseline));
         }
-        let fallen = usual.in_flight / self.fall_from.in_flight;
-        let has_fallen = fallen <= FALLEN_IN_FLIGHT || (limit <= MIN_CEILING && room < 0.5);
-        let is_unmoved = latency > fallen.powf(UNMOVED) * self.fall_from.latency;
-        if self.ceiling.is_some() && !is_explained(latency) && has_fallen && is_unmoved {
-            self.undo_fall(is_surge);
-        }
-    }
-
-    /// A fall has left latency where it was, so the service has become slower.
-    fn undo_fall(&mut self, is_surge: bool) {
-        let usual = self.baseline.usual;
-        let inflated = if self.baseline.is_guess() {
-            STILL_INFLATED_OVER_A_GUESS
-        } else if is_surge {
-            STILL_INFLATED.1
-        } else {
-            STILL_INFLATED.0
-        };
-        self.baseline.raise_until(inflated);
-        self.has_undone_fall = true;
-        self.ceiling = Some(std::mem::replace(&mut self.fall_from, usual).in_flight);
     }
 
     pub fn begin_probe(&mut self, from: Nanos, to: Nanos) {
@@ -296,7 +289,9 @@ impl Inflation {
             in_flight: self.baseline.usual.in_flight,
             log_latency: self.baseline.usual_log_latency,
         };
-        let binds = (self.ceiling).is_some_and(|ceiling| ceiling < BINDING * before.in_flight);
+        let binds = self
+            .lower_ceiling()
+            .is_some_and(|ceiling| ceiling < BINDING * before.in_flight);
         if (binds || self.is_doubted()) && self.is_settled {
             self.response.begin_probe(from, to, before);
         }

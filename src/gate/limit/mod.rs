@@ -16,6 +16,7 @@ mod automatic;
 mod baseline;
 mod choice;
 mod cold;
+mod fall;
 mod first;
 mod inflation;
 mod probes;

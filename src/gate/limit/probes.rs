@@ -51,6 +51,8 @@ impl Probe {
     pub fn limit(self, base: f64, choice: &Choice) -> f64 {
         match self {
             Probe::ToKnee => choice.knee.clamp(LOWEST * base, base),
+            // Only the response can lift a limit that latency holds, and rounding up would leave a small one too little contrast.
+            Probe::UnderKnee if base < choice.lower => (MAX_UNDER_KNEE * base).floor().max(1.0),
             Probe::UnderKnee => choice
                 .lower
                 .clamp(LOWEST * base, MAX_UNDER_KNEE * base)

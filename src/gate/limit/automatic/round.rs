@@ -70,6 +70,8 @@ impl Automatic {
             };
             self.inflation.end_round(&evidence, traffic);
         }
+        let drift = learner.curve.drift_of_costs(kind == RoundKind::Calm);
+        self.inflation.follow_costs(drift);
 
         let near_knee = learner
             .curve
