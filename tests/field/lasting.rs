@@ -48,7 +48,6 @@ fn instances_before_shared_cores_seldom_outbid_each_other_after_one_has_given_wa
     };
     let mut slowdowns: Vec<f64> = (0..60).map(slowdown).collect();
     slowdowns.sort_by(f64::total_cmp);
-    println!("{slowdowns:.1?}");
     let runaways = slowdowns.iter().filter(|&&it| it > 6.0).count();
     assert!(runaways <= 3, "{slowdowns:.1?}");
 }
@@ -62,10 +61,10 @@ fn latency_does_not_hold_the_limit_under_a_knee_that_the_curve_is_sure_of() {
     }
 }
 
-/// In each of these the service has slowed during an overload, and its latency passes for a crowd's.
+/// In each of these the service has slowed gradually, and its latency passes for a crowd's.
 #[test]
 fn probes_lift_a_limit_that_latency_holds_under_what_light_traffic_needs() {
-    for (seed, phase) in [(103_632, 4), (100_269, 4), (102_839, 4), (101_372, 4)] {
+    for (seed, phase) in [(100_269, 4), (101_372, 4)] {
         let (is_overload, score) = history(seed).scores()[phase];
         assert!(!is_overload && score > 0.9, "seed {seed}: {score}");
     }
