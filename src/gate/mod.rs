@@ -374,6 +374,7 @@ impl<T> Gate<T> {
             .min(self.settings.max_in_flight.saturating_sub(self.idle))
     }
 
+    /// Whether fewer are in flight than [`Gate::slots`]. Spelt out, a full gate makes only the first comparison.
     #[inline]
     fn has_free_slot(&self) -> bool {
         self.in_flight < self.limit.get() + self.extra_slots

@@ -52,20 +52,25 @@ fn instances_before_shared_cores_seldom_outbid_each_other_after_one_has_given_wa
     assert!(runaways <= 3, "{slowdowns:.1?}");
 }
 
+/// Each phase is given by its history's seed and its index. It must be under capacity, and score above `least`.
+fn assert_served(phases: &[(u64, usize)], least: f64) {
+    for &(seed, phase) in phases {
+        let (is_overload, score) = history(seed).scores()[phase];
+        assert!(!is_overload && score > least, "seed {seed}: {score}");
+    }
+}
+
 /// In each of these the baseline is too low, so the service seems crowded at any limit.
 #[test]
 fn latency_does_not_hold_the_limit_under_a_knee_that_the_curve_is_sure_of() {
-    for (seed, phase) in [(20_117, 4), (101_157, 1), (100_004, 2), (102_824, 1)] {
-        let (is_overload, score) = history(seed).scores()[phase];
-        assert!(!is_overload && score > 0.95, "seed {seed}: {score}");
-    }
+    assert_served(
+        &[(20_117, 4), (101_157, 1), (100_004, 2), (102_824, 1)],
+        0.95,
+    );
 }
 
 /// In each of these the service has slowed gradually, and its latency passes for a crowd's.
 #[test]
 fn probes_lift_a_limit_that_latency_holds_under_what_light_traffic_needs() {
-    for (seed, phase) in [(100_269, 4), (101_372, 4)] {
-        let (is_overload, score) = history(seed).scores()[phase];
-        assert!(!is_overload && score > 0.9, "seed {seed}: {score}");
-    }
+    assert_served(&[(100_269, 4), (101_372, 4)], 0.9);
 }

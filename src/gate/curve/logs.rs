@@ -1,4 +1,4 @@
-//! The logarithms of a round's latencies, for each unit of cost.
+//! The logarithms of a round's or a probe's latencies, for each unit of cost.
 //!
 //! Each counts by its cost. Static files may be most of the answers, and a crowd that needs the workers leaves
 //! them as they were.
@@ -40,14 +40,23 @@ impl Logs {
         }
     }
 
+    /// The sum of their costs.
+    pub fn work(&self) -> f64 {
+        self.work
+    }
+
     pub fn mean(&self) -> f64 {
         self.sum / self.work
     }
 
+    /// Their mean squared deviation, with no allowance for how few they are.
+    pub fn spread(&self) -> f64 {
+        (self.squares / self.work - self.mean().powi(2)).max(0.0)
+    }
+
     /// They tell as much as this many `answers` of equal cost would.
     pub fn variance(&self, answers: f64) -> f64 {
-        let seen = (self.squares / self.work - self.mean().powi(2)).max(0.0);
-        seen * answers / (answers - 1.0).max(1.0)
+        self.spread() * answers / (answers - 1.0).max(1.0)
     }
 
     /// The same from the differences between neighbouring answers, which leaves out what they share.

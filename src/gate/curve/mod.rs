@@ -21,7 +21,7 @@ pub use costs::Kind;
 pub use grid::Shape;
 pub(super) use grid::{Candidate, NODES, in_flight_at, locate};
 pub use learner::{Learner, MIN_ANSWERS};
-pub use logs::rough_log;
+pub use logs::{Logs, rough_log};
 pub use round::{Evidence, Round};
 
 use belief::Belief;

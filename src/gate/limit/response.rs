@@ -7,7 +7,7 @@
 //! A deep probe with many regular answers nearly settles it, and a shallow one with a few says next to nothing. So
 //! the probes are combined by a Kalman filter, which weighs each by its precision.
 
-use crate::gate::curve::rough_log;
+use crate::gate::curve::{Logs, rough_log};
 use crate::gate::{Nanos, Slot, float};
 
 /// Where it starts: between a service that batches and one that shares its cores.
@@ -47,35 +47,32 @@ struct Meter {
     to: Nanos,
     closes: Nanos,
     before: Means,
-    /// The sum of their costs, by which the other sums are divided, and that of the costs' squares.
-    work: f64,
+    logs: Logs,
+    /// The sums of their costs' squares, and of their costs times their numbers in flight.
     work_squared: f64,
-    sums: Means,
-    log_latency_squared: f64,
+    in_flight: f64,
 }
 
 impl Meter {
     fn add(&mut self, cost: f64, in_flight: f64, log_latency: f64) {
-        self.work += cost;
+        self.logs.add(log_latency, cost);
         self.work_squared += cost * cost;
-        self.sums.in_flight += cost * in_flight;
-        self.sums.log_latency += cost * log_latency;
-        self.log_latency_squared += cost * log_latency * log_latency;
+        self.in_flight += cost * in_flight;
     }
 
     /// The response that this probe alone shows, and its variance.
     fn sample(&self) -> Option<(f64, f64)> {
-        let contrast = (self.before.in_flight * self.work / self.sums.in_flight).ln();
+        let work = self.logs.work();
+        let contrast = (self.before.in_flight * work / self.in_flight).ln();
         if contrast.is_nan() || contrast < MIN_CONTRAST {
             return None;
         }
-        let log_latency = self.sums.log_latency / self.work;
         // Unequal costs count as fewer answers.
-        let answers = self.work * self.work / self.work_squared;
-        let spread = (self.log_latency_squared / self.work - log_latency * log_latency).max(0.0);
-        let variance_of_fall = WITH_BEFORE * (spread + UNSEEN_SPREAD / answers) / answers;
+        let answers = work * work / self.work_squared;
+        let variance_of_fall =
+            WITH_BEFORE * (self.logs.spread() + UNSEEN_SPREAD / answers) / answers;
         Some((
-            ((self.before.log_latency - log_latency) / contrast).clamp(LEAST, MOST),
+            ((self.before.log_latency - self.logs.mean()) / contrast).clamp(LEAST, MOST),
             variance_of_fall / (contrast * contrast) + MODEL_VARIANCE,
         ))
     }
