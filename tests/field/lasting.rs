@@ -4,9 +4,31 @@ use fastrand::Rng;
 use spillway::gate::Settings;
 
 use super::lab::service::Kind;
-use super::lab::traffic::{Spread, arrivals, jobs};
+use super::lab::traffic::{Job, Spread, arrivals, jobs};
 use super::lab::world::World;
-use super::lab::{history, lasting_fleet};
+use super::lab::{history, lasting_fleet, member};
+
+const CORES: Kind = Kind::Cores { thrash: 0.0 };
+const RUNS: usize = 60;
+
+/// The figures of `RUNS` seeds, in rising order.
+fn sorted(figure: impl Fn(u64) -> f64) -> Vec<f64> {
+    let mut figures: Vec<f64> = (0..RUNS as u64).map(figure).collect();
+    figures.sort_by(f64::total_cmp);
+    figures
+}
+
+/// For `size` workers that take `mean` seconds. Each phase is a length in those service times, and a load.
+fn traffic(size: u32, mean: f64, phases: &[(f64, f64)], random: &mut Rng) -> Vec<Job> {
+    let in_seconds = |&(length, load): &(f64, f64)| (length * mean, load * f64::from(size) / mean);
+    let phases: Vec<_> = phases.iter().map(in_seconds).collect();
+    jobs(
+        arrivals(&phases, 1, random),
+        mean,
+        Spread::Lognormal(0.8),
+        random,
+    )
+}
 
 /// `cargo bench --bench family` has more.
 #[test]
@@ -19,37 +41,113 @@ fn most_fleets_stay_under_three_times_the_size_of_the_service_in_an_overload_tha
     assert!(crowding.len() > 30 && median < 3.0, "{crowding:.1?}");
 }
 
+/// The median latency in the last 300 service times of an overload, in service times. The two `phases` are of light traffic and of the
+/// overload, as lengths in service times and as loads.
+fn final_slowdown(
+    kind: Kind,
+    (size, mean, instances): (u32, f64, usize),
+    phases: [(f64, f64); 2],
+    seed: u64,
+) -> f64 {
+    let jobs = traffic(size, mean, &phases, &mut Rng::with_seed(seed));
+    let world = World {
+        instances,
+        seed,
+        ..World::new(kind, size, jobs, 50.0 * mean)
+    };
+    let outcome = world.run(&Settings::automatic());
+    let from = (phases[0].0 + phases[1].0 - 300.0) * mean;
+    let (_, latencies) = outcome.among(&world, |job| job.at > from);
+    latencies[latencies.len() / 2] / mean
+}
+
 /// An instance that falls alone sees no change in latency, as if the service had slowed.
 #[test]
 fn instances_before_shared_cores_seldom_outbid_each_other_after_one_has_given_way() {
-    let slowdown = |seed: u64| {
+    let fleets = [(18, 0.02, 3), (12, 0.3, 2), (32, 0.08, 4)];
+    let phases = [(200.0, 0.3), (1000.0, 3.0)];
+    let slowdowns = sorted(|seed| final_slowdown(CORES, fleets[seed as usize % 3], phases, seed));
+    assert!(slowdowns[RUNS - 4] <= 6.0, "{slowdowns:.1?}");
+}
+
+/// One that takes enough of the service has no queue, as if the overload had ended.
+#[test]
+fn instances_that_start_together_in_an_overload_seldom_take_a_crowd_for_light_traffic() {
+    let fleets = [(11, 0.02, 5), (12, 0.5, 6), (9, 0.1, 3)];
+    let phases = [(0.0, 1.6), (1500.0, 1.6)];
+    let slowdowns =
+        sorted(|seed| final_slowdown(Kind::Pool, fleets[seed as usize % 3], phases, seed));
+    println!(
+        "median {:.1}, worst {:.1?}",
+        slowdowns[RUNS / 2],
+        &slowdowns[RUNS - 8..]
+    );
+    assert!(slowdowns[RUNS - 7] <= 6.5, "{slowdowns:.1?}");
+}
+
+/// To one instance, this looks just like a crowd that others have sent.
+#[test]
+fn a_service_that_slows_as_a_surge_begins_is_kept_busy() {
+    let goodput = |light: f64, surge: f64, seed: u64| {
         let random = &mut Rng::with_seed(seed);
-        let (size, mean, instances) =
-            [(18, 0.02, 3), (12, 0.3, 2), (32, 0.08, 4)][seed as usize % 3];
-        let capacity = f64::from(size) / mean;
-        let phases = [
-            (200.0 * mean, 0.3 * capacity),
-            (1000.0 * mean, 3.0 * capacity),
-        ];
-        let jobs = jobs(
-            arrivals(&phases, 1, random),
+        let (size, mean) = [(20, 0.1), (60, 0.3), (12, 0.04)][seed as usize % 3];
+        let slowing = 3.0 + 3.0 * random.f64();
+        let jobs = traffic(
+            size,
             mean,
-            Spread::Lognormal(0.8),
+            &[(100.0, light), (60.0 * slowing, surge)],
             random,
         );
         let world = World {
-            instances,
+            changes: vec![(100.0 * mean, size, 1.0 / slowing)],
             seed,
-            ..World::new(Kind::Cores { thrash: 0.0 }, size, jobs, 50.0 * mean)
+            ..World::new(CORES, size, jobs, 100.0 * mean)
         };
         let outcome = world.run(&Settings::automatic());
-        let (_, latencies) = outcome.among(&world, |job| job.at > 900.0 * mean);
-        latencies[latencies.len() / 2] / mean
+        let (_, answered) = outcome.among(&world, |job| job.at > 100.0 * mean);
+        answered.len() as f64 / (60.0 * f64::from(size))
     };
-    let mut slowdowns: Vec<f64> = (0..60).map(slowdown).collect();
-    slowdowns.sort_by(f64::total_cmp);
-    let runaways = slowdowns.iter().filter(|&&it| it > 6.0).count();
-    assert!(runaways <= 3, "{slowdowns:.1?}");
+    for (light, surge, least) in [
+        (0.3, 1.5, 0.92),
+        (0.15, 1.5, 0.85),
+        (0.08, 1.5, 0.75),
+        (0.1, 0.5, 0.6),
+    ] {
+        let scores = sorted(|seed| goodput(light, surge, seed));
+        let mean = scores.iter().sum::<f64>() / RUNS as f64;
+        println!(
+            "load {light}, then {surge}: mean {mean:.3}, worst {:.3}",
+            scores[0]
+        );
+        assert!(mean > least, "load {light}, then {surge}: {scores:.2?}");
+    }
+}
+
+/// A probe of one slot or a seventh more is lost in the noise.
+#[test]
+fn a_service_that_grows_in_a_long_overload_is_soon_sent_more() {
+    let scores = sorted(|seed| {
+        let (size, mean) = [(6, 0.1), (18, 0.6), (10, 0.04)][seed as usize % 3];
+        let phases = [(50.0, 0.5), (1100.0, 3.5)];
+        let jobs = traffic(size, mean, &phases, &mut Rng::with_seed(seed));
+        let world = World {
+            changes: vec![(1050.0 * mean, size * 5 / 2, 1.0)],
+            seed,
+            ..World::new(CORES, size, jobs, 50.0 * mean)
+        };
+        let outcome = world.run(&Settings::automatic());
+        let (_, answered) = outcome.among(&world, |job| job.at > 1050.0 * mean);
+        answered.len() as f64 / (250.0 * f64::from(size))
+    });
+    println!("grown {scores:.2?}");
+    assert!(scores[RUNS / 20] > 0.75, "{scores:.2?}");
+}
+
+/// Its last calm round ends as the surge begins, with hundreds in flight and few answers.
+#[test]
+fn the_onset_of_a_surge_does_not_excuse_the_crowd_that_follows() {
+    let score = member(4508).score();
+    assert!(score > 0.85, "{score}");
 }
 
 /// Each phase is given by its history's seed and its index. It must be under capacity, and score above `least`.

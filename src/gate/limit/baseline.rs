@@ -1,6 +1,7 @@
 //! The service's latency in light traffic, beside its latency now.
 
 use crate::gate::curve::Evidence;
+use crate::gate::ewma::Ewma;
 
 /// Nothing quicker than this many seconds counts as slow. Such a time is mostly the network's and
 /// the scheduler's, and varies several times over with no load at all.
@@ -42,6 +43,11 @@ const QUICK_LUCK: f64 = 1.5;
 /// the more a matter of chance the wider latencies spread, so it stays this many deviations above that.
 const GUESS_GAIN: f64 = 0.3;
 const GUESS_DEVIATIONS: f64 = 0.7;
+/// A start was in an overload if a queue stood for this many rounds. That overload is not over while arrivals keep
+/// the second share of their rate, and the quick answers are slowed by the third factor.
+const BUSY_ROUNDS: u32 = 6;
+const STILL_ARRIVING: f64 = 0.7;
+const STILL_SLOWED: f64 = 1.3;
 
 /// [`INSTANT`] for each unit of cost, as a round's latency is. The unit is set by the first answer, which may be a
 /// health check's.
@@ -77,6 +83,8 @@ pub struct Baseline {
     /// Arrivals in a second, now and in those rounds.
     rate: f64,
     calm_rate: Option<f64>,
+    /// The same in the latest rounds in which a queue stood.
+    busy_rate: Ewma,
 }
 
 impl Baseline {
@@ -104,6 +112,20 @@ impl Baseline {
     /// Whether it comes from no calm, as after a start in an overload. Each instance then has its own.
     pub fn is_guess(&self) -> bool {
         self.calm.is_none()
+    }
+
+    /// The number in flight in the calm that it comes from, or 0.
+    pub fn calm_in_flight(&self) -> f64 {
+        self.calm.map_or(0.0, |calm| calm.in_flight)
+    }
+
+    /// Whether an instance that started in an overload may have lost its queue only by taking the others' share. Were
+    /// it to take that latency for light traffic's, it would take more, and so on.
+    pub fn may_have_outbid(&self, evidence: &Evidence, rate: f64) -> bool {
+        self.is_guess()
+            && self.busy_rate.samples >= BUSY_ROUNDS
+            && rate > STILL_ARRIVING * self.busy_rate.mean
+            && (self.quick_inflation(evidence)).is_some_and(|it| it > STILL_SLOWED)
     }
 
     /// Raises the baseline until the usual latency is no more than `inflation` times it.
@@ -201,6 +223,9 @@ impl Baseline {
             self.unloaded = self.unloaded.min(upper_bound.max(LUCKIEST * last_bound));
             self.follow_slowing(evidence);
         }
+        if !calm {
+            self.busy_rate.add(rate, BUSY_ROUNDS);
+        }
         // The quick answers of the round in which a service slowed may be from before it did.
         if !has_jumped {
             self.follow_quick_answers(evidence, weight);
@@ -235,6 +260,7 @@ impl Baseline {
     fn is_light(&self, evidence: &Evidence) -> bool {
         (self.inflation(self.usual.latency) < MAX_CALM_INFLATION || self.is_guess())
             && (self.surge() < SURGE || evidence.latency < self.unloaded * evidence.error().exp())
+            && !self.may_have_outbid(evidence, self.rate)
     }
 
     fn follow_calm(&mut self, evidence: &Evidence) {

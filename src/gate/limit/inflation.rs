@@ -18,7 +18,7 @@ use super::choice::Choice;
 use super::fall::Fall;
 use super::first::Bound;
 use super::response::{Means, Response, UNDECIDED};
-use super::share::Share;
+use super::share::{self, Share};
 use crate::gate::curve::Evidence;
 use crate::gate::{Nanos, Slot};
 
@@ -39,6 +39,12 @@ const LATE_BY_CHANCE: f64 = 0.02;
 /// The load is a moving average with this gain, and counts up to the bound.
 const MAX_LOAD: f64 = 6.0;
 const LOAD_GAIN: f64 = 0.5;
+/// Few surges are larger. A higher load is more likely the work of a limit that is held too low, before a service that
+/// slowed as the surge began. So up to this many times the latency is then borne, unless the response is above the
+/// second number or more than the third share of answers are late.
+const BORNE_IF_STARVED: f64 = 2.0;
+const HINT_OF_A_CROWD: f64 = 0.55;
+const FEW_LATE: f64 = 0.04;
 /// Under this multiple no queue is inside the service, and latencies that have drawn together did so by chance.
 const LEAST_QUEUED: f64 = 1.15;
 /// A round is taken to be slowed by at most this many times as much as its quick answers.
@@ -47,12 +53,14 @@ const BEYOND_QUICK: f64 = 1.1;
 const DOUBTED: f64 = 1.8;
 /// Above this one, an instance with no queue of its own may have crowded the others out.
 const CROWDED: f64 = 1.5;
-/// Above this one every instance lowers its limit, so a latency that stays there is the service's own.
+/// Above this one every instance that is not starved lowers its limit, so a latency that stays there is the service's own.
 const UNBEARABLE: f64 = 4.1;
 /// Above this one an instance gives up its share too, since only a fall can show that.
 const SHARE_KEPT_UNDER: f64 = 5.0;
 /// It never holds the limit under this, where a wrong baseline would cost half of the service.
 const MIN_CEILING: f64 = 2.0;
+/// A limit that can fall no further has fallen in vain, if the latency that is borne is under this share of the one it has.
+const FAR_TOO_SLOW: f64 = 0.6;
 /// In one round the limit moves by this power of the room for more latency, so that a fleet's limits do
 /// not swing. It falls to no less than this share.
 const GAIN: f64 = 0.25;
@@ -131,16 +139,25 @@ impl Inflation {
         let Some(mut ceiling) = self.lower_ceiling() else {
             return f64::MAX;
         };
+        // Slots whose answers come too late are not worth keeping.
+        let in_time = (1.0 - self.late).max(0.0).powi(2);
+        ceiling = ceiling.max(in_time * self.kept_for_light_traffic());
         if self.ratio() < SHARE_KEPT_UNDER {
-            // Slots whose answers come too late are not worth keeping.
-            let in_time = (1.0 - self.late).max(0.0);
-            ceiling = ceiling.max(in_time * in_time * self.share.least_limit(&self.baseline));
+            ceiling = ceiling.max(in_time * self.share.least_limit(&self.baseline));
         }
         let may_be_shared = self.baseline.is_of_lighter_traffic() && self.ratio() >= SURE_UNDER;
         if self.response.get() < PLAIN_CROWD && !may_be_shared {
             ceiling = ceiling.max(OF_A_SURE_LIMIT * self.sure_limit);
         }
         ceiling.max(MIN_CEILING)
+    }
+
+    fn kept_for_light_traffic(&self) -> f64 {
+        if self.response.get() < PLAIN_CROWD {
+            share::for_light_traffic(&self.baseline)
+        } else {
+            0.0
+        }
     }
 
     fn lower_ceiling(&self) -> Option<f64> {
@@ -179,7 +196,8 @@ impl Inflation {
 
     /// Whether a round with `rate` arrivals in a second was slowed by a surge, calm as it may have been here.
     pub fn is_crowded(&self, evidence: &Evidence, rate: f64) -> bool {
-        self.baseline.is_surge(rate) && self.baseline.inflation(evidence.latency) > CROWDED
+        (self.baseline.is_surge(rate) || self.baseline.may_have_outbid(evidence, rate))
+            && self.baseline.inflation(evidence.latency) > CROWDED
     }
 
     /// Whether latency is known to be that of light traffic.
@@ -233,6 +251,18 @@ impl Inflation {
         let lateness = (traffic.late - LATE_BY_CHANCE).max(0.0);
         let in_time = self.borne_in_time(traffic.queue_inside.is_some());
         (in_time * (-LATENESS_EFFECT * lateness).exp()).max(BORNE_AS_WAIT.0)
+            * self.starvation(traffic)
+    }
+
+    /// How many times more latency is borne for a load that the surge alone would hardly explain.
+    fn starvation(&self, traffic: Traffic) -> f64 {
+        let shows_a_crowd = traffic.queue_inside.is_some()
+            || self.response.get() > HINT_OF_A_CROWD
+            || traffic.late >= FEW_LATE;
+        if shows_a_crowd || !self.baseline.is_of_lighter_traffic() {
+            return 1.0;
+        }
+        (self.load / MAX_LOAD).clamp(1.0, BORNE_IF_STARVED)
     }
 
     /// The same while no answer comes too late.
@@ -275,7 +305,8 @@ impl Inflation {
         };
         let is_explained = |latency| self.baseline.inflation(latency) < explained;
         self.fall.end_round(usual, is_explained(usual.latency));
-        let is_at_bottom = limit <= MIN_CEILING && room < 0.5;
+        let bottom = MIN_CEILING.max(self.kept_for_light_traffic().round());
+        let is_at_bottom = limit <= bottom && room < FAR_TOO_SLOW;
         if self.ceiling.is_some()
             && !is_explained(latency)
             && self.fall.is_in_vain(usual.in_flight, latency, is_at_bottom)

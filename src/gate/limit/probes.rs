@@ -37,6 +37,11 @@ const LOWEST: f64 = 0.4;
 const MAX_UNDER_KNEE: f64 = 0.8;
 const MIN_HIGHER: f64 = 1.15;
 pub const HIGHEST: f64 = 1.45;
+/// A curve that puts the best limit under this multiple of the present one, and a slot more, asks for small probes. But what
+/// a probe shows grows with the square of its size, and those would miss a service that has grown. So every other one
+/// goes as far as any may, and by at least the second number of slots.
+const NO_RISE_IN_SIGHT: f64 = 1.4;
+const FAR_SLOTS: f64 = 2.0;
 
 /// Where a probe moves the limit.
 #[derive(Clone, Copy, PartialEq)]
@@ -44,6 +49,7 @@ pub enum Probe {
     ToKnee,
     UnderKnee,
     Higher,
+    FarHigher,
 }
 
 impl Probe {
@@ -61,6 +67,7 @@ impl Probe {
                 .higher
                 .clamp(MIN_HIGHER * base, HIGHEST * base)
                 .max(base + 1.0),
+            Probe::FarHigher => (HIGHEST * base).max(base + FAR_SLOTS),
         }
     }
 }
@@ -113,9 +120,15 @@ impl Schedule {
         };
         let window = now / self.window;
         if window % cycle == cycle - 1 {
-            let is_due = choice.loss_from_higher < COSTLY_RISE
-                || (window + 1).is_multiple_of(CYCLES_APART_FOR_LATENCY * CYCLE);
-            return (prospects.may_rise && is_due).then_some(Probe::Higher);
+            let is_cheap = choice.loss_from_higher < COSTLY_RISE;
+            let is_rare_turn = (window + 1).is_multiple_of(CYCLES_APART_FOR_LATENCY * CYCLE);
+            let is_sure = choice.higher < NO_RISE_IN_SIGHT * prospects.base + 1.0;
+            let probe = if is_cheap && is_rare_turn && is_sure {
+                Probe::FarHigher
+            } else {
+                Probe::Higher
+            };
+            return (prospects.may_rise && (is_cheap || is_rare_turn)).then_some(probe);
         }
         if !window.is_multiple_of(cycle) {
             return None;

@@ -33,6 +33,9 @@ const KEPT_SPEED: f64 = 1.3;
 const QUICK_MARGIN: f64 = 1.2;
 /// A round whose two measures of latency differ by more than this, as a logarithm, has not settled.
 const UNSETTLED: f64 = 0.4;
+/// A calm round raises the latency at the start of the search to at most this many times its own, or the last. One that ends
+/// as a surge begins is so unsteady that its upper bound would excuse any crowd.
+const MOST_IN_DOUBT: f64 = 1.5;
 /// What light traffic has tried is forgotten by this share in each round.
 const DECAY: f64 = 0.99;
 /// A round counts as having tried at most this many times its limit, though a probe may have gone
@@ -165,8 +168,12 @@ impl Reach {
         let is_explained = before > 0.0 && self.allow_for_costly_requests(evidence);
         let jumped = before > 0.0 && evidence.latency > SLOWED * before;
         if !jumped && (kind == RoundKind::Calm || before == 0.0) {
-            self.first_latency =
-                evidence.latency * (evidence.unsteadiness + evidence.error()).exp();
+            let bound = evidence.latency * (evidence.unsteadiness + evidence.error()).exp();
+            self.first_latency = if before == 0.0 {
+                bound
+            } else {
+                bound.min(MOST_IN_DOUBT * self.first_latency.max(evidence.latency))
+            };
             self.first_quick = evidence.quick.map_or(evidence.latency, |it| it.latency);
         }
         let jumped = jumped && !is_explained;

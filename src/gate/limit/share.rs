@@ -2,7 +2,7 @@
 //!
 //! Latency rises when other instances crowd the service, and also when the service itself slows in the middle
 //! of a surge. A slower service has as many workers as before. So latency alone is no reason to give up slots that
-//! were once used with no wait.
+//! were once used with no wait, or to answer fewer requests than light traffic brought.
 
 use super::baseline::{Baseline, Point};
 
@@ -12,6 +12,9 @@ const HEADROOM: f64 = 1.25;
 /// of the number, or the second if a queue shows inside the service.
 const FORGOTTEN: f64 = 0.002;
 const FORGOTTEN_IN_A_QUEUE: f64 = 0.02;
+/// It keeps at most this many times the slots of light traffic on the second ground. Where crowding costs throughput,
+/// more would let the latency and the slots that it calls for raise each other without end.
+const MOST_FOR_LIGHT_TRAFFIC: f64 = 6.0;
 
 #[derive(Default)]
 pub struct Share {
@@ -22,6 +25,13 @@ pub struct Share {
 /// The part of its number in flight that was not waiting, by Little's law.
 fn working(point: Point, baseline: &Baseline) -> f64 {
     point.in_flight / baseline.inflation(point.latency).max(1.0)
+}
+
+/// The slots that light traffic would need at the present latency, or 0 if none has been seen. An instance with fewer has
+/// been crowded out by others, or has a slower service, and should give no more way in either case.
+pub fn for_light_traffic(baseline: &Baseline) -> f64 {
+    let slowing = baseline.inflation(baseline.usual.latency);
+    baseline.calm_in_flight() * slowing.min(MOST_FOR_LIGHT_TRAFFIC)
 }
 
 impl Share {

@@ -253,7 +253,7 @@ impl Automatic {
         };
         let base = base.max(self.harmless);
         let (current, reason) = match self.probe.zip(self.choice.as_ref()) {
-            Some((probe @ Probe::Higher, choice)) => {
+            Some((probe @ (Probe::Higher | Probe::FarHigher), choice)) => {
                 (probe.limit(base, choice), LimitReason::ProbingHigher)
             }
             Some((probe, choice)) => (probe.limit(base, choice), LimitReason::ProbingLower),

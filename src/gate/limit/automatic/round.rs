@@ -172,7 +172,7 @@ impl Automatic {
         let mostly_free =
             evidence.in_flight < CALM_SHARE * f64::from(demand.limit) && demand.waiting == 0;
         match self.probe.take() {
-            Some(Probe::Higher) => RoundKind::HigherProbe,
+            Some(Probe::Higher | Probe::FarHigher) => RoundKind::HigherProbe,
             Some(Probe::ToKnee | Probe::UnderKnee) => RoundKind::LowerProbe,
             None if !limited || mostly_free => RoundKind::Calm,
             None if self
