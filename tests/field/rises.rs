@@ -13,6 +13,12 @@ fn assert_served(least: f64, seeds: &[u64]) {
     }
 }
 
+/// In each of these a few costly requests hold the slots, and the rounds are of six cheap answers.
+#[test]
+fn small_rounds_do_not_hold_the_limit_still_before_a_service_with_room() {
+    assert_served(0.93, &[26, 1071, 1315]);
+}
+
 /// `cargo bench --bench family` has more, and the large ones.
 #[test]
 fn a_rise_from_nothing_or_from_a_trickle_loses_next_to_nothing() {

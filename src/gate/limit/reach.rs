@@ -15,6 +15,9 @@ const STEP: f64 = 1.6;
 /// While nothing has slowed and no knee is near, it rises by this factor even after a round that has
 /// not settled, or by up to `STEP` towards a demand that is far above it.
 const SHORT_STEP: f64 = 1.25;
+/// It takes that step too once it has held the limit still for this many rounds whose answers had not slowed. Costly requests
+/// then hold the slots, and the rounds are too small for their quick answers to show it.
+const STILL_ROUNDS: u32 = 6;
 /// A leap goes to half of demand, but no further than this many times what has been tried, or
 /// `LEAP_FLOOR`.
 const LEAP: f64 = 7.0;
@@ -70,6 +73,8 @@ pub struct Reach {
     /// [`instant_in`] the last round.
     instant: f64,
     slowed: bool,
+    /// See `STILL_ROUNDS`.
+    still_for: u32,
 }
 
 impl Reach {
@@ -83,6 +88,7 @@ impl Reach {
             first_quick: 0.0,
             instant: 0.0,
             slowed: false,
+            still_for: 0,
         }
     }
 
@@ -207,6 +213,19 @@ impl Reach {
                     .map_or(limit, |rise| rise.clamp(SHORT_STEP, STEP) * limit);
                 self.value = (step * self.tried).max(least).max(self.tried + 1.0);
             }
+        }
+        self.step_if_still(kind, evidence, limit);
+    }
+
+    fn step_if_still(&mut self, kind: RoundKind, evidence: &Evidence, limit: f64) {
+        if kind != RoundKind::Held || self.value.round() > limit {
+            self.still_for = 0;
+        } else if evidence.latency < SLOWED * self.first_latency {
+            self.still_for += 1;
+        }
+        if self.still_for >= STILL_ROUNDS {
+            self.still_for = 0;
+            self.value = (SHORT_STEP * limit).max(limit + 1.0);
         }
     }
 }
