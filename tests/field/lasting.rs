@@ -67,6 +67,7 @@ fn instances_before_shared_cores_seldom_outbid_each_other_after_one_has_given_wa
     let fleets = [(18, 0.02, 3), (12, 0.3, 2), (32, 0.08, 4)];
     let phases = [(200.0, 0.3), (1000.0, 3.0)];
     let slowdowns = sorted(|seed| final_slowdown(CORES, fleets[seed as usize % 3], phases, seed));
+    println!("{slowdowns:.1?}");
     assert!(slowdowns[RUNS - 4] <= 6.0, "{slowdowns:.1?}");
 }
 
@@ -77,11 +78,7 @@ fn instances_that_start_together_in_an_overload_seldom_take_a_crowd_for_light_tr
     let phases = [(0.0, 1.6), (1500.0, 1.6)];
     let slowdowns =
         sorted(|seed| final_slowdown(Kind::Pool, fleets[seed as usize % 3], phases, seed));
-    println!(
-        "median {:.1}, worst {:.1?}",
-        slowdowns[RUNS / 2],
-        &slowdowns[RUNS - 8..]
-    );
+    println!("{slowdowns:.1?}");
     assert!(slowdowns[RUNS - 7] <= 6.5, "{slowdowns:.1?}");
 }
 
