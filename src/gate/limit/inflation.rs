@@ -13,6 +13,7 @@
 //! `response` to probes does: it raises a baseline that holds back a service with no crowd in it, and
 //! lowers one that a crowd has set.
 
+use super::LATE;
 use super::baseline::Baseline;
 use super::choice::Choice;
 use super::fall::Fall;
@@ -41,10 +42,9 @@ const MAX_LOAD: f64 = 6.0;
 const LOAD_GAIN: f64 = 0.5;
 /// Few surges are larger. A higher load is more likely the work of a limit that is held too low, before a service that
 /// slowed as the surge began. So up to this many times the latency is then borne, unless the response is above the
-/// second number or more than the third share of answers are late.
+/// second number or answers are late.
 const BORNE_IF_STARVED: f64 = 2.0;
 const HINT_OF_A_CROWD: f64 = 0.55;
-const FEW_LATE: f64 = 0.04;
 /// Under this multiple no queue is inside the service, and latencies that have drawn together did so by chance.
 const LEAST_QUEUED: f64 = 1.15;
 /// A round is taken to be slowed by at most this many times as much as its quick answers.
@@ -146,17 +146,21 @@ impl Inflation {
             ceiling = ceiling.max(in_time * self.share.least_limit(&self.baseline));
         }
         let may_be_shared = self.baseline.is_of_lighter_traffic() && self.ratio() >= SURE_UNDER;
-        if self.response.get() < PLAIN_CROWD && !may_be_shared {
+        if !self.is_plainly_crowded() && !may_be_shared {
             ceiling = ceiling.max(OF_A_SURE_LIMIT * self.sure_limit);
         }
         ceiling.max(MIN_CEILING)
     }
 
+    fn is_plainly_crowded(&self) -> bool {
+        self.response.get() >= PLAIN_CROWD
+    }
+
     fn kept_for_light_traffic(&self) -> f64 {
-        if self.response.get() < PLAIN_CROWD {
-            share::for_light_traffic(&self.baseline)
-        } else {
+        if self.is_plainly_crowded() {
             0.0
+        } else {
+            share::for_light_traffic(&self.baseline)
         }
     }
 
@@ -258,7 +262,7 @@ impl Inflation {
     fn starvation(&self, traffic: Traffic) -> f64 {
         let shows_a_crowd = traffic.queue_inside.is_some()
             || self.response.get() > HINT_OF_A_CROWD
-            || traffic.late >= FEW_LATE;
+            || traffic.late >= LATE;
         if shows_a_crowd || !self.baseline.is_of_lighter_traffic() {
             return 1.0;
         }

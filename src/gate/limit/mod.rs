@@ -36,6 +36,8 @@ pub(super) use cold::FIRST_LIMIT;
 
 /// After a restart, the share of the slots that earlier requests may still hold while the service is measured.
 const FEW_RECALLED: f64 = 0.25;
+/// Up to this share of answers may come too late by chance. More say that the limit is too high.
+const LATE: f64 = 0.04;
 
 /// Why the limit is what it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -53,6 +53,10 @@ pub enum Probe {
 }
 
 impl Probe {
+    pub fn is_higher(self) -> bool {
+        matches!(self, Probe::Higher | Probe::FarHigher)
+    }
+
     /// The limit to try in place of `base`.
     pub fn limit(self, base: f64, choice: &Choice) -> f64 {
         match self {

@@ -19,8 +19,6 @@ use super::{Demand, LimitReason};
 use crate::gate::curve::{Kind, Learner};
 use crate::gate::{Ending, Nanos, Slot};
 
-/// No higher limit is probed while more than this share of answers come too late.
-const LATE: f64 = 0.04;
 /// A service that has failed this many requests in a row gains nothing from more of them.
 const FAILING: u32 = 4;
 /// The most to send to one that has failed from the start.
@@ -253,7 +251,7 @@ impl Automatic {
         };
         let base = base.max(self.harmless);
         let (current, reason) = match self.probe.zip(self.choice.as_ref()) {
-            Some((probe @ (Probe::Higher | Probe::FarHigher), choice)) => {
+            Some((probe, choice)) if probe.is_higher() => {
                 (probe.limit(base, choice), LimitReason::ProbingHigher)
             }
             Some((probe, choice)) => (probe.limit(base, choice), LimitReason::ProbingLower),

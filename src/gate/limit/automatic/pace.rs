@@ -1,9 +1,9 @@
 //! When a round of measurement ends, and whether the next one is a probe.
 
-use super::{Automatic, LATE};
+use super::Automatic;
 use crate::gate::curve::{Learner, MIN_ANSWERS};
-use crate::gate::limit::Demand;
 use crate::gate::limit::probes::{self, Probe, Prospects};
+use crate::gate::limit::{Demand, LATE};
 use crate::gate::{Nanos, seconds};
 
 /// A round of the search ends after this many latencies, even if the service has slowed too much to turn it over.
@@ -90,7 +90,7 @@ impl Automatic {
         }
         self.probe = self.next_probe(now, demand);
         self.schedule.begin_window(now);
-        if matches!(self.probe, Some(Probe::ToKnee | Probe::UnderKnee)) {
+        if self.probe.is_some_and(|probe| !probe.is_higher()) {
             self.inflation.begin_probe(now, self.schedule.window_end);
         }
     }

@@ -1,16 +1,15 @@
 //! What the end of a round teaches: the curve's choice, and the bounds on it.
 
-use super::{Automatic, LATE};
+use super::Automatic;
 use crate::gate::Nanos;
 use crate::gate::curve::{Evidence, Learner};
-use crate::gate::limit::Demand;
 use crate::gate::limit::baseline::INSTANT;
 use crate::gate::limit::choice::{self, Symptoms};
 use crate::gate::limit::cold::FIRST_LIMIT;
 use crate::gate::limit::inflation::Traffic;
-use crate::gate::limit::probes::Probe;
 use crate::gate::limit::proof::Proof;
 use crate::gate::limit::reach::RoundKind;
+use crate::gate::limit::{Demand, LATE};
 
 /// The limit leaps only while the chance that the last round was near the knee is under the first of these, and takes
 /// long steps only while it is under the second.
@@ -172,8 +171,8 @@ impl Automatic {
         let mostly_free =
             evidence.in_flight < CALM_SHARE * f64::from(demand.limit) && demand.waiting == 0;
         match self.probe.take() {
-            Some(Probe::Higher | Probe::FarHigher) => RoundKind::HigherProbe,
-            Some(Probe::ToKnee | Probe::UnderKnee) => RoundKind::LowerProbe,
+            Some(probe) if probe.is_higher() => RoundKind::HigherProbe,
+            Some(_) => RoundKind::LowerProbe,
             None if !limited || mostly_free => RoundKind::Calm,
             None if self
                 .choice
