@@ -23,8 +23,10 @@ const CURVE_POWER: f64 = 0.5;
 const BATCHING_COST: f64 = 1.0;
 /// At most this many of the curve's candidates are tested, the likeliest first.
 const MAX_CANDIDATES: usize = 200;
-/// The curve's shapes are coarse, so each is also tried at these multiples of its strength.
-const STRENGTHS: [f64; 3] = [0.45, 1.0, 1.6];
+/// The curve's shapes are coarse, so each is also tried at these multiples of its strength. Those that thrash
+/// lie further apart, and a higher limit magnifies any gap between them.
+const BATCHING_STRENGTHS: [f64; 3] = [0.45, 1.0, 1.6];
+const THRASHING_STRENGTHS: [f64; 4] = [0.42, 0.66, 1.0, 1.55];
 /// The curve has this many knees in each doubling, and this many pools are tried around each.
 const KNEES_IN_A_DOUBLING: u32 = 8;
 const POOLS_IN_A_STEP: u32 = 4;
@@ -68,8 +70,10 @@ fn models(curve: &Curve, most_in_flight: u32) -> Vec<(ServiceModel, f64)> {
             batching,
             thrashing,
         } = fit.shape;
-        let strengths = if batching + thrashing > 0.0 {
-            &STRENGTHS[..]
+        let strengths: &[f64] = if batching > 0.0 {
+            &BATCHING_STRENGTHS
+        } else if thrashing > 0.0 {
+            &THRASHING_STRENGTHS
         } else {
             &[1.0]
         };
