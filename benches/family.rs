@@ -1,5 +1,5 @@
 //! The default settings on a seeded family of services, beside the best fixed limit for each; on everyday mixes
-//! of traffic, beside no proxy; on traffic that rises; on services that change; and on fleets in a lasting overload.
+//! of traffic, beside no proxy; on traffic that rises; on services with a slow dependency; on services that change; and on fleets in a lasting overload.
 //! `cargo bench --bench family`
 //!
 //! The algorithm was tuned on the even seeds, so the odd ones are those to report.
@@ -11,15 +11,17 @@ mod lab;
 use lab::Member;
 use lab::rises::{Before, Rise, only_polls, rise};
 use lab::service::Kind;
+use lab::slowdowns::{Trouble, slowdown};
 use lab::world::{HEALTHZ, UNNAMED};
 use spillway::gate::Settings;
 
 const MEMBERS: u64 = 1000;
 /// The odd seeds under this are run again in each variation.
 const VARIED: u64 = 400;
-/// The seeds of the mixes, the rises and the histories. The algorithm was tuned on lower ones.
+/// The seeds of the mixes, the rises, the slowdowns and the histories. The algorithm was tuned on lower ones.
 const MIXES: std::ops::Range<u64> = 20_000..22_000;
 const RISES: std::ops::Range<u64> = 20_000..21_000;
+const SLOWDOWNS: std::ops::Range<u64> = 20_000..20_300;
 const HISTORIES: std::ops::Range<u64> = 20_000..20_600;
 /// The odd seeds under the first are run as lasting overloads, if they have several instances and under the second number of requests.
 const FLEETS: u64 = 10_000;
@@ -151,6 +153,14 @@ fn report_rises() {
     report("Rises", scored, &groups, [0.999, 0.9]);
 }
 
+fn report_slowdowns() {
+    let scored = Trouble::ALL.iter().flat_map(|&(_, trouble)| {
+        let slowdowns = SLOWDOWNS.map(move |seed| slowdown(trouble, seed));
+        slowdowns.map(move |slowdown| (slowdown.score(), trouble, slowdown.description))
+    });
+    report("Slowdowns", scored.collect(), &Trouble::ALL, [0.99, 0.9]);
+}
+
 fn report_histories() {
     let mut scored = Vec::new();
     for history in HISTORIES.map(lab::history) {
@@ -194,7 +204,10 @@ fn report_lasting_fleets() {
 
 fn main() {
     std::thread::scope(|scope| {
-        scope.spawn(report_variations);
+        scope.spawn(|| {
+            report_slowdowns();
+            report_variations();
+        });
         report_mixes();
         report_sites();
         report_rises();

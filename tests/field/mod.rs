@@ -11,3 +11,4 @@ mod predictions;
 mod rises;
 mod scenarios;
 mod sites;
+mod slowdowns;

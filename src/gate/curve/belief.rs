@@ -29,17 +29,21 @@ impl Belief {
 
     /// The one belief with the same mean and variance as a mixture of these.
     #[inline]
-    pub fn merged([a, b, c]: [Self; 3]) -> Self {
-        let probability = a.probability + b.probability + c.probability;
-        let mean = |[x, y, z]: [f64; 3]| {
-            (a.probability * x + b.probability * y + c.probability * z) / probability
+    pub fn merged<const N: usize>(parts: [Self; N]) -> Self {
+        let probability: f64 = parts.iter().map(|part| part.probability).sum();
+        let mean = |values: [f64; N]| {
+            let weighted = parts.iter().zip(values);
+            weighted
+                .map(|(part, value)| part.probability * value)
+                .sum::<f64>()
+                / probability
         };
-        let log_service = mean([a.log_service, b.log_service, c.log_service]);
+        let log_service = mean(parts.map(|part| part.log_service));
         let spread = |part: Self| part.variance + (part.log_service - log_service).powi(2);
         Self {
             probability,
             log_service,
-            variance: mean([spread(a), spread(b), spread(c)]),
+            variance: mean(parts.map(spread)),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Measures traffic round by round, and teaches the curve from each round as it ends.
 
 use super::variability::Variability;
-use super::{Curve, Evidence, Kind, Round};
+use super::{Curve, Doubt, Evidence, Kind, Round};
 use crate::gate::{Nanos, SECOND, float, lesser, seconds};
 
 /// The fewest answers from which a round says anything.
@@ -154,6 +154,13 @@ impl Learner {
 
     /// For a round with answers.
     pub fn end_round(&mut self, now: Nanos, in_flight: u32) -> Evidence {
+        let evidence = self.measure_round(now, in_flight);
+        self.teach(&evidence, Doubt::default());
+        evidence
+    }
+
+    /// The first half of [`Self::end_round`]. [`Self::teach`] must follow.
+    pub(in crate::gate) fn measure_round(&mut self, now: Nanos, in_flight: u32) -> Evidence {
         let mut round = std::mem::replace(&mut self.round, Round::new(now, in_flight));
         if !round.limited && round.mean_in_flight(now) < FEW_IN_FLIGHT {
             self.variability.pool_calm_round(round.sums);
@@ -171,8 +178,17 @@ impl Learner {
         self.answers += evidence.answers;
         self.variability
             .end_round(round.sums.variability(), evidence.answers);
-        self.curve.learn(evidence.clone());
         evidence
+    }
+
+    pub(in crate::gate) fn teach(&mut self, evidence: &Evidence, doubt: Doubt) {
+        let mut lesson = evidence.clone();
+        // The number in flight rose as answers slowed, which is the slope of a knee.
+        if doubt.speed_changed {
+            lesson.slope_weight = 0.0;
+        }
+        self.curve.learn(lesson);
+        self.curve.doubt_knee(evidence, doubt.of_knee);
     }
 }
 

@@ -50,6 +50,8 @@ const SURPRISE: f64 = 3.0;
 const SCATTER_MEMORY: f64 = 16.0;
 /// A candidate less likely than this is left out of decisions.
 const NEGLIGIBLE: f64 = 2e-5;
+/// A smaller doubt than this is dropped.
+const LEAST_DOUBT: f64 = 1e-4;
 
 /// One curve that the evidence allows.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -72,6 +74,15 @@ impl Fit {
     pub fn capacity(&self) -> f64 {
         self.throughput(self.knee)
     }
+}
+
+/// What is known of a round from outside it: that the service may no longer be the one that the curve has learnt.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Doubt {
+    /// The chance that the round met a new speed, and a knee that may be anywhere above its number in flight.
+    pub of_knee: f64,
+    /// The speed changed in the middle of the round.
+    pub speed_changed: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -181,7 +192,38 @@ impl Curve {
             }
             belief
         });
-        let mut beliefs: Vec<Belief> = updated.collect();
+        self.adopt(updated.collect());
+    }
+
+    /// Gives this `chance` to the curves that explain the round by their speed alone.
+    fn doubt_knee(&mut self, evidence: &Evidence, chance: f64) {
+        let prior = |candidate: &Candidate| {
+            let has_room = candidate.knee >= evidence.in_flight;
+            f64::from(has_room) * candidate.knee_width * candidate.shape_prior
+        };
+        if chance <= LEAST_DOUBT {
+            return;
+        }
+        let total: f64 = CANDIDATES.iter().map(prior).sum();
+        let observed = implied_log_services(evidence);
+        let candidates = CANDIDATES.iter().zip(&self.beliefs).zip(observed);
+        let beliefs = candidates.map(|((candidate, &before), log_service)| {
+            let kept = Belief {
+                probability: (1.0 - chance) * before.probability,
+                ..before
+            };
+            let fresh = Belief {
+                probability: chance * prior(candidate) / total,
+                log_service,
+                variance: evidence.variance,
+            };
+            Belief::merged([kept, fresh])
+        });
+        self.adopt(beliefs.collect());
+    }
+
+    /// Makes their probabilities add up to 1. If that cannot be done, as when the evidence rules out all, nothing changes.
+    fn adopt(&mut self, mut beliefs: Vec<Belief>) {
         let total: f64 = beliefs.iter().map(|belief| belief.probability).sum();
         if !total.is_normal() {
             return;

@@ -212,7 +212,7 @@ impl Round {
 
     /// Whether requests have been in flight for over this many `times` as long as the answered ones were.
     #[inline]
-    pub(super) fn has_piled_up(&self, times: f64) -> bool {
+    pub(in crate::gate) fn has_piled_up(&self, times: f64) -> bool {
         self.occupancy - self.unanswered > times * self.sums.latency
     }
 

@@ -127,8 +127,10 @@ pub struct Inflation {
     is_settled: bool,
     fall: Fall,
     ceiling: Option<f64>,
-    /// The lowest that the best limit can be if the curve is sure of it, or 0.
+    /// The lowest that the best limit can be, if the curve is sure of it or a slowdown explains the latency. Or else 0.
     sure_limit: f64,
+    /// See [`Self::allow`].
+    allowed: f64,
     /// The ceiling is well under the curve's choice.
     is_holding: bool,
 }
@@ -146,8 +148,11 @@ impl Inflation {
             ceiling = ceiling.max(in_time * self.share.least_limit(&self.baseline));
         }
         let may_be_shared = self.baseline.is_of_lighter_traffic() && self.ratio() >= SURE_UNDER;
-        if !self.is_plainly_crowded() && !may_be_shared {
-            ceiling = ceiling.max(OF_A_SURE_LIMIT * self.sure_limit);
+        if !self.is_plainly_crowded() {
+            ceiling = ceiling.max(self.allowed);
+            if !may_be_shared {
+                ceiling = ceiling.max(OF_A_SURE_LIMIT * self.sure_limit);
+            }
         }
         ceiling.max(MIN_CEILING)
     }
@@ -173,9 +178,14 @@ impl Inflation {
         self.baseline.follow_costs(drift);
     }
 
-    /// Call it after each round, with what the curve would have.
-    pub fn compare_with(&mut self, choice: Option<Choice>) {
-        let sure = choice.filter(|choice| choice.higher < SURE * choice.lower);
+    /// Call it after each round. The ceiling stays above this `limit` in the next, unless the probes plainly show a crowd.
+    pub fn allow(&mut self, limit: f64) {
+        self.allowed = limit;
+    }
+
+    /// Call it after each round, with what the curve would have, and whether a slowdown explains the latency.
+    pub fn compare_with(&mut self, choice: Option<Choice>, is_explained: bool) {
+        let sure = choice.filter(|choice| is_explained || choice.higher < SURE * choice.lower);
         self.sure_limit = sure.map_or(0.0, |choice| choice.lower);
         self.is_holding = choice.is_some_and(|choice| self.ceiling() < HOLDING * choice.best);
     }

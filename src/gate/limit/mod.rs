@@ -8,6 +8,7 @@
 //! - it rises only so far past what has been tried (`reach`);
 //! - it takes a knee as real only once latency has risen past it (`proof`);
 //! - it keeps latency within a few times that of light traffic (`inflation`);
+//! - it looks for the knee afresh when the service itself has slowed (`slowdown`);
 //! - it stays under the number at which the service refuses requests itself (`shedding`);
 //! - it is moved up and down for a moment now and then (`probes`);
 //! - it learns nothing from a moment in which the whole service stood still (`stalls`).
@@ -26,6 +27,7 @@ mod reach;
 mod response;
 mod share;
 mod shedding;
+mod slowdown;
 mod spread;
 mod stalls;
 
@@ -246,9 +248,12 @@ impl ConcurrencyLimit {
         self.reason.follows_demand() && !self.automatic.as_ref().is_some_and(Automatic::has_slowed)
     }
 
-    /// Whether an automatic limit rests on so few answers that the service may yet take `rate` requests a second.
+    /// Whether an automatic limit rests on so few answers, in all or since a slowdown, that the service may yet take
+    /// `rate` requests a second.
     pub fn may_be_too_low(&self, rate: f64) -> bool {
-        self.is_automatic() && self.learner.may_be_underrated(rate)
+        (self.automatic.as_ref()).is_some_and(|automatic| {
+            automatic.is_in_new_slowdown() || self.learner.may_be_underrated(rate)
+        })
     }
 
     pub fn is_automatic(&self) -> bool {

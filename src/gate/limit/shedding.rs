@@ -6,6 +6,9 @@
 //!
 //! The shares are of the requests that began. Refusals come sooner than answers, so while the number in
 //! flight rises, nearly all that have ended at the higher numbers are refusals.
+//!
+//! Requests from before the first refusal are left out. A dependency that begins to fail often slows too, so the
+//! refusals come just as the number in flight rises, though that did not cause them.
 
 use crate::gate::{Nanos, SECOND};
 
@@ -139,8 +142,9 @@ impl Shedding {
             }),
         }
         let highest = self.ceiling.as_ref().map_or(u32::MAX, |it| it.in_flight);
-        let below = self.samples.iter().filter(|it| it.in_flight <= highest);
+        let is_below = |sample: &&Sample| sample.in_flight <= highest;
         if let Some(ceiling) = self.ceiling.as_mut().filter(|_| in_flight > highest) {
+            let below = self.samples.iter().filter(is_below);
             let share = f64::from(count_shed(below.clone())) / below.count().max(1) as f64;
             if ceiling
                 .probe
@@ -152,7 +156,9 @@ impl Shedding {
         } else if self.skip > 0 {
             self.skip -= 1;
         } else {
-            let mut samples: Vec<_> = below.copied().collect();
+            let (newer, older) = self.samples.split_at(self.next);
+            let since_first = older.iter().chain(newer).skip_while(|it| !it.shed);
+            let mut samples: Vec<_> = since_first.filter(is_below).copied().collect();
             match threshold(&mut samples) {
                 Some(in_flight) => self.ceiling = Some(Ceiling::at(now, in_flight)),
                 None => self.skip = count_shed(&samples) / SKIP_DIVISOR,

@@ -7,6 +7,7 @@ pub mod questions;
 pub mod rises;
 mod scores;
 pub mod service;
+pub mod slowdowns;
 pub mod traffic;
 pub mod world;
 

@@ -13,6 +13,7 @@ use super::proof::Proof;
 use super::quick::QuickAnswers;
 use super::reach::Reach;
 use super::shedding::Shedding;
+use super::slowdown::{Slowdown, Verdict};
 use super::spread::Spread;
 use super::stalls::Stalls;
 use super::{Demand, LimitReason};
@@ -36,6 +37,9 @@ pub struct Automatic {
     /// From a cold start until the first calm.
     first: Option<FirstRequests>,
     stalls: Stalls,
+    slowdown: Slowdown,
+    /// Its verdict on the last round.
+    slowed: Verdict,
     schedule: Schedule,
     probe: Option<Probe>,
     /// The limit but for probes.
@@ -90,6 +94,8 @@ impl Automatic {
             proof: Proof::default(),
             first: limit.is_none().then(FirstRequests::default),
             stalls: Stalls::default(),
+            slowdown: Slowdown::default(),
+            slowed: Verdict::default(),
             schedule: Schedule::new(now),
             probe: None,
             base,
@@ -168,6 +174,11 @@ impl Automatic {
             self.reach = Reach::new(FIRST_LIMIT);
         }
         is_hopeless
+    }
+
+    /// See [`Slowdown::is_unsettled`].
+    pub fn is_in_new_slowdown(&self) -> bool {
+        self.slowdown.is_unsettled()
     }
 
     pub fn has_slowed(&self) -> bool {

@@ -9,6 +9,9 @@ use crate::gate::{Nanos, seconds};
 /// A round of the search ends after this many latencies, even if the service has slowed too much to turn it over.
 const LONGEST_SEARCH_ROUND: f64 = 3.0;
 const SHORTEST_SEARCH_ROUND: Nanos = 2_000_000;
+/// Requests that all wait for a timeout begin together and end together. So in a slowdown, a round goes on until requests
+/// have been in flight in it for this share of the time that its answers took. One that ended inside a wave would show nothing.
+const WHOLE_WAVE: f64 = 0.75;
 /// A limit this many times the curve's choice is still falling.
 const FALLING: f64 = 1.2;
 /// It falls a step further after this many latencies.
@@ -74,7 +77,8 @@ impl Automatic {
         let overdue = !learner.curve.is_empty()
             && seconds(lasted) > longest
             && learner.round.answers() >= MIN_ANSWERS;
-        lasted >= SHORTEST_SEARCH_ROUND && (overdue || learner.has_turned_over(now))
+        let is_in_wave = self.slowdown.is_under_way() && !learner.round.has_piled_up(WHOLE_WAVE);
+        lasted >= SHORTEST_SEARCH_ROUND && !is_in_wave && (overdue || learner.has_turned_over(now))
     }
 
     #[inline(never)]
@@ -105,6 +109,7 @@ impl Automatic {
         let is_past_knee = self.choice.is_some_and(|choice| self.base > choice.knee);
         // A service that grows shows it by its queue going.
         let is_too_high = is_past_knee && (self.late >= LATE || self.spread.is_queue_plain());
+        let has_room = self.inflation.ceiling() > self.base + 1.0 && !is_too_high;
         let prospects = Prospects {
             choice: self
                 .choice
@@ -114,8 +119,7 @@ impl Automatic {
             settled: !self.reach.is_searching(),
             inflated: self.inflation.is_doubted(),
             held_by_latency,
-            may_rise: self.inflation.ceiling() > self.base + 1.0
-                && !is_too_high
+            may_rise: (has_room || self.slowed.may_probe)
                 && !self.is_falling()
                 && !self.is_rising(),
         };

@@ -9,6 +9,7 @@ use crate::gate::limit::cold::FIRST_LIMIT;
 use crate::gate::limit::inflation::Traffic;
 use crate::gate::limit::proof::Proof;
 use crate::gate::limit::reach::RoundKind;
+use crate::gate::limit::slowdown::Circumstances;
 use crate::gate::limit::{Demand, LATE};
 
 /// The limit leaps only while the chance that the last round was near the knee is under the first of these, and takes
@@ -33,12 +34,21 @@ const CALM_FLOOR: f64 = 2.0;
 const CARRIED_ROOM: f64 = 1.5;
 /// A very quick service's limit is at most this many times its number in flight, on that ground.
 const MAX_QUICKNESS: f64 = 8.0;
+/// A slowed service has room if the lowest likely choice is this many times its number in flight. The limit may then
+/// go to the second multiple.
+const SHOWS_ROOM: f64 = 1.4;
+const LONG_STEP: f64 = 2.5;
+/// The same for the best choice, which is enough where no crowd can explain the latency.
+const HINTS_AT_ROOM: f64 = 1.1;
+const SHORT_STEP: f64 = 1.7;
+/// In either case, latency lets the limit rise by this many slots at least.
+const LEAST_STEP: f64 = 2.0;
 
 impl Automatic {
     #[inline(never)]
     pub(super) fn end_round(&mut self, now: Nanos, demand: Demand, learner: &mut Learner) {
         let limited = learner.round.limited;
-        let evidence = learner.end_round(now, demand.in_flight);
+        let evidence = self.teach_curve(now, demand, learner);
         learner.round.limited = demand.waiting > 0 || demand.overloaded;
         self.cold = None;
         let limit = f64::from(demand.limit);
@@ -115,7 +125,9 @@ impl Automatic {
                 first,
             },
         );
-        self.inflation.compare_with(self.choice);
+        self.slowed = self.slowdown.verdict(&evidence, self.late);
+        self.step_up_in_slowdown(kind, &evidence, limit);
+        (self.inflation).compare_with(self.choice, self.slowed.explains_latency);
         self.ask_for_proof(kind, &evidence, demand);
         self.shedding.forget_above(4 * self.reach.get() as u32);
         // A lower limit makes answers quicker, so what was late under the last one need not be now.
@@ -131,6 +143,42 @@ impl Automatic {
                     1.0
                 },
         );
+    }
+
+    /// Ends the learner's round, and has the curve allow for a slowdown in learning from it.
+    fn teach_curve(&mut self, now: Nanos, demand: Demand, learner: &mut Learner) -> Evidence {
+        let had_queue = demand.overloaded || (learner.round.limited && demand.waiting > 0);
+        let evidence = learner.measure_round(now, demand.in_flight);
+        let rate = demand.arrival_rate();
+        let round = Circumstances {
+            rate,
+            calm: !had_queue && !self.inflation.is_crowded(&evidence, rate),
+            in_flight: demand.in_flight.into(),
+        };
+        self.slowdown.end_round(&evidence, round);
+        learner.teach(&evidence, self.slowdown.doubt(self.late));
+        evidence
+    }
+
+    /// Takes a step while a slowed service answers no slower for being sent more.
+    fn step_up_in_slowdown(&mut self, kind: RoundKind, evidence: &Evidence, limit: f64) {
+        let in_flight = evidence.in_flight;
+        let choice = (self.choice).filter(|_| self.slowed.is_level && kind != RoundKind::Calm);
+        let step = choice.and_then(|choice| {
+            let multiple = if choice.lower > SHOWS_ROOM * in_flight {
+                LONG_STEP
+            } else if self.slowed.is_beyond_a_crowd && choice.best > HINTS_AT_ROOM * in_flight {
+                SHORT_STEP
+            } else {
+                return None;
+            };
+            Some(choice.best.min(multiple * in_flight))
+        });
+        (self.inflation).allow(step.map_or(0.0, |to| to.max(limit + LEAST_STEP)));
+        if let Some(to) = step {
+            self.reach.raise_to(to);
+            self.reach.search_again();
+        }
     }
 
     /// Lifts the choice above a limit that holds requests back, if latency does not bear the knee out.
