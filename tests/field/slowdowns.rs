@@ -52,3 +52,14 @@ fn requests_that_wait_for_a_dependency_do_not_shut_out_those_that_need_none() {
     assert_served(Trouble::SomeRequests, 0.99, 2);
     assert_served(Trouble::Timeouts, 0.97, 6);
 }
+
+#[test]
+fn answers_that_are_late_at_any_limit_do_not_lower_it() {
+    assert_served(Trouble::Impatient, 0.94, 12);
+}
+
+#[test]
+fn requests_that_hang_do_not_shut_the_others_out() {
+    assert_served(Trouble::SomeHang, 0.99, 1);
+    assert_served(Trouble::EndpointHangs, 0.995, 0);
+}

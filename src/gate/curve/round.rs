@@ -212,13 +212,13 @@ impl Round {
 
     /// Whether requests have been in flight for over this many `times` as long as the answered ones were.
     #[inline]
-    pub(in crate::gate) fn has_piled_up(&self, times: f64) -> bool {
+    pub(super) fn has_piled_up(&self, times: f64) -> bool {
         self.occupancy - self.unanswered > times * self.sums.latency
     }
 
     /// The same, with nothing taken off for those that led to no answer. Most of their time may lie in earlier rounds.
     #[inline]
-    pub(super) fn may_have_piled_up(&self, times: f64) -> bool {
+    pub(in crate::gate) fn may_have_piled_up(&self, times: f64) -> bool {
         self.occupancy > times * self.sums.latency
     }
 

@@ -14,6 +14,10 @@ const MIN_OVERDUE: u32 = 3;
 const HISTORY: u32 = 1 << 14;
 /// An endpoint is not long if it gave this share of the answers that are usual.
 const OWN_SHARE: f64 = 0.7;
+/// One that has hung need only take this many times as long as another now does, to let that pass.
+const HUNG_LENGTHS: f64 = 12.0;
+/// Requests are much like the others up to this many times their latency. Far quicker ones may need no worker.
+const ALIKE: f64 = 8.0;
 /// An endpoint that has been treated as long stays so down to this share of the length that it took.
 const STILL_LONG: f64 = 0.3;
 /// One that is not long is merely costly if most of its requests take this share of the time to be
@@ -152,9 +156,16 @@ impl Endpoint {
         }
     }
 
-    /// Whether its requests would be long if the `other`'s were the usual ones.
-    pub fn dwarfs(&self, other: &Self) -> bool {
+    /// Whether its requests would be long if the `other`'s were the usual ones, or have hung while those have not.
+    pub fn dwarfs(&self, now: Nanos, other: &Self) -> bool {
         self.length.unloaded() >= LONG_LATENCIES * other.length.unloaded()
+            || self.length.if_hung(now) >= HUNG_LENGTHS * other.length.mean()
+    }
+
+    /// Whether its requests were once much like the others, and have hung. A crowd would have slowed those too, which
+    /// its [`Burden`] would show.
+    pub fn has_hung_alone(&self, now: Nanos, usual: &Usual) -> bool {
+        self.length.if_hung(now) > 0.0 && self.length.least() < ALIKE * usual.best_latency
     }
 
     /// Whether its requests last far longer than the others.

@@ -139,6 +139,14 @@ impl Length {
         self.total_age / f64::from(self.open.max(1)) + float(now - self.at)
     }
 
+    /// How long they now last, if that is longer than load can have made them. Or else 0.
+    pub fn if_hung(&self, now: Nanos) -> f64 {
+        let age = f64::from(self.open > 1) * self.mean_age(now);
+        let length = self.mean().max(age);
+        let has_hung = (self.least).is_some_and(|least| length > MOST_SLOWING * least);
+        if has_hung { length } else { 0.0 }
+    }
+
     /// If a growing crowd has outlasted the requests before it, how many were open then.
     pub fn crowded_from(&self, now: Nanos) -> Option<u32> {
         let settled = self.settled?;

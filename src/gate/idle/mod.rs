@@ -230,7 +230,7 @@ impl IdleDetector {
         let is_brief = if monopolist.is_none() && 2 * self.heavy_open() <= in_flight {
             false
         } else if let Some(endpoint) = endpoint.filter(|it| it.length.is_sampled()) {
-            monopolist.is_none_or(|it| it.dwarfs(endpoint))
+            monopolist.is_none_or(|it| it.dwarfs(now, endpoint))
                 && self.may_be_brief(now, endpoint, in_flight)
         } else {
             endpoint.is_none_or(|it| it.open() == 0) && self.brief < MAX_SCOUTS

@@ -1,7 +1,8 @@
 //! One endpoint's slow requests may hold most of the slots while others wait.
 //!
-//! They may be work, or polls that are not known as such: after a restart every poll comes back at once, and no
-//! quick request gets through to show how long they are. Either way they must not shut the other endpoints out.
+//! They may be work, or wait for a dependency that has hung. They may also be polls that are not known as such: after a
+//! restart every poll comes back at once, and no quick request gets through to show how long they are. In no case must
+//! they shut the other endpoints out.
 
 use super::usual::MIN_LONG;
 use super::{FreshStart, IdleDetector};
@@ -20,28 +21,49 @@ impl IdleDetector {
     /// Call it every so often.
     pub(in crate::gate) fn look_for_monopoly(&mut self, now: Nanos, demand: &Demand) {
         self.monopolist = None;
-        let oldest = self.holders.oldest().and_then(|oldest| oldest.endpoint);
-        let Some(index) = oldest.filter(|_| demand.waiting > 0) else {
+        if demand.waiting == 0 {
+            return;
+        }
+        let Some(index) = self.holder_of_most(demand.in_flight) else {
             return;
         };
-        let index = self.stand_in(index);
-        let holds_most = self.held_with_group(index) > (demand.in_flight / 2).max(1);
         let endpoint = &mut self.endpoints[usize::from(index)];
         endpoint.length.pass_time(now);
-        let is_slow = endpoint.length.unloaded() >= MIN_LONG;
-        if is_slow && holds_most && !endpoint.is_heavy() && !self.open_trial(now, index) {
-            let endpoint = &mut self.endpoints[usize::from(index)];
-            let throng_waits =
-                demand.reason.follows_demand() && demand.waiting / THRONG >= demand.in_flight;
-            let is_throng = throng_waits
-                || (endpoint.held() >= THRONG_IN_SLOTS
-                    && endpoint.endings.is_weighing()
-                    && endpoint.endings.lean_to_polls(now));
-            let is_wave = endpoint.look_for_wave(&mut self.usual, is_throng);
-            if is_wave && self.usual.apart_from(endpoint.usual).answers < FEW_ANSWERS {
-                self.fresh_start = Some(FreshStart::Wave);
-            }
-            self.monopolist = (!is_wave).then_some(index);
+        if endpoint.is_heavy() {
+            return;
         }
+        if endpoint.length.unloaded() < MIN_LONG {
+            self.monopolist = (endpoint.length.if_hung(now) >= MIN_LONG).then_some(index);
+        } else if !self.open_trial(now, index) && !self.look_for_wave(now, index, demand) {
+            self.monopolist = Some(index);
+        }
+    }
+
+    /// The endpoint that holds over half of `in_flight` slots, or stands for a group that does.
+    fn holder_of_most(&self, in_flight: u32) -> Option<u8> {
+        let if_holds_most = |index| {
+            let index = self.stand_in(index);
+            (self.held_with_group(index) > (in_flight / 2).max(1)).then_some(index)
+        };
+        // It is nearly always the oldest holder's. But overdue requests that keep their slots are no longer followed.
+        let busiest = || (0..=u8::MAX).max_by_key(|&it| self.endpoints[usize::from(it)].held());
+        let oldest = self.holders.oldest().and_then(|oldest| oldest.endpoint);
+        (oldest.and_then(if_holds_most)).or_else(|| busiest().and_then(if_holds_most))
+    }
+
+    /// Returns whether the slow endpoint at `index` is a wave of polls. If the limit has been for those, it is learnt afresh.
+    fn look_for_wave(&mut self, now: Nanos, index: u8, demand: &Demand) -> bool {
+        let endpoint = &mut self.endpoints[usize::from(index)];
+        let throng_waits =
+            demand.reason.follows_demand() && demand.waiting / THRONG >= demand.in_flight;
+        let is_throng = throng_waits
+            || (endpoint.held() >= THRONG_IN_SLOTS
+                && endpoint.endings.is_weighing()
+                && endpoint.endings.lean_to_polls(now));
+        let is_wave = endpoint.look_for_wave(&mut self.usual, is_throng);
+        if is_wave && self.usual.apart_from(endpoint.usual).answers < FEW_ANSWERS {
+            self.fresh_start = Some(FreshStart::Wave);
+        }
+        is_wave
     }
 }

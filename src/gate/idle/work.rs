@@ -53,6 +53,7 @@ impl IdleDetector {
         let endpoint = &self.endpoints[usize::from(index)];
         if endpoint.may_be_polls(&self.usual)
             && !endpoint.endings.timeout.is_likely()
+            && !endpoint.has_hung_alone(now, &self.usual)
             && let Some(borne) = endpoint.slows_above(now)
             && endpoint.idle > borne / 2
         {

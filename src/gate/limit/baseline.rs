@@ -48,6 +48,8 @@ const GUESS_DEVIATIONS: f64 = 0.7;
 const BUSY_ROUNDS: u32 = 6;
 const STILL_ARRIVING: f64 = 0.7;
 const STILL_SLOWED: f64 = 1.3;
+/// If no overload was declared, the queue was only the limit's own search, once this many rounds in a row have had none.
+const CLEARING_ROUNDS: u32 = 3;
 
 /// [`INSTANT`] for each unit of cost, as a round's latency is. The unit is set by the first answer, which may be a
 /// health check's.
@@ -85,6 +87,10 @@ pub struct Baseline {
     calm_rate: Option<f64>,
     /// The same in the latest rounds in which a queue stood.
     busy_rate: Ewma,
+    /// Calm rounds in a row.
+    calm_rounds: u32,
+    /// An overload has been declared since it was taken.
+    pub has_seen_overload: bool,
 }
 
 impl Baseline {
@@ -124,6 +130,7 @@ impl Baseline {
     pub fn may_have_outbid(&self, evidence: &Evidence, rate: f64) -> bool {
         self.is_guess()
             && self.busy_rate.samples >= BUSY_ROUNDS
+            && (self.has_seen_overload || self.calm_rounds < CLEARING_ROUNDS)
             && rate > STILL_ARRIVING * self.busy_rate.mean
             && (self.quick_inflation(evidence)).is_some_and(|it| it > STILL_SLOWED)
     }
@@ -223,7 +230,10 @@ impl Baseline {
             self.unloaded = self.unloaded.min(upper_bound.max(LUCKIEST * last_bound));
             self.follow_slowing(evidence);
         }
-        if !calm {
+        if calm {
+            self.calm_rounds = self.calm_rounds.saturating_add(1);
+        } else {
+            self.calm_rounds = 0;
             self.busy_rate.add(rate, BUSY_ROUNDS);
         }
         // The quick answers of the round in which a service slowed may be from before it did.

@@ -49,8 +49,9 @@ const HINT_OF_A_CROWD: f64 = 0.55;
 const LEAST_QUEUED: f64 = 1.15;
 /// A round is taken to be slowed by at most this many times as much as its quick answers.
 const BEYOND_QUICK: f64 = 1.1;
-/// Above this multiple, lower limits are probed.
+/// Above the first multiple, lower limits are probed. Above the second a crowd would lose nothing by far lower ones.
 const DOUBTED: f64 = 1.8;
+const FAR_INFLATED: f64 = 2.5;
 /// Above this one, an instance with no queue of its own may have crowded the others out.
 const CROWDED: f64 = 1.5;
 /// Above this one every instance that is not starved lowers its limit, so a latency that stays there is the service's own.
@@ -103,13 +104,14 @@ pub struct Traffic {
     pub load: f64,
     /// No queue stood at the gate.
     pub calm: bool,
+    pub overloaded: bool,
     /// See [`Inflation::is_crowded`].
     pub crowded: bool,
     /// If a queue shows inside the service, the highest multiple of the unloaded latency that it explains.
     pub queue_inside: Option<f64>,
     /// What the first requests of a cold start have shown.
     pub first: Option<Bound>,
-    /// The share of recent answers that came after their clients had given up.
+    /// The share of recent answers that came after their clients had given up, unless a slowdown explains that.
     pub late: f64,
 }
 
@@ -208,6 +210,11 @@ impl Inflation {
         self.ratio() > DOUBTED
     }
 
+    /// Whether it is high enough that half of the requests may be waiting.
+    pub fn is_far_inflated(&self) -> bool {
+        self.ratio() > FAR_INFLATED
+    }
+
     /// Whether a round with `rate` arrivals in a second was slowed by a surge, calm as it may have been here.
     pub fn is_crowded(&self, evidence: &Evidence, rate: f64) -> bool {
         (self.baseline.is_surge(rate) || self.baseline.may_have_outbid(evidence, rate))
@@ -225,6 +232,7 @@ impl Inflation {
         let has_no_wait = self.is_unslowed(evidence) || self.response.get() < WORKING;
         traffic.queue_inside.take_if(|_| has_no_wait);
         let share = self.share.apart_from(&self.baseline);
+        self.baseline.has_seen_overload |= traffic.overloaded;
         if self
             .baseline
             .end_round(evidence, traffic.rate, traffic.calm)

@@ -35,6 +35,7 @@ const NEAR_KNEE: f64 = 0.75;
 /// near enough to do little harm.
 const LOWEST: f64 = 0.4;
 const MAX_UNDER_KNEE: f64 = 0.8;
+const FAR_LOWER_SHARE: f64 = 0.55;
 const MIN_HIGHER: f64 = 1.15;
 pub const HIGHEST: f64 = 1.45;
 /// A curve that puts the best limit under this multiple of the present one, and a slot more, asks for small probes. But what
@@ -48,6 +49,8 @@ const FAR_SLOTS: f64 = 2.0;
 pub enum Probe {
     ToKnee,
     UnderKnee,
+    /// For a limit that latency holds well under the knee.
+    FarLower,
     Higher,
     FarHigher,
 }
@@ -67,6 +70,7 @@ impl Probe {
                 .lower
                 .clamp(LOWEST * base, MAX_UNDER_KNEE * base)
                 .max(1.0),
+            Probe::FarLower => (FAR_LOWER_SHARE * base).floor().max(1.0),
             Probe::Higher => choice
                 .higher
                 .clamp(MIN_HIGHER * base, HIGHEST * base)
@@ -86,6 +90,8 @@ pub struct Prospects<'a> {
     pub inflated: bool,
     /// That keeps the limit under what the curve would have.
     pub held_by_latency: bool,
+    /// If a crowd is the cause of that latency, half of it is only waiting.
+    pub far_inflated: bool,
     pub may_rise: bool,
 }
 
@@ -148,7 +154,14 @@ impl Schedule {
             || (prospects.held_by_latency && window.is_multiple_of(CYCLE))
             || choice.gain_from_lower > WORTH_PROBING
         {
-            Some(Probe::UnderKnee)
+            let may_go_far = prospects.held_by_latency
+                && prospects.far_inflated
+                && choice.lower > prospects.base;
+            Some(if may_go_far {
+                Probe::FarLower
+            } else {
+                Probe::UnderKnee
+            })
         } else {
             (choice.knee <= NEAR_KNEE * prospects.base).then_some(Probe::ToKnee)
         }

@@ -204,11 +204,16 @@ impl Slowdown {
         self.incident.is_some()
     }
 
+    /// Whether the round's latency is about the slowdown's own.
+    pub fn explains(&self, evidence: &Evidence) -> bool {
+        (self.incident.as_ref()).is_some_and(|it| evidence.latency < NEARLY_LEVEL * it.own_latency)
+    }
+
     /// What the last round says of its latency, while a share of answers come too `late`.
     pub fn verdict(&self, evidence: &Evidence, late: f64) -> Verdict {
         let incident = self.incident.as_ref().filter(|_| late < LATE);
         incident.map_or(Verdict::default(), |incident| {
-            let explains_latency = evidence.latency < NEARLY_LEVEL * incident.own_latency;
+            let explains_latency = self.explains(evidence);
             Verdict {
                 explains_latency,
                 may_probe: explains_latency && incident.rounds < PROBING_ROUNDS,

@@ -1,5 +1,5 @@
 //! A seeded family of services that wait for a dependency which becomes slow. They have room for any number of
-//! requests, as an asynchronous server has, so with no proxy nearly all are still answered in time.
+//! requests, as an asynchronous server has, so a limit can only do harm.
 
 use fastrand::Rng;
 use spillway::gate::Settings;
@@ -11,6 +11,8 @@ use super::world::World;
 
 /// More requests than any of these services is ever sent at once.
 const ROOM: u32 = 100_000;
+/// Requests hang in this part of the share that other troubles meet.
+const HUNG_SHARE: f64 = 2.0 / 3.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Trouble {
@@ -34,11 +36,21 @@ pub enum Trouble {
     SomeRequests,
     /// 5 to 90% wait for a timeout of 1 to 8 s.
     Timeouts,
+    /// A sudden slowdown, and clients wait only 1 to 3 times the slower mean. So many leave even with no proxy.
+    Impatient,
+    /// 3 to 60% of requests hang for 10 to 40 s, long after their clients have left.
+    SomeHang,
+    /// The same, where those are all the requests of one endpoint.
+    EndpointHangs,
 }
 
 impl Trouble {
+    fn is_hang(self) -> bool {
+        matches!(self, Self::SomeHang | Self::EndpointHangs)
+    }
+
     #[allow(dead_code, reason = "the benchmark uses it")]
-    pub const ALL: [(&str, Self); 10] = [
+    pub const ALL: [(&str, Self); 13] = [
         ("Sudden", Self::Sudden),
         ("Gradual", Self::Gradual),
         ("On and off", Self::Flickering),
@@ -49,6 +61,9 @@ impl Trouble {
         ("In a fleet", Self::InFleet),
         ("Some requests", Self::SomeRequests),
         ("Timeouts", Self::Timeouts),
+        ("Impatient clients", Self::Impatient),
+        ("Some requests hang", Self::SomeHang),
+        ("One endpoint hangs", Self::EndpointHangs),
     ];
 }
 
@@ -60,7 +75,8 @@ pub struct Slowdown {
     pub description: String,
 }
 
-/// 20 to 500 requests a second that take 5 to 200 ms, and then `trouble` for 25 s or 15 of the slower latencies.
+/// 20 to 500 requests a second that take 5 to 200 ms, and then `trouble` for 15 of the slower latencies or 2.5 hangs,
+/// and at least 25 s.
 pub fn slowdown(trouble: Trouble, seed: u64) -> Slowdown {
     let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ trouble as u64);
     let mean = log_uniform(0.005, 0.2, random);
@@ -72,6 +88,7 @@ pub fn slowdown(trouble: Trouble, seed: u64) -> Slowdown {
         Trouble::Severe => (mean * log_uniform(10.0, 100.0, random)).min(5.0),
         Trouble::SomeRequests => (mean * log_uniform(8.0, 60.0, random)).min(4.0),
         Trouble::Timeouts => log_uniform(1.0, 8.0, random),
+        _ if trouble.is_hang() => log_uniform(10.0, 40.0, random),
         _ => mean * log_uniform(2.5, 10.0, random),
     };
     let (surge, share) = (
@@ -83,19 +100,30 @@ pub fn slowdown(trouble: Trouble, seed: u64) -> Slowdown {
     } else {
         rate
     };
-    let from = (300.0 / rate).max(8.0);
-    let phases = [(from, rate), ((15.0 * slow).max(25.0), later_rate)];
+    // An endpoint with a long past is slower to be taken for one of polls.
+    let (past, length) = if trouble.is_hang() {
+        (log_uniform(300.0, 5000.0, random), 2.5 * slow)
+    } else {
+        (300.0, 15.0 * slow)
+    };
+    let from = (past / rate).max(8.0);
+    let phases = [(from, rate), (length.max(25.0), later_rate)];
     let spread = Spread::Lognormal(0.3 + 0.6 * random.f64());
     let mut jobs = jobs(arrivals(&phases, 1, random), mean, spread, random);
+    if trouble == Trouble::EndpointHangs {
+        for job in &mut jobs {
+            job.endpoint = 1 + u32::from(random.f64() < share * HUNG_SHARE);
+        }
+    }
     let first = jobs.partition_point(|job| job.at < from);
     afflict(&mut jobs[first..], trouble, (mean, slow), share, random);
 
-    let least_patience = if trouble == Trouble::Timeouts {
-        2.0
-    } else {
-        6.0
+    let patience = match trouble {
+        Trouble::Impatient => slow * log_uniform(1.0, 3.0, random),
+        Trouble::Timeouts => (slow * log_uniform(2.0, 20.0, random)).max(3.0),
+        _ if trouble.is_hang() => log_uniform(2.0, 10.0, random),
+        _ => (slow * log_uniform(6.0, 20.0, random)).max(3.0),
     };
-    let patience = (slow * log_uniform(least_patience, 20.0, random)).max(3.0);
     let mut world = World {
         seed,
         ..World::new(Kind::Pool, ROOM, jobs, patience)
@@ -137,7 +165,9 @@ fn afflict(
             }
             Trouble::Flickering if !is_on => {}
             Trouble::SomeRequests | Trouble::Timeouts if luck >= share => {}
-            Trouble::Timeouts => job.work += slow,
+            Trouble::SomeHang if luck >= share * HUNG_SHARE => {}
+            Trouble::EndpointHangs if job.endpoint == 1 => {}
+            Trouble::Timeouts | Trouble::SomeHang | Trouble::EndpointHangs => job.work += slow,
             Trouble::WithErrors if luck < share.min(0.5) => job.target = Target::Broken,
             _ => job.work *= factor,
         }

@@ -77,7 +77,8 @@ impl Automatic {
         let overdue = !learner.curve.is_empty()
             && seconds(lasted) > longest
             && learner.round.answers() >= MIN_ANSWERS;
-        let is_in_wave = self.slowdown.is_under_way() && !learner.round.has_piled_up(WHOLE_WAVE);
+        let is_in_wave =
+            self.slowdown.is_under_way() && !learner.round.may_have_piled_up(WHOLE_WAVE);
         lasted >= SHORTEST_SEARCH_ROUND && !is_in_wave && (overdue || learner.has_turned_over(now))
     }
 
@@ -119,6 +120,7 @@ impl Automatic {
             settled: !self.reach.is_searching(),
             inflated: self.inflation.is_doubted(),
             held_by_latency,
+            far_inflated: self.inflation.is_far_inflated(),
             may_rise: (has_room || self.slowed.may_probe)
                 && !self.is_falling()
                 && !self.is_rising(),

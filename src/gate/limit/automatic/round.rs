@@ -43,6 +43,10 @@ const HINTS_AT_ROOM: f64 = 1.1;
 const SHORT_STEP: f64 = 1.7;
 /// In either case, latency lets the limit rise by this many slots at least.
 const LEAST_STEP: f64 = 2.0;
+/// Its late answers are its own if the lowest likely choice is this many times its number in flight. But every instance
+/// in a crowd sees such room, so that holds only for up to the second share of them.
+const OWN_LATENESS_ROOM: f64 = 1.2;
+const MOST_OWN_LATENESS: f64 = 0.5;
 
 impl Automatic {
     #[inline(never)]
@@ -60,6 +64,7 @@ impl Automatic {
         let late = std::mem::take(&mut self.late_in_round) / evidence.work;
         // One late answer in a small round says little. Many say that the limit must fall at once.
         self.late += (evidence.answers / 100.0).min(0.3).max(late / 2.0) * (late - self.late);
+        let late_by_limit = self.late_by_limit(&evidence);
         if !matches!(kind, RoundKind::LowerProbe | RoundKind::HigherProbe) {
             self.duration += (evidence.duration - self.duration)
                 * if self.reach.is_searching() { 1.0 } else { 0.3 };
@@ -72,10 +77,11 @@ impl Automatic {
                 rate,
                 load: rate * learner.curve.mean_cost() / evidence.throughput,
                 calm,
+                overloaded: demand.overloaded,
                 crowded,
                 queue_inside: self.spread.queue(),
                 first,
-                late: self.late,
+                late: late_by_limit,
             };
             self.inflation.end_round(&evidence, traffic);
         }
@@ -125,7 +131,7 @@ impl Automatic {
                 first,
             },
         );
-        self.slowed = self.slowdown.verdict(&evidence, self.late);
+        self.slowed = self.slowdown.verdict(&evidence, late_by_limit);
         self.step_up_in_slowdown(kind, &evidence, limit);
         (self.inflation).compare_with(self.choice, self.slowed.explains_latency);
         self.ask_for_proof(kind, &evidence, demand);
@@ -158,6 +164,14 @@ impl Automatic {
         self.slowdown.end_round(&evidence, round);
         learner.teach(&evidence, self.slowdown.doubt(self.late));
         evidence
+    }
+
+    /// The share of late answers, or 0 if they are those of a slowed service with room. No limit would quicken those.
+    fn late_by_limit(&self, evidence: &Evidence) -> f64 {
+        let has_room =
+            (self.choice).is_some_and(|it| it.lower > OWN_LATENESS_ROOM * evidence.in_flight);
+        let is_own = has_room && self.late < MOST_OWN_LATENESS && self.slowdown.explains(evidence);
+        if is_own { 0.0 } else { self.late }
     }
 
     /// Takes a step while a slowed service answers no slower for being sent more.
