@@ -11,7 +11,7 @@ mod lab;
 use lab::Member;
 use lab::rises::{Before, Rise, only_polls, rise};
 use lab::service::Kind;
-use lab::slowdowns::{Trouble, slowdown};
+use lab::slowdowns::{Site, Trouble, slowdown};
 use lab::world::{HEALTHZ, UNNAMED};
 use spillway::gate::Settings;
 
@@ -153,12 +153,13 @@ fn report_rises() {
     report("Rises", scored, &groups, [0.999, 0.9]);
 }
 
-fn report_slowdowns() {
+fn report_slowdowns(site: Site) {
     let scored = Trouble::ALL.iter().flat_map(|&(_, trouble)| {
-        let slowdowns = SLOWDOWNS.map(move |seed| slowdown(trouble, seed));
+        let slowdowns = SLOWDOWNS.map(move |seed| slowdown(trouble, site, seed));
         slowdowns.map(move |slowdown| (slowdown.score(), trouble, slowdown.description))
     });
-    report("Slowdowns", scored.collect(), &Trouble::ALL, [0.99, 0.9]);
+    let title = format!("Slowdowns, {site:?}");
+    report(&title, scored.collect(), &Trouble::ALL, [0.99, 0.9]);
 }
 
 fn report_histories() {
@@ -205,7 +206,8 @@ fn report_lasting_fleets() {
 fn main() {
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            report_slowdowns();
+            report_slowdowns(Site::Plain);
+            report_slowdowns(Site::Mixed);
             report_variations();
         });
         report_mixes();

@@ -291,6 +291,7 @@ impl<T> Gate<T> {
         if self.limit.is_automatic() {
             let some_waiters = self.queues.requests().take(WAITERS_LOOKED_AT);
             self.idle_detector.review_groups(now, some_waiters);
+            self.idle_detector.is_in_slowdown = self.limit.is_in_slowdown();
             self.idle_detector.review_minor(now);
             self.idle_detector.review_trial(now);
             self.release_idle(now);

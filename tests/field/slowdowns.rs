@@ -1,12 +1,12 @@
 //! A service that waits for a slow dependency, and has room, is sent its requests all the same.
 
 use super::lab::Scores;
-use super::lab::slowdowns::{Slowdown, Trouble, slowdown};
+use super::lab::slowdowns::{Site, Slowdown, Trouble, slowdown};
 
 /// `cargo bench --bench family` has more seeds, and the large ones.
 #[track_caller]
-fn assert_served(trouble: Trouble, least_mean: f64, most_under_90: usize) {
-    let slowdowns = (0..100).map(|seed| slowdown(trouble, seed));
+fn assert_served_on(site: Site, trouble: Trouble, least_mean: f64, most_under_90: usize) {
+    let slowdowns = (0..100).map(|seed| slowdown(trouble, site, seed));
     let small = slowdowns.filter(|it| it.world.jobs.len() < 6000);
     let score = |slowdown: Slowdown| {
         let score = slowdown.score();
@@ -16,7 +16,13 @@ fn assert_served(trouble: Trouble, least_mean: f64, most_under_90: usize) {
         score
     };
     let scores = Scores(small.map(score).collect());
-    scores.assert(&format!("{trouble:?}"), least_mean, (0.9, most_under_90));
+    let what = format!("{trouble:?} on a {site:?} site");
+    scores.assert(&what, least_mean, (0.9, most_under_90));
+}
+
+#[track_caller]
+fn assert_served(trouble: Trouble, least_mean: f64, most_under_90: usize) {
+    assert_served_on(Site::Plain, trouble, least_mean, most_under_90);
 }
 
 #[test]
@@ -62,4 +68,15 @@ fn answers_that_are_late_at_any_limit_do_not_lower_it() {
 fn requests_that_hang_do_not_shut_the_others_out() {
     assert_served(Trouble::SomeHang, 0.99, 1);
     assert_served(Trouble::EndpointHangs, 0.995, 0);
+}
+
+#[test]
+fn a_site_with_cheap_and_costly_endpoints_is_served_through_a_slowdown() {
+    assert_served_on(Site::Mixed, Trouble::Sudden, 0.97, 6);
+}
+
+/// A hung request that kept its slot as merely costly would make the next ones look usual when it ended.
+#[test]
+fn hung_requests_to_costly_endpoints_give_their_slots_back() {
+    assert_served_on(Site::Mixed, Trouble::SomeHang, 0.95, 4);
 }

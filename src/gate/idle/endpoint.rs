@@ -16,8 +16,8 @@ const HISTORY: u32 = 1 << 14;
 const OWN_SHARE: f64 = 0.7;
 /// One that has hung need only take this many times as long as another now does, to let that pass.
 const HUNG_LENGTHS: f64 = 12.0;
-/// Requests are much like the others up to this many times their latency. Far quicker ones may need no worker.
-const ALIKE: f64 = 8.0;
+/// The others are taken to need workers too, unless they are quicker by more than this factor, as static files are.
+const ALIKE: f64 = 20.0;
 /// An endpoint that has been treated as long stays so down to this share of the length that it took.
 const STILL_LONG: f64 = 0.3;
 /// One that is not long is merely costly if most of its requests take this share of the time to be
@@ -162,10 +162,10 @@ impl Endpoint {
             || self.length.if_hung(now) >= HUNG_LENGTHS * other.length.mean()
     }
 
-    /// Whether its requests were once much like the others, and have hung. A crowd would have slowed those too, which
+    /// Whether its requests have hung beside others that need workers. A crowd would have slowed those too, which
     /// its [`Burden`] would show.
     pub fn has_hung_alone(&self, now: Nanos, usual: &Usual) -> bool {
-        self.length.if_hung(now) > 0.0 && self.length.least() < ALIKE * usual.best_latency
+        self.has_hung(now) && self.length.least() < ALIKE * usual.best_latency
     }
 
     /// Whether its requests last far longer than the others.
@@ -213,8 +213,13 @@ impl Endpoint {
     }
 
     /// Whether being overdue is no sign that a request here is idle.
-    pub fn does_work(&self, usual: &Usual) -> bool {
-        self.is_heavy() || (self.costly_lead >= COSTLY_LEAD && !self.is_long(usual))
+    pub fn does_work(&self, now: Nanos, usual: &Usual) -> bool {
+        let is_costly = self.costly_lead >= COSTLY_LEAD && !self.is_long(usual);
+        self.is_heavy() || (is_costly && !self.has_hung(now))
+    }
+
+    pub fn has_hung(&self, now: Nanos) -> bool {
+        self.length.if_hung(now) > 0.0
     }
 
     /// Whether it is long, and has not proved to do work.

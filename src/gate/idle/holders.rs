@@ -76,9 +76,9 @@ impl Holders {
         }
     }
 
-    /// Takes the slots from the overdue requests of the endpoint at `index`, and counts them.
-    pub fn release_overdue(&mut self, index: u8) -> u32 {
-        let released = self.working.extract_if(|_, it| it.endpoint == Some(index));
+    /// Takes the slots from the overdue requests that prove idle, each by its endpoint's index, and counts them.
+    pub fn release_overdue(&mut self, mut is_idle: impl FnMut(u8) -> bool) -> u32 {
+        let released = (self.working).extract_if(|_, it| it.endpoint.is_some_and(&mut is_idle));
         released.count() as u32
     }
 

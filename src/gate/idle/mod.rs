@@ -109,6 +109,8 @@ pub(super) struct IdleDetector {
     monopolist: Option<u8>,
     usual: Usual,
     pub minor: Minor,
+    /// The limit has found that the service itself has slowed.
+    pub is_in_slowdown: bool,
     /// Until a request has been let off there is no burden to measure, which spares each answer some work.
     has_let_off: bool,
     /// The serial numbers of the requests in flight that wait for their clients.
@@ -144,6 +146,7 @@ impl IdleDetector {
             monopolist: None,
             usual: Usual::default(),
             minor: Minor::default(),
+            is_in_slowdown: false,
             has_let_off: false,
             slow_readers: HashSet::new(),
             overtaken_until: 0,
@@ -329,7 +332,10 @@ impl IdleDetector {
             if answered {
                 endpoint.count_answer();
             }
-            is_usual &= !endpoint.is_long(&self.usual);
+            let was_overdue = duration >= overdue_after;
+            // One that was taken for brief had no slot to lose, and so was not let off when it hung.
+            let hung_as_brief = tracked.is_brief && was_overdue && endpoint.has_hung(now);
+            is_usual &= !hung_as_brief && !endpoint.is_long(&self.usual);
             if is_usual {
                 endpoint.usual.add(duration);
             }
@@ -348,7 +354,6 @@ impl IdleDetector {
             } else if was_idle {
                 endpoint.idle -= 1;
             }
-            let was_overdue = duration >= overdue_after;
             if answered && self.usual.is_quick(duration) {
                 endpoint.count_quick();
             } else if !held && was_overdue {
@@ -402,12 +407,13 @@ impl IdleDetector {
                 return None;
             }
             let endpoint = self.endpoint_of(&oldest);
-            let does_work = endpoint.is_some_and(|endpoint| endpoint.does_work(&self.usual));
+            let does_work = endpoint.is_some_and(|endpoint| endpoint.does_work(now, &self.usual));
             self.holders.pass_over_oldest(does_work);
             if let Some(index) = oldest.endpoint {
                 self.endpoints[usize::from(index)].count_overdue();
                 if !does_work {
                     self.last_let_off = Some(index);
+                    self.release_hung(now);
                     self.let_off(now, index);
                 }
             }

@@ -2,6 +2,7 @@
 
 use super::IdleDetector;
 use super::appeal::Appeal;
+use super::endpoint::Endpoint;
 use super::holders::Holder;
 use super::strain::Strain;
 use crate::gate::Nanos;
@@ -43,10 +44,19 @@ impl IdleDetector {
         self.heavy.retain(|&heavy| heavy != index);
         if endpoint.idle >= WORTH_RECALLING
             && endpoint.is_mostly_let_off()
-            && endpoint.does_work(&self.usual)
+            && endpoint.does_work(now, &self.usual)
         {
             self.to_recall.get_or_insert((index, endpoint.open()));
         }
+    }
+
+    /// In a slowdown or a hang, an endpoint with fewer requests open than the ordinary ones has slowed with those, and
+    /// not by its own crowd.
+    fn has_slowed_with_the_rest(&self, now: Nanos, endpoint: &Endpoint) -> bool {
+        let is_ordinary = |it: &&Endpoint| it.is_established() && !it.is_long(&self.usual);
+        let ordinary = self.endpoints.iter().filter(is_ordinary);
+        (self.is_in_slowdown || endpoint.has_hung(now))
+            && endpoint.open() < ordinary.map(Endpoint::open).sum()
     }
 
     fn look_for_slowing(&mut self, now: Nanos, index: u8) {
@@ -56,6 +66,7 @@ impl IdleDetector {
             && !endpoint.has_hung_alone(now, &self.usual)
             && let Some(borne) = endpoint.slows_above(now)
             && endpoint.idle > borne / 2
+            && !self.has_slowed_with_the_rest(now, endpoint)
         {
             self.found_heavy(index, borne, false);
         }
@@ -119,7 +130,7 @@ impl IdleDetector {
 
     /// Undoes the finding that an endpoint is heavy.
     pub(super) fn acquit(&mut self, index: u8) {
-        let overdue = self.holders.release_overdue(index);
+        let overdue = self.holders.release_overdue(|it| it == index);
         let recalled = self.endpoints[usize::from(index)].acquit(overdue);
         self.recalled -= recalled;
         self.acquitted += overdue + recalled;
@@ -127,6 +138,16 @@ impl IdleDetector {
         self.end_trial_of(index);
         self.heavy.retain(|&heavy| heavy != index);
         self.strain = None;
+    }
+
+    /// Takes the slots from overdue requests that kept them as merely costly, if their endpoint has hung since.
+    pub(super) fn release_hung(&mut self, now: Nanos) {
+        self.acquitted += self.holders.release_overdue(|index| {
+            let endpoint = &mut self.endpoints[usize::from(index)];
+            let is_idle = endpoint.has_hung(now) && !endpoint.is_heavy();
+            endpoint.idle += u32::from(is_idle);
+            is_idle
+        });
     }
 
     /// How many requests with slots have proved to be idle after all, since this was last asked.

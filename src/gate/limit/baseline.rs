@@ -342,6 +342,24 @@ mod tests {
     }
 
     #[test]
+    fn a_queue_at_the_start_is_soon_forgotten_unless_it_was_an_overload() {
+        for was_overload in [false, true] {
+            let (mut learner, mut baseline, mut now) = (Learner::new(0), Baseline::default(), 0);
+            // A batch answers more slowly once the limit has risen and the queue has gone.
+            for (latency, calm) in [[(10_000_000, false); 8], [(16_000_000, true); 8]].concat() {
+                for _ in 0..200 {
+                    now += latency / 4;
+                    learner.round.pass_time(latency / 4, 4);
+                    learner.answered(now, Default::default(), latency, 4, 4);
+                }
+                baseline.end_round(&learner.end_round(now, 4), 100.0, calm);
+                baseline.has_seen_overload = was_overload;
+            }
+            assert_eq!(baseline.is_guess(), was_overload);
+        }
+    }
+
+    #[test]
     fn only_what_lighter_traffic_has_shown_cannot_be_lowered() {
         for (calm, rate, expected) in [(false, 300.0, 2.0), (true, 100.0, 2.0), (true, 300.0, 1.0)]
         {

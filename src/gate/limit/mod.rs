@@ -252,8 +252,12 @@ impl ConcurrencyLimit {
     /// `rate` requests a second.
     pub fn may_be_too_low(&self, rate: f64) -> bool {
         (self.automatic.as_ref()).is_some_and(|automatic| {
-            automatic.is_in_new_slowdown() || self.learner.may_be_underrated(rate)
+            automatic.slowdown.is_unsettled() || self.learner.may_be_underrated(rate)
         })
+    }
+
+    pub fn is_in_slowdown(&self) -> bool {
+        (self.automatic.as_ref()).is_some_and(|it| it.slowdown.is_under_way())
     }
 
     pub fn is_automatic(&self) -> bool {

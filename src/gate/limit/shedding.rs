@@ -233,3 +233,28 @@ fn threshold(samples: &mut [Sample]) -> Option<u32> {
     }
     best
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// After light traffic with no refusals, and then a crowd whose request of each number `is_refused`.
+    fn ceiling_after(is_refused: impl Fn(u32, u32) -> bool) -> Option<u32> {
+        let mut shedding = Shedding::default();
+        (0..200).for_each(|number| shedding.started(1 + number % 4));
+        for number in 0..200 {
+            let in_flight = 5 + number % 15;
+            shedding.started(in_flight);
+            if is_refused(number, in_flight) {
+                shedding.refused(0, in_flight);
+            }
+        }
+        shedding.ceiling()
+    }
+
+    #[test]
+    fn refusals_that_only_begin_with_a_crowd_set_no_ceiling() {
+        assert_eq!(ceiling_after(|_, in_flight| in_flight > 12), Some(12));
+        assert_eq!(ceiling_after(|number, _| number % 2 == 0), None);
+    }
+}

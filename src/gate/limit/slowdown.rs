@@ -237,3 +237,75 @@ pub struct Verdict {
     /// No knee could make so few in flight so slow.
     pub is_beyond_a_crowd: bool,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::gate::curve::Learner;
+    use crate::gate::nanos;
+
+    /// A steady round: arrivals in a second, the number in flight, and the latency in seconds.
+    type Round = (f64, u32, f64);
+    const LIGHT: Round = (400.0, 4, 0.01);
+
+    /// After light traffic and then these `rounds`, of which only the light ones have no queue.
+    fn after(rounds: &[Round]) -> (Slowdown, Verdict) {
+        let (mut learner, mut slowdown, mut now) = (Learner::new(0), Slowdown::default(), 0);
+        let mut verdict = Verdict::default();
+        for &round in [LIGHT; 3].iter().chain(rounds) {
+            let (rate, in_flight, latency) = (round.0, round.1, nanos(round.2));
+            for _ in 0..200 {
+                let gap = latency / u64::from(in_flight);
+                now += gap;
+                learner.round.pass_time(gap, in_flight);
+                learner.answered(now, Default::default(), latency, in_flight, in_flight);
+            }
+            let evidence = learner.end_round(now, in_flight);
+            let circumstances = Circumstances {
+                rate,
+                calm: round == LIGHT,
+                in_flight: in_flight.into(),
+            };
+            slowdown.end_round(&evidence, circumstances);
+            verdict = slowdown.verdict(&evidence, 0.0);
+        }
+        (slowdown, verdict)
+    }
+
+    #[test]
+    fn a_surge_is_a_slowdown_only_if_its_crowd_cannot_explain_the_latency() {
+        let is_slowdown = |round| after(&[round; 2]).0.is_under_way();
+        assert!(is_slowdown((400.0, 12, 0.03)));
+        assert!(!is_slowdown((1200.0, 12, 0.03)));
+        assert!(is_slowdown((1200.0, 12, 0.08)));
+    }
+
+    #[test]
+    fn a_rate_that_is_late_to_show_a_surge_is_corrected() {
+        let (slowdown, _) = after(&[(450.0, 12, 0.03), (1200.0, 12, 0.03)]);
+        assert!(!slowdown.is_under_way());
+    }
+
+    #[test]
+    fn it_ends_with_the_first_calm_at_the_usual_speed() {
+        let (slowdown, verdict) = after(&[(400.0, 12, 0.05), LIGHT]);
+        assert_eq!(slowdown.doubt(0.0), Doubt::default());
+        assert_eq!(verdict, Verdict::default());
+    }
+
+    #[test]
+    fn latency_that_rises_with_the_limit_is_not_put_down_to_it() {
+        let verdict = |last| after(&[[(400.0, 12, 0.05); 14].as_slice(), &[last]].concat()).1;
+        let (level, risen) = (verdict((400.0, 24, 0.05)), verdict((400.0, 24, 0.1)));
+        assert!(level.is_level && level.explains_latency);
+        assert!(!risen.is_level && !risen.explains_latency);
+    }
+
+    #[test]
+    fn the_doubt_fades_with_time_and_with_late_answers() {
+        let doubt = |rounds, late| after(&vec![(400.0, 12, 0.05); rounds]).0.doubt(late);
+        assert!(doubt(1, 0.0).speed_changed && !doubt(2, 0.0).speed_changed);
+        assert!(doubt(20, 0.0).of_knee < doubt(1, 0.0).of_knee / 10.0);
+        assert_eq!(doubt(1, 0.2).of_knee, 0.0);
+    }
+}

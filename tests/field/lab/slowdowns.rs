@@ -11,6 +11,8 @@ use super::world::World;
 
 /// More requests than any of these services is ever sent at once.
 const ROOM: u32 = 100_000;
+/// Each endpoint's share of the requests, and its cost in multiples of the mean.
+const COSTS: [(f64, f64); 4] = [(0.5, 0.26), (0.35, 0.86), (0.12, 2.6), (0.03, 8.6)];
 /// Requests hang in this part of the share that other troubles meet.
 const HUNG_SHARE: f64 = 2.0 / 3.0;
 
@@ -67,6 +69,14 @@ impl Trouble {
     ];
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Site {
+    /// Its requests cost alike.
+    Plain,
+    /// It has an endpoint for each of `COSTS`.
+    Mixed,
+}
+
 pub struct Slowdown {
     pub world: World,
     /// When the trouble begins.
@@ -77,7 +87,7 @@ pub struct Slowdown {
 
 /// 20 to 500 requests a second that take 5 to 200 ms, and then `trouble` for 15 of the slower latencies or 2.5 hangs,
 /// and at least 25 s.
-pub fn slowdown(trouble: Trouble, seed: u64) -> Slowdown {
+pub fn slowdown(trouble: Trouble, site: Site, seed: u64) -> Slowdown {
     let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ trouble as u64);
     let mean = log_uniform(0.005, 0.2, random);
     let rate = match trouble {
@@ -115,6 +125,9 @@ pub fn slowdown(trouble: Trouble, seed: u64) -> Slowdown {
             job.endpoint = 1 + u32::from(random.f64() < share * HUNG_SHARE);
         }
     }
+    if site == Site::Mixed {
+        mix_costs(&mut jobs, random);
+    }
     let first = jobs.partition_point(|job| job.at < from);
     afflict(&mut jobs[first..], trouble, (mean, slow), share, random);
 
@@ -137,8 +150,22 @@ pub fn slowdown(trouble: Trouble, seed: u64) -> Slowdown {
         world,
         from,
         description: format!(
-            "{trouble:?} {seed}: {rate:.0} a second at {mean:.3} s, then {later_rate:.0} at {slow:.3} s"
+            "{trouble:?} {site:?} {seed}: {rate:.0} a second at {mean:.3} s, then {later_rate:.0} at {slow:.3} s"
         ),
+    }
+}
+
+/// Splits each endpoint into four, whose numbers are ten apart.
+fn mix_costs(jobs: &mut [Job], random: &mut Rng) {
+    for job in jobs {
+        let mut luck = random.f64();
+        let is_drawn = |&(share, _): &(f64, f64)| {
+            luck -= share;
+            luck < 0.0
+        };
+        let index = COSTS.iter().position(is_drawn).unwrap_or(0);
+        job.endpoint += 10 * index as u32;
+        job.work *= COSTS[index].1;
     }
 }
 
@@ -166,7 +193,7 @@ fn afflict(
             Trouble::Flickering if !is_on => {}
             Trouble::SomeRequests | Trouble::Timeouts if luck >= share => {}
             Trouble::SomeHang if luck >= share * HUNG_SHARE => {}
-            Trouble::EndpointHangs if job.endpoint == 1 => {}
+            Trouble::EndpointHangs if job.endpoint % 10 == 1 => {}
             Trouble::Timeouts | Trouble::SomeHang | Trouble::EndpointHangs => job.work += slow,
             Trouble::WithErrors if luck < share.min(0.5) => job.target = Target::Broken,
             _ => job.work *= factor,

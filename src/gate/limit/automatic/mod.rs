@@ -37,7 +37,7 @@ pub struct Automatic {
     /// From a cold start until the first calm.
     first: Option<FirstRequests>,
     stalls: Stalls,
-    slowdown: Slowdown,
+    pub slowdown: Slowdown,
     /// Its verdict on the last round.
     slowed: Verdict,
     schedule: Schedule,
@@ -174,11 +174,6 @@ impl Automatic {
             self.reach = Reach::new(FIRST_LIMIT);
         }
         is_hopeless
-    }
-
-    /// See [`Slowdown::is_unsettled`].
-    pub fn is_in_new_slowdown(&self) -> bool {
-        self.slowdown.is_unsettled()
     }
 
     pub fn has_slowed(&self) -> bool {
