@@ -4,6 +4,7 @@
 //! that begin together the first end at once, and most of the rest not for a long time. By Little's
 //! law the mean is the time that requests have been open, over the number that have ended.
 
+use super::usual::MIN_LONG;
 use crate::gate::{Nanos, float};
 
 /// The mean is of about this many requests, or `TURNOVER` times the number open if that is more.
@@ -139,12 +140,16 @@ impl Length {
         self.total_age / f64::from(self.open.max(1)) + float(now - self.at)
     }
 
-    /// How long they now last, if that is longer than load can have made them. Or else 0.
+    /// How long they now last, if that is long, and longer than load can have made them. Or else 0.
     pub fn if_hung(&self, now: Nanos) -> f64 {
         let age = f64::from(self.open > 1) * self.mean_age(now);
         let length = self.mean().max(age);
         let has_hung = (self.least).is_some_and(|least| length > MOST_SLOWING * least);
-        if has_hung { length } else { 0.0 }
+        if has_hung && length >= MIN_LONG {
+            length
+        } else {
+            0.0
+        }
     }
 
     /// If a growing crowd has outlasted the requests before it, how many were open then.

@@ -11,6 +11,8 @@
 //! `trial`. Its requests then keep their slots, and the limit is for them, unless an `appeal` succeeds. The other
 //! endpoints' requests are *brief* beside them, and go without slots in their turn. They also pass any far slower
 //! endpoint that has a `monopoly` of the slots. So polls do not shut the others out, even when they are misjudged.
+//!
+//! An endpoint has *hung* if its requests last longer than load can have made them, as when a dependency does not answer.
 
 mod appeal;
 mod burden;

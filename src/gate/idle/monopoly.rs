@@ -33,7 +33,7 @@ impl IdleDetector {
             return;
         }
         if endpoint.length.unloaded() < MIN_LONG {
-            self.monopolist = (endpoint.length.if_hung(now) >= MIN_LONG).then_some(index);
+            self.monopolist = endpoint.has_hung(now).then_some(index);
         } else if !self.open_trial(now, index) && !self.look_for_wave(now, index, demand) {
             self.monopolist = Some(index);
         }

@@ -3,6 +3,7 @@
 mod demand;
 mod pace;
 mod round;
+mod slowed;
 
 use super::choice::{self, Choice, Symptoms};
 use super::cold::{ColdStart, FIRST_LIMIT};
