@@ -80,3 +80,13 @@ fn a_site_with_cheap_and_costly_endpoints_is_served_through_a_slowdown() {
 fn hung_requests_to_costly_endpoints_give_their_slots_back() {
     assert_served_on(Site::Mixed, Trouble::SomeHang, 0.95, 4);
 }
+
+/// In these, no one of them holds most of the slots.
+#[test]
+fn several_endpoints_that_hang_together_let_the_others_pass() {
+    for seed in [154, 185, 278] {
+        let slowdown = slowdown(Trouble::EndpointHangs, Site::Mixed, seed);
+        let score = slowdown.score();
+        assert!(score > 0.6, "{score}: {}", slowdown.description);
+    }
+}

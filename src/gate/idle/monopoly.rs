@@ -17,6 +17,10 @@ const THRONG_IN_SLOTS: u32 = 8;
 /// Until the other endpoints have given this many answers, a limit that has risen for a wave says nothing of them.
 const FEW_ANSWERS: f64 = 32.0;
 
+fn are_most(held: u32, in_flight: u32) -> bool {
+    held > (in_flight / 2).max(1)
+}
+
 impl IdleDetector {
     /// Call it every so often.
     pub(in crate::gate) fn look_for_monopoly(&mut self, now: Nanos, demand: &Demand) {
@@ -25,6 +29,7 @@ impl IdleDetector {
             return;
         }
         let Some(index) = self.holder_of_most(demand.in_flight) else {
+            self.monopolist = self.first_of_the_hung(now, demand.in_flight);
             return;
         };
         let endpoint = &mut self.endpoints[usize::from(index)];
@@ -43,12 +48,22 @@ impl IdleDetector {
     fn holder_of_most(&self, in_flight: u32) -> Option<u8> {
         let if_holds_most = |index| {
             let index = self.stand_in(index);
-            (self.held_with_group(index) > (in_flight / 2).max(1)).then_some(index)
+            are_most(self.held_with_group(index), in_flight).then_some(index)
         };
         // It is nearly always the oldest holder's. But overdue requests that keep their slots are no longer followed.
         let busiest = || (0..=u8::MAX).max_by_key(|&it| self.endpoints[usize::from(it)].held());
         let oldest = self.holders.oldest().and_then(|oldest| oldest.endpoint);
         (oldest.and_then(if_holds_most)).or_else(|| busiest().and_then(if_holds_most))
+    }
+
+    /// Many endpoints may wait for one dependency. If those that have hung hold over half of `in_flight` slots, the one
+    /// with the most stands for them. That is only in a slowdown, since a surge can slow a site's pages as much.
+    fn first_of_the_hung(&self, now: Nanos, in_flight: u32) -> Option<u8> {
+        let hung = (0..=u8::MAX).zip(self.endpoints.iter());
+        let hung = hung.filter(|(_, it)| it.held() > 0 && !it.is_heavy() && it.has_hung(now));
+        let held: u32 = hung.clone().map(|(_, it)| it.held()).sum();
+        let (index, _) = hung.max_by_key(|(_, it)| it.held())?;
+        (self.is_in_slowdown && are_most(held, in_flight)).then_some(index)
     }
 
     /// Returns whether the slow endpoint at `index` is a wave of polls. If the limit has been for those, it is learnt afresh.
