@@ -53,6 +53,13 @@ pub struct Candidate {
     pub log_throughput: [f32; NODES],
 }
 
+impl Candidate {
+    /// In proportion to its probability before anything has been seen.
+    pub fn prior(&self) -> f64 {
+        self.knee_width * self.shape_prior
+    }
+}
+
 /// A value for each of the candidates.
 pub type ForEach<T> = [T; KNEES * SHAPES.len()];
 

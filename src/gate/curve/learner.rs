@@ -197,3 +197,22 @@ impl Learner {
 fn luck_of_first_round(evidence: &Evidence) -> f64 {
     FIRST_LUCK * (evidence.log_variance / UNEVEN).min(1.0) * (6.0 / evidence.answers).powi(2)
 }
+
+#[cfg(test)]
+impl Learner {
+    /// Learns from a round of answers with these `latencies`, and `in_flight` requests throughout.
+    pub(in crate::gate) fn steady_round(
+        &mut self,
+        in_flight: u32,
+        latencies: impl IntoIterator<Item = Nanos>,
+    ) -> Evidence {
+        let mut now = self.round.began;
+        for latency in latencies {
+            let gap = latency / u64::from(in_flight);
+            now += gap;
+            self.round.pass_time(gap, in_flight);
+            self.answered(now, Kind::default(), latency, in_flight, in_flight);
+        }
+        self.end_round(now, in_flight)
+    }
+}

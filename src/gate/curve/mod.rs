@@ -182,7 +182,7 @@ impl Curve {
             let mut belief = match self.likeliest {
                 Some(best) => self.stepped(index, best, observed[index], noise, traffic_rarity),
                 None => Belief {
-                    probability: candidate.knee_width * candidate.shape_prior,
+                    probability: candidate.prior(),
                     log_service: observed[index],
                     variance: noise,
                 },
@@ -197,10 +197,7 @@ impl Curve {
 
     /// Gives this `chance` to the curves that explain the round by their speed alone.
     fn doubt_knee(&mut self, evidence: &Evidence, chance: f64) {
-        let prior = |candidate: &Candidate| {
-            let has_room = candidate.knee >= evidence.in_flight;
-            f64::from(has_room) * candidate.knee_width * candidate.shape_prior
-        };
+        let prior = |it: &Candidate| f64::from(it.knee >= evidence.in_flight) * it.prior();
         if chance <= LEAST_DOUBT {
             return;
         }

@@ -59,11 +59,14 @@ impl IdleDetector {
     /// Many endpoints may wait for one dependency. If those that have hung hold over half of `in_flight` slots, the one
     /// with the most stands for them. That is only in a slowdown, since a surge can slow a site's pages as much.
     fn first_of_the_hung(&self, now: Nanos, in_flight: u32) -> Option<u8> {
+        if !self.is_in_slowdown {
+            return None;
+        }
         let hung = (0..=u8::MAX).zip(self.endpoints.iter());
         let hung = hung.filter(|(_, it)| it.held() > 0 && !it.is_heavy() && it.has_hung(now));
         let held: u32 = hung.clone().map(|(_, it)| it.held()).sum();
         let (index, _) = hung.max_by_key(|(_, it)| it.held())?;
-        (self.is_in_slowdown && are_most(held, in_flight)).then_some(index)
+        are_most(held, in_flight).then_some(index)
     }
 
     /// Returns whether the slow endpoint at `index` is a wave of polls. If the limit has been for those, it is learnt afresh.

@@ -31,7 +31,7 @@ const MAX_PRECISION: f64 = 400.0;
 const SUDDEN: f64 = 3.0;
 /// Arrivals this many times those of the calm are a surge. It reaches the other instances too, so
 /// it may explain a latency that this one's own requests do not.
-const SURGE: f64 = 1.4;
+pub const SURGE: f64 = 1.4;
 const CALM_RATE_GAIN: f64 = 0.3;
 /// The mean latency is never taken to have risen by more than this many times what the quick
 /// answers' has.
@@ -329,14 +329,9 @@ mod tests {
 
     /// After steady rounds of 10 ms with 100 arrivals a second, and then as many with `rate`.
     fn after(calm: bool, rate: f64) -> Baseline {
-        let (mut learner, mut baseline, mut now) = (Learner::new(0), Baseline::default(), 0);
+        let (mut learner, mut baseline) = (Learner::new(0), Baseline::default());
         for (rate, calm) in [[(100.0, calm); 5], [(rate, false); 5]].concat() {
-            for _ in 0..200 {
-                now += 2_500_000;
-                learner.round.pass_time(2_500_000, 4);
-                learner.answered(now, Default::default(), 10_000_000, 4, 4);
-            }
-            baseline.end_round(&learner.end_round(now, 4), rate, calm);
+            baseline.end_round(&learner.steady_round(4, [10_000_000; 200]), rate, calm);
         }
         baseline
     }
@@ -344,15 +339,10 @@ mod tests {
     #[test]
     fn a_queue_at_the_start_is_soon_forgotten_unless_it_was_an_overload() {
         for was_overload in [false, true] {
-            let (mut learner, mut baseline, mut now) = (Learner::new(0), Baseline::default(), 0);
+            let (mut learner, mut baseline) = (Learner::new(0), Baseline::default());
             // A batch answers more slowly once the limit has risen and the queue has gone.
             for (latency, calm) in [[(10_000_000, false); 8], [(16_000_000, true); 8]].concat() {
-                for _ in 0..200 {
-                    now += latency / 4;
-                    learner.round.pass_time(latency / 4, 4);
-                    learner.answered(now, Default::default(), latency, 4, 4);
-                }
-                baseline.end_round(&learner.end_round(now, 4), 100.0, calm);
+                baseline.end_round(&learner.steady_round(4, [latency; 200]), 100.0, calm);
                 baseline.has_seen_overload = was_overload;
             }
             assert_eq!(baseline.is_guess(), was_overload);

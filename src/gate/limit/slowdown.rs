@@ -9,6 +9,7 @@
 //! doubt its knee, and the limit rises for as long as that adds no latency.
 
 use super::LATE;
+use super::baseline::SURGE;
 use crate::gate::curve::{Doubt, Evidence};
 
 /// Light traffic is known after the first number of answers, and is the mean of about the second.
@@ -22,8 +23,6 @@ const SLOWED_WEIGHT: f64 = 0.1;
 const SLOWED: f64 = 1.5;
 /// Where the slow requests have yet to end, it shows in this many times the usual number in flight, and the second more.
 const PILED_UP: (f64, f64) = (2.0, 2.0);
-/// Up to this many times the usual rate is no surge.
-const SURGE: f64 = 1.4;
 /// In a surge, latency must have risen by this many times as much as the number in flight, within the second number of
 /// rounds. Later, other instances may have sent the crowd.
 const BEYOND_A_CROWD: f64 = 1.3;
@@ -250,17 +249,11 @@ mod tests {
 
     /// After light traffic and then these `rounds`, of which only the light ones have no queue.
     fn after(rounds: &[Round]) -> (Slowdown, Verdict) {
-        let (mut learner, mut slowdown, mut now) = (Learner::new(0), Slowdown::default(), 0);
+        let (mut learner, mut slowdown) = (Learner::new(0), Slowdown::default());
         let mut verdict = Verdict::default();
         for &round in [LIGHT; 3].iter().chain(rounds) {
-            let (rate, in_flight, latency) = (round.0, round.1, nanos(round.2));
-            for _ in 0..200 {
-                let gap = latency / u64::from(in_flight);
-                now += gap;
-                learner.round.pass_time(gap, in_flight);
-                learner.answered(now, Default::default(), latency, in_flight, in_flight);
-            }
-            let evidence = learner.end_round(now, in_flight);
+            let (rate, in_flight, latency) = round;
+            let evidence = learner.steady_round(in_flight, [nanos(latency); 200]);
             let circumstances = Circumstances {
                 rate,
                 calm: round == LIGHT,

@@ -144,14 +144,10 @@ mod tests {
     /// A steady round of 200 answers with 16 in flight, whose `latency` follows from their work and the share of
     /// the round that is left. Both times are in mean service times.
     fn round(learner: &mut Learner, latency: impl Fn(f64, f64) -> f64) -> Evidence {
-        let (random, mut now) = (&mut fastrand::Rng::with_seed(1), learner.round.began);
-        for left in (0..200).rev().map(|left| f64::from(left) / 200.0) {
-            let latency = (1e7 * latency(0.2 + 1.6 * random.f64(), left)) as u64;
-            now += latency / 16;
-            learner.round.pass_time(latency / 16, 16);
-            learner.answered(now, Default::default(), latency, 16, 16);
-        }
-        learner.end_round(now, 16)
+        let random = &mut fastrand::Rng::with_seed(1);
+        let left = (0..200).rev().map(|left| f64::from(left) / 200.0);
+        let latencies = left.map(|left| (1e7 * latency(0.2 + 1.6 * random.f64(), left)) as u64);
+        learner.steady_round(16, latencies)
     }
 
     #[test]

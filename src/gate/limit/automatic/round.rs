@@ -38,7 +38,7 @@ impl Automatic {
     #[inline(never)]
     pub(super) fn end_round(&mut self, now: Nanos, demand: Demand, learner: &mut Learner) {
         let limited = learner.round.limited;
-        let evidence = self.teach_curve(now, demand, learner);
+        let (evidence, crowded) = self.teach_curve(now, demand, learner);
         learner.round.limited = demand.waiting > 0 || demand.overloaded;
         self.cold = None;
         let limit = f64::from(demand.limit);
@@ -55,7 +55,6 @@ impl Automatic {
             self.duration += (evidence.duration - self.duration)
                 * if self.reach.is_searching() { 1.0 } else { 0.3 };
             let (rate, calm) = (demand.arrival_rate(), kind == RoundKind::Calm);
-            let crowded = self.inflation.is_crowded(&evidence, rate);
             self.spread.end_round(&evidence, calm && !crowded);
             self.quick.end_round(&evidence);
             let traffic = Traffic {

@@ -22,24 +22,26 @@ const OWN_LATENESS_ROOM: f64 = 1.2;
 const MOST_OWN_LATENESS: f64 = 0.5;
 
 impl Automatic {
-    /// Ends the learner's round, and has the curve allow for a slowdown in learning from it.
+    /// Ends the learner's round, and has the curve allow for a slowdown in learning from it. Also returns whether
+    /// a surge had crowded the service.
     pub(super) fn teach_curve(
         &mut self,
         now: Nanos,
         demand: Demand,
         learner: &mut Learner,
-    ) -> Evidence {
+    ) -> (Evidence, bool) {
         let had_queue = demand.overloaded || (learner.round.limited && demand.waiting > 0);
         let evidence = learner.measure_round(now, demand.in_flight);
         let rate = demand.arrival_rate();
+        let crowded = self.inflation.is_crowded(&evidence, rate);
         let round = Circumstances {
             rate,
-            calm: !had_queue && !self.inflation.is_crowded(&evidence, rate),
+            calm: !had_queue && !crowded,
             in_flight: demand.in_flight.into(),
         };
         self.slowdown.end_round(&evidence, round);
         learner.teach(&evidence, self.slowdown.doubt(self.late));
-        evidence
+        (evidence, crowded)
     }
 
     /// The share of late answers, or 0 if they are those of a slowed service with room. No limit would quicken those.
