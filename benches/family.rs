@@ -1,5 +1,6 @@
 //! The default settings on a seeded family of services, beside the best fixed limit for each; on everyday mixes
-//! of traffic, beside no proxy; on traffic that rises; on services with a slow dependency; on services that change; and on fleets in a lasting overload.
+//! of traffic, beside no proxy; on ordinary days; on traffic that rises; on services with a slow dependency; on services that change;
+//! and on fleets in a lasting overload.
 //! `cargo bench --bench family`
 //!
 //! The algorithm was tuned on the even seeds, so the odd ones are those to report.
@@ -9,6 +10,7 @@
 mod lab;
 
 use lab::Member;
+use lab::days::{Events, day};
 use lab::rises::{Before, Rise, only_polls, rise};
 use lab::service::Kind;
 use lab::slowdowns::{Site, Trouble, slowdown};
@@ -18,8 +20,9 @@ use spillway::gate::Settings;
 const MEMBERS: u64 = 1000;
 /// The odd seeds under this are run again in each variation.
 const VARIED: u64 = 400;
-/// The seeds of the mixes, the rises, the slowdowns and the histories. The algorithm was tuned on lower ones.
+/// The seeds of the mixes, the days, the rises, the slowdowns and the histories. The algorithm was tuned on lower ones.
 const MIXES: std::ops::Range<u64> = 20_000..22_000;
+const DAYS: std::ops::Range<u64> = 20_000..21_000;
 const RISES: std::ops::Range<u64> = 20_000..21_000;
 const SLOWDOWNS: std::ops::Range<u64> = 20_000..20_300;
 const HISTORIES: std::ops::Range<u64> = 20_000..20_600;
@@ -153,6 +156,25 @@ fn report_rises() {
     report("Rises", scored, &groups, [0.999, 0.9]);
 }
 
+fn report_days() {
+    let groups = [
+        ("Nothing happens", Events::None),
+        ("Rushes", Events::Rushes),
+        ("Lags", Events::Lags),
+        ("Both", Events::Both),
+    ];
+    let (mut served, mut prompt) = (Vec::new(), Vec::new());
+    for (_, events) in groups {
+        for day in DAYS.map(|seed| day(events, seed)) {
+            let harm = day.harm();
+            served.push((1.0 - harm.lost, events, day.description.clone()));
+            prompt.push((1.0 - harm.held_up, events, day.description));
+        }
+    }
+    report("Days, served", served, &groups, [0.999, 0.99]);
+    report("Days, not held up", prompt, &groups, [0.999, 0.99]);
+}
+
 fn report_slowdowns(site: Site) {
     let scored = Trouble::ALL.iter().flat_map(|&(_, trouble)| {
         let slowdowns = SLOWDOWNS.map(move |seed| slowdown(trouble, site, seed));
@@ -208,6 +230,7 @@ fn main() {
         scope.spawn(|| {
             report_slowdowns(Site::Plain);
             report_slowdowns(Site::Mixed);
+            report_days();
             report_variations();
         });
         report_mixes();

@@ -173,7 +173,7 @@ impl<T> Gate<T> {
             arrival_gap: self.estimates.arrival_gap(),
             limit: self.limit.base(),
             reason: self.limit.reason(),
-            is_strained: self.idle_detector.is_strained(now),
+            strained: self.idle_detector.strained(now),
         }
     }
 
@@ -184,8 +184,7 @@ impl<T> Gate<T> {
             self.in_flight -= 1;
             return true;
         };
-        let answered = ending.is_sound() && !slot.streaming;
-        let counted = self.idle_detector.finish(now, slot, tracked, answered);
+        let counted = self.idle_detector.finish(now, slot, tracked, ending);
         match counted {
             Counted::Slotless => self.idle -= 1,
             Counted::Throughout => self.in_flight -= 1,
@@ -194,7 +193,7 @@ impl<T> Gate<T> {
                 self.last_ending = now;
                 self.limit
                     .recalled_ended(now, self.idle_detector.recalled());
-                if answered {
+                if ending.is_sound() && !slot.streaming {
                     self.estimates.answered(now - slot.started);
                 }
             }
@@ -295,7 +294,9 @@ impl<T> Gate<T> {
             self.idle_detector.review_minor(now);
             self.idle_detector.review_trial(now);
             self.release_idle(now);
-            self.idle_detector.look_for_monopoly(now, &self.demand(now));
+            let demand = self.demand(now);
+            (self.idle_detector).review_inflow(now, self.totals.offered, &demand);
+            self.idle_detector.look_for_monopoly(now, &demand);
             if let Some(why) = self.idle_detector.take_fresh_start() {
                 self.start_afresh(now, why);
             }

@@ -3,6 +3,7 @@
 mod automatic;
 mod changes;
 mod contests;
+mod days;
 mod fairness;
 mod kinds;
 mod lab;

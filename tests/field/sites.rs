@@ -56,6 +56,13 @@ fn pages_on_many_paths_are_not_taken_for_polls_beside_their_static_files() {
     scores(thrashes, Member::into_website).assert("a website that thrashes", 0.85, (0.5, 1));
 }
 
+/// No light traffic has shown how long they take alone.
+#[test]
+fn pages_that_a_restart_took_for_polls_are_found_out_when_their_clients_leave() {
+    let score = member(404).into_website().score();
+    assert!(score > 0.85, "{score}");
+}
+
 #[test]
 fn health_checks_do_not_hide_a_crowd_on_many_paths() {
     scores(thrashes, Member::into_api).assert("an API that thrashes", 0.87, (0.5, 0));

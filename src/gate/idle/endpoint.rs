@@ -1,9 +1,12 @@
 //! What one endpoint's requests have shown: whether they only wait, or do work.
 
 use super::burden::Burden;
+use super::desertion::Desertion;
 use super::durations::Durations;
 use super::endings::Endings;
+use super::inflow::Inflow;
 use super::length::Length;
+use super::strain::STRAINED;
 use super::usual::{LONG_LATENCIES, MIN_LONG, Sums, Usual, is_next_to_nothing};
 use super::wave::Wave;
 use crate::gate::{Kin, Nanos, float};
@@ -47,6 +50,8 @@ const IDLE_AS_A_WAVE: u32 = 16;
 pub const ESTABLISHED_AFTER: u32 = 8;
 /// One that stands for others serves ordinary requests once its quick ones lead by this many.
 const QUICK_LEAD: u32 = 32;
+/// A lag makes requests up to this many times as long. Past that, they are more likely waiting for each other.
+pub const MOST_LAG: f64 = 5.0;
 
 #[derive(Clone, Default)]
 pub struct Endpoint {
@@ -70,8 +75,11 @@ pub struct Endpoint {
     credit: u8,
     pub length: Length,
     durations: Durations,
+    /// It is followed while requests are let off.
+    inflow: Inflow,
     pub burden: Burden,
     pub endings: Endings,
+    pub desertion: Desertion,
     /// It is heavy, though no crowd of its requests has been seen to do harm.
     pub is_presumed_heavy: bool,
     /// When its first request came, and the usual answers' time in flight by then.
@@ -83,6 +91,7 @@ impl Endpoint {
         Self {
             kin,
             wave: Wave::new(usual),
+            inflow: Inflow::new(now),
             watched: FIRST_WATCHED,
             debut: (now, usual.sums.time_in_flight),
             ..Self::default()
@@ -151,6 +160,7 @@ impl Endpoint {
     /// Counts one more of its requests as idle.
     pub fn let_off(&mut self, usual: &Usual) {
         self.idle += 1;
+        (self.inflow).follow(self.length.tally(), self.length.slowing() < STRAINED);
         if self.idle >= IDLE_AS_A_WAVE && self.is_idle(usual) {
             self.wave.begin();
         }
@@ -284,6 +294,11 @@ impl Endpoint {
         by_age.or_else(|| Some(self.durations.slowed_among()? / 2))
     }
 
+    /// Whether its requests come as they did while the service kept up, and last no longer than a lag explains.
+    pub fn may_only_lag(&self) -> bool {
+        self.inflow.is_borne(self.length.least()) && self.length.slowing() < MOST_LAG
+    }
+
     pub fn set_heavy(&mut self, is_presumed: bool) {
         self.is_presumed_heavy = is_presumed;
         self.crowd = Some(self.open());
@@ -306,6 +321,7 @@ impl Endpoint {
     /// more had been recalled, and are idle again.
     pub fn acquit(&mut self, overdue: u32) -> u32 {
         (self.crowd, self.burden) = (None, Burden::default());
+        self.desertion = Desertion::default();
         if std::mem::take(&mut self.is_presumed_heavy) {
             self.wave.begin();
         }

@@ -4,6 +4,7 @@
 //! that begin together the first end at once, and most of the rest not for a long time. By Little's
 //! law the mean is the time that requests have been open, over the number that have ended.
 
+use super::inflow::Tally;
 use super::usual::MIN_LONG;
 use crate::gate::{Nanos, float};
 
@@ -56,6 +57,15 @@ pub struct Length {
 impl Length {
     pub fn open(&self) -> u32 {
         self.open
+    }
+
+    /// As of the last start or end.
+    pub fn tally(&self) -> Tally {
+        Tally {
+            at: self.at,
+            come: self.endings.wrapping_add(self.open),
+            open: self.open,
+        }
     }
 
     /// Whether any request has ended.

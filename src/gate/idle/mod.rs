@@ -7,24 +7,30 @@
 //! what is usual.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
-//! open, or if the others are too few to show that and its first `endings` are those of work, or are awaited in a
-//! `trial`. Its requests then keep their slots, and the limit is for them, unless an `appeal` succeeds. The other
-//! endpoints' requests are *brief* beside them, and go without slots in their turn. They also pass any far slower
-//! endpoint that has a `monopoly` of the slots. So polls do not shut the others out, even when they are misjudged.
+//! open, if its clients leave as a rule (`desertion`), or if the others are too few to show that and its first `endings` are those of work, or are awaited in a
+//! `trial`. Its requests then keep their slots, and the limit is for them, unless an `appeal` succeeds. A mild
+//! slowing with no rise in their `inflow` is only a lag.
+//!
+//! The other endpoints' requests are *brief* beside heavy ones, and go without slots in their turn (`passing`). They also
+//! pass any far slower endpoint that has a `monopoly` of the slots. So polls do not shut the others out, even when they are
+//! misjudged.
 //!
 //! An endpoint has *hung* if its requests last longer than load can have made them, as when a dependency does not answer.
 
 mod appeal;
 mod burden;
 mod debut;
+mod desertion;
 mod durations;
 mod endings;
 mod endpoint;
 mod groups;
 mod holders;
+mod inflow;
 mod length;
 mod minor;
 mod monopoly;
+mod passing;
 mod places;
 mod strain;
 #[cfg(test)]
@@ -37,23 +43,20 @@ mod work;
 
 use std::collections::HashSet;
 
-use super::{Nanos, Request, Slot};
+use super::limit::Strained;
+use super::{Ending, Nanos, Request, Slot};
 use appeal::Appeal;
+use desertion::Suffering;
 use endpoint::Endpoint;
 use groups::Group;
 use holders::{Holder, Holders};
+use inflow::Inflow;
 use minor::Minor;
 use places::ENDPOINTS;
-use strain::{STRAINED, Strain};
+use strain::Strain;
 use trial::Trial;
 use usual::Usual;
 
-/// The most brief requests in flight without slots. Any more wait for one.
-const MAX_BRIEF: u32 = 256;
-/// While there are fewer than this, an endpoint whose length is unknown may send one, to show whether it is quick.
-const MAX_SCOUTS: u32 = 4;
-/// Ones that have slowed share the service with the heavy requests. One of those may pass for this many slots.
-const SLOTS_FOR_A_STRAINED: u32 = 8;
 /// Among this many idle requests to its endpoint, an overdue one need only have been overtaken by the next.
 const KNOWN_TO_IDLE: u32 = 2;
 
@@ -110,6 +113,9 @@ pub(super) struct IdleDetector {
     /// That of a slow one which is not heavy, while it holds most of the slots and requests wait.
     monopolist: Option<u8>,
     usual: Usual,
+    suffering: Suffering,
+    /// Of all requests.
+    inflow: Inflow,
     pub minor: Minor,
     /// The limit has found that the service itself has slowed.
     pub is_in_slowdown: bool,
@@ -147,6 +153,8 @@ impl IdleDetector {
             heavy: Vec::new(),
             monopolist: None,
             usual: Usual::default(),
+            suffering: Suffering::default(),
+            inflow: Inflow::new(now),
             minor: Minor::default(),
             is_in_slowdown: false,
             has_let_off: false,
@@ -199,8 +207,13 @@ impl IdleDetector {
 
     /// Whether requests that were recalled lately are still slowing the others.
     #[inline]
-    pub fn is_strained(&self, now: Nanos) -> bool {
-        self.strain.as_ref().is_some_and(|it| it.holds(now))
+    pub fn strained(&self, now: Nanos) -> Option<Strained> {
+        self.strain.as_ref().filter(|it| it.holds(now))?;
+        Some(if self.inflow.is_usual() {
+            Strained::InUsualTraffic
+        } else {
+            Strained::InASurge
+        })
     }
 
     /// Whether most of `in_flight` slots may be held by polls that are too young to be recognised.
@@ -213,50 +226,6 @@ impl IdleDetector {
 
     fn endpoint_of(&self, holder: &Holder) -> Option<&Endpoint> {
         Some(&self.endpoints[usize::from(self.stand_in(holder.endpoint?))])
-    }
-
-    /// Of a `request`, while `in_flight` hold slots.
-    #[inline(always)]
-    pub fn slotless(&self, now: Nanos, request: &Request, in_flight: u32) -> Option<Slotless> {
-        let endpoint = self.remembered(self.key_of(request));
-        let may_be_idle = endpoint.is_some_and(Endpoint::is_mostly_let_off);
-        if !may_be_idle && self.heavy.is_empty() && self.monopolist.is_none() {
-            return None;
-        }
-        self.judge(now, endpoint, in_flight)
-    }
-
-    #[inline(never)]
-    fn judge(&self, now: Nanos, endpoint: Option<&Endpoint>, in_flight: u32) -> Option<Slotless> {
-        if endpoint.is_some_and(|it| it.is_idle(&self.usual)) {
-            return Some(Slotless::Idle);
-        }
-        let monopolist = (self.monopolist).map(|index| &self.endpoints[usize::from(index)]);
-        let is_brief = if monopolist.is_none() && 2 * self.heavy_open() <= in_flight {
-            false
-        } else if let Some(endpoint) = endpoint.filter(|it| it.length.is_sampled()) {
-            monopolist.is_none_or(|it| it.dwarfs(now, endpoint))
-                && self.may_be_brief(now, endpoint, in_flight)
-        } else {
-            endpoint.is_none_or(|it| it.open() == 0) && self.brief < MAX_SCOUTS
-        };
-        is_brief.then_some(Slotless::Brief)
-    }
-
-    /// Whether the endpoint's requests are quick, and there is room for one more beside `in_flight` slow ones.
-    fn may_be_brief(&self, now: Nanos, endpoint: &Endpoint, in_flight: u32) -> bool {
-        let most = if endpoint.length.slowing() > STRAINED {
-            MAX_BRIEF.min(in_flight / SLOTS_FOR_A_STRAINED + 1)
-        } else {
-            MAX_BRIEF
-        };
-        self.brief < most && endpoint.has_room_for_brief() && endpoint.is_brief(now, &self.usual)
-    }
-
-    #[inline]
-    fn heavy_open(&self) -> u32 {
-        let open = |&index: &u8| self.endpoints[usize::from(index)].open();
-        self.heavy.iter().map(open).sum()
     }
 
     #[inline(always)]
@@ -305,7 +274,9 @@ impl IdleDetector {
     }
 
     #[inline]
-    pub fn finish(&mut self, now: Nanos, slot: &Slot, tracked: Tracked, answered: bool) -> Counted {
+    pub fn finish(&mut self, now: Nanos, slot: &Slot, tracked: Tracked, ending: Ending) -> Counted {
+        let answered = ending.is_sound() && !slot.streaming;
+        let was_deserted = ending == Ending::Unwanted;
         let held = self.holders.remove(tracked.serial);
         if !held && self.slow_readers.remove(&tracked.serial) {
             return Counted::Slotless;
@@ -335,9 +306,10 @@ impl IdleDetector {
                 endpoint.count_answer();
             }
             let was_overdue = duration >= overdue_after;
-            // One that was taken for brief had no slot to lose, and so was not let off when it hung.
-            let hung_as_brief = tracked.is_brief && was_overdue && endpoint.has_hung(now);
-            is_usual &= !hung_as_brief && !endpoint.is_long(&self.usual);
+            // One that hung may never have been let off: it was taken for brief, or nothing could overtake it.
+            let hung =
+                was_overdue && (was_deserted || (tracked.is_brief && endpoint.has_hung(now)));
+            is_usual &= !hung && !endpoint.is_long(&self.usual);
             if is_usual {
                 endpoint.usual.add(duration);
             }
@@ -349,6 +321,9 @@ impl IdleDetector {
                 strain.answered(now, index, endpoint.length.over_least(duration as f64));
             }
             let was_idle = !held && !tracked.is_brief;
+            if was_idle && answered {
+                endpoint.desertion.answered(was_deserted);
+            }
             if was_idle && endpoint.recalled > 0 {
                 endpoint.recalled -= 1;
                 self.recalled -= 1;
@@ -367,6 +342,7 @@ impl IdleDetector {
         }
         if is_usual {
             self.usual.answered(now, duration);
+            self.suffering.answered(was_deserted);
             if self.appeal.is_some() {
                 self.hear_appeal(tracked.endpoint, slot.started, duration);
             }

@@ -15,6 +15,10 @@ const LEAST_BORNE: u32 = 2;
 const PRESUMED_ROOM: f64 = 1.5;
 /// When an idle endpoint proves merely costly, its requests are recalled if there are this many.
 const WORTH_RECALLING: u32 = 8;
+/// Fewer idle requests than this are no crowd, though their clients leave.
+const LEAST_DESERTED: u32 = 4;
+/// The other endpoints' slots are kept for them, if they need this share of what the recalled requests hold.
+const NOTABLE_NEED: f64 = 0.5;
 
 /// Idle requests that must hold slots after all, because their endpoint has proved to do work.
 pub struct Recall {
@@ -36,17 +40,22 @@ impl IdleDetector {
     pub(super) fn review(&mut self, now: Nanos, index: u8) {
         self.look_for_slowing(now, index);
         self.look_at_endings(now, index);
+        self.look_for_desertion(now, index);
         let endpoint = &mut self.endpoints[usize::from(index)];
         endpoint.review_heaviness(&self.usual);
         if endpoint.is_heavy() {
             return;
         }
         self.heavy.retain(|&heavy| heavy != index);
+        // It may have been found heavy and cleared in this one review.
+        self.to_recall.take_if(|(found, _)| *found == index);
         if endpoint.idle >= WORTH_RECALLING
             && endpoint.is_mostly_let_off()
             && endpoint.does_work(now, &self.usual)
         {
-            self.to_recall.get_or_insert((index, endpoint.open()));
+            let open = endpoint.open();
+            let borne = self.with_others(index, open);
+            self.to_recall.get_or_insert((index, borne));
         }
     }
 
@@ -66,9 +75,10 @@ impl IdleDetector {
             && !endpoint.has_hung_alone(now, &self.usual)
             && let Some(borne) = endpoint.slows_above(now)
             && endpoint.idle > borne / 2
+            && !(endpoint.may_only_lag() && self.inflow.is_usual())
             && !self.has_slowed_with_the_rest(now, endpoint)
         {
-            self.found_heavy(index, borne, false);
+            self.found_heavy(index, self.with_others(index, borne), false);
         }
     }
 
@@ -87,6 +97,25 @@ impl IdleDetector {
         {
             let room = PRESUMED_ROOM * f64::from(endpoint.open());
             self.found_heavy(index, room.max(FIRST_LIMIT) as u32, true);
+        }
+    }
+
+    /// A healthy service may have one endpoint that nobody waits for. So the others must suffer too, if there are any.
+    fn look_for_desertion(&mut self, now: Nanos, index: u8) {
+        let endpoint = &self.endpoints[usize::from(index)];
+        if endpoint.desertion.is_the_rule()
+            && endpoint.idle >= LEAST_DESERTED
+            && endpoint.may_be_polls(&self.usual)
+            && !endpoint.endings.timeout.is_possible()
+            && !endpoint.has_hung_alone(now, &self.usual)
+            && !self.is_in_slowdown
+            && (self.suffering.is_plain() || endpoint.is_nearly_alone(now, &self.usual))
+        {
+            self.found_heavy(
+                index,
+                (BORNE_SHARE * f64::from(endpoint.idle)) as u32,
+                false,
+            );
         }
     }
 
@@ -169,11 +198,27 @@ impl IdleDetector {
     #[inline]
     pub fn take_recall(&mut self, now: Nanos) -> Option<Recall> {
         let (index, borne) = self.to_recall.take()?;
+        Some(self.recall(now, index, borne))
+    }
+
+    #[inline(never)]
+    fn recall(&mut self, now: Nanos, index: u8, borne: u32) -> Recall {
         let endpoint = &mut self.endpoints[usize::from(index)];
         let requests = std::mem::take(&mut endpoint.idle);
         endpoint.recalled += requests;
         self.recalled += requests;
         self.strain = Some(Strain::new(now, index, endpoint.length.unloaded()));
-        Some(Recall { requests, borne })
+        Recall { requests, borne }
+    }
+
+    /// Adds to what is `borne` of an endpoint the slots that the others would hold if they had not slowed.
+    fn with_others(&self, index: u8, borne: u32) -> u32 {
+        let others = (0..=u8::MAX).zip(self.endpoints.iter());
+        let others = others.filter(|(other, it)| *other != index && it.length.is_sampled());
+        let need = |(_, it): (u8, &Endpoint)| f64::from(it.held()) / it.length.slowing().max(1.0);
+        let need: f64 = others.map(need).sum();
+        let own = self.endpoints[usize::from(index)].open();
+        let is_notable = self.inflow.is_usual() && need > NOTABLE_NEED * f64::from(own);
+        borne + u32::from(is_notable) * need as u32
     }
 }

@@ -8,6 +8,7 @@
 //! - it rises only so far past what has been tried (`reach`);
 //! - it takes a knee as real only once latency has risen past it (`proof`);
 //! - it keeps latency within a few times that of light traffic (`inflation`);
+//! - it falls when more answers come too late than in light traffic (`lateness`);
 //! - it looks for the knee afresh when the service itself has slowed (`slowdown`);
 //! - it stays under the number at which the service refuses requests itself (`shedding`);
 //! - it is moved up and down for a moment now and then (`probes`);
@@ -20,6 +21,7 @@ mod cold;
 mod fall;
 mod first;
 mod inflation;
+mod lateness;
 mod probes;
 mod proof;
 mod quick;
@@ -115,8 +117,15 @@ pub(super) struct Demand {
     /// The limit but for probes, and why.
     pub limit: u32,
     pub reason: LimitReason,
-    /// Requests are known to be slowed by a crowd that the curve has not seen.
-    pub is_strained: bool,
+    pub strained: Option<Strained>,
+}
+
+/// Requests are slowed beside a crowd that the curve has not seen.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Strained {
+    /// The service may only lag.
+    InUsualTraffic,
+    InASurge,
 }
 
 impl Demand {

@@ -4,8 +4,8 @@
 //! just that too, so the curve would put the knee near what light traffic had in flight. But a service that
 //! only waits may have room for any number, and such a limit would refuse most of what it could answer.
 //!
-//! What tells the two apart at first is that traffic has not risen, or that latency has risen by more than
-//! the number in flight can explain. The service may still be full. So for some rounds the curve is made to
+//! What tells the two apart at first is that traffic has not risen, or that latency has risen about as much as
+//! the number in flight. The service may still be full. So for some rounds the curve is made to
 //! doubt its knee, and the limit rises for as long as that adds no latency.
 
 use super::LATE;
@@ -23,9 +23,9 @@ const SLOWED_WEIGHT: f64 = 0.1;
 const SLOWED: f64 = 1.5;
 /// Where the slow requests have yet to end, it shows in this many times the usual number in flight, and the second more.
 const PILED_UP: (f64, f64) = (2.0, 2.0);
-/// In a surge, latency must have risen by this many times as much as the number in flight, within the second number of
+/// In a surge, latency must have risen by this share of what the number in flight has, within the second number of
 /// rounds. Later, other instances may have sent the crowd.
-const BEYOND_A_CROWD: f64 = 1.3;
+const BEYOND_A_CROWD: f64 = 0.9;
 const EARLY_ROUNDS: u32 = 4;
 /// With no surge, the service may go on slowing for this many rounds. For as long, its capacity is taken as unknown.
 const UNSETTLED_ROUNDS: u32 = 12;
@@ -96,7 +96,7 @@ impl LightTraffic {
         in_flight > PILED_UP.0 * self.in_flight + PILED_UP.1
     }
 
-    /// Even a service that light traffic had just filled would slow only in proportion to the number in flight.
+    /// Only a service that light traffic had filled already would slow in proportion to the number in flight.
     fn is_beyond_a_crowd(&self, latency: f64, in_flight: f64) -> bool {
         let crowd = ((in_flight + 1.0) / self.in_flight).max(1.0);
         latency / self.latency > BEYOND_A_CROWD * crowd
@@ -270,7 +270,7 @@ mod tests {
         let is_slowdown = |round| after(&[round; 2]).0.is_under_way();
         assert!(is_slowdown((400.0, 12, 0.03)));
         assert!(!is_slowdown((1200.0, 12, 0.03)));
-        assert!(is_slowdown((1200.0, 12, 0.08)));
+        assert!(is_slowdown((1200.0, 12, 0.04)));
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Services and clients in virtual time, written apart from the product, with its gate between them.
 
 mod changes;
+pub mod days;
 mod family;
 mod mixes;
 pub mod questions;

@@ -65,7 +65,7 @@ impl Automatic {
             self.reach.raise_to(limit.min(wanted));
         } else if (self.may_leap || (self.began_cold && needed > FAR_ABOVE * self.base))
             && !self.reach.has_slowed()
-            && !demand.is_strained
+            && demand.strained.is_none()
             && !self.has_aged(demand, learner)
             && learner.round.keeps_pace(self.duration, demand.in_flight)
         {

@@ -9,6 +9,7 @@ use super::choice::{self, Choice, Symptoms};
 use super::cold::{ColdStart, FIRST_LIMIT};
 use super::first::FirstRequests;
 use super::inflation::Inflation;
+use super::lateness::Lateness;
 use super::probes::{Probe, Schedule};
 use super::proof::Proof;
 use super::quick::QuickAnswers;
@@ -52,9 +53,7 @@ pub struct Automatic {
     /// As many as a very quick service could have in flight and still answer in an instant. The limit
     /// is no lower, since a slot then spends much of its time changing hands.
     harmless: f64,
-    /// The recent share of answers that came too late, and how many did in this round. Each counts by its endpoint's cost.
-    late: f64,
-    late_in_round: f64,
+    late: Lateness,
     /// The recent mean of [`Evidence::duration`].
     duration: f64,
     /// The mean cost of the requests that held the slots in the last round.
@@ -103,8 +102,7 @@ impl Automatic {
             floor: 0.0,
             carried: 0.0,
             harmless: 0.0,
-            late: 0.0,
-            late_in_round: 0.0,
+            late: Lateness::default(),
             duration: 0.0,
             holder_cost: 1.0,
             may_leap: false,
@@ -237,7 +235,7 @@ impl Automatic {
         self.inflation
             .answered(now, slot, cost, demand.in_flight + 1);
         if ending == Ending::Unwanted || slot.deadline.is_some_and(|end| now > end) {
-            self.late_in_round += cost;
+            self.late.add(cost);
         }
         self.end_round_if_over(now, demand, learner) || ceiling_moved
     }

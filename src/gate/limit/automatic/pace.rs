@@ -109,7 +109,7 @@ impl Automatic {
         // Short of the knee, answers are late from waiting here, and a higher limit may be the cure.
         let is_past_knee = self.choice.is_some_and(|choice| self.base > choice.knee);
         // A service that grows shows it by its queue going.
-        let is_too_high = is_past_knee && (self.late >= LATE || self.spread.is_queue_plain());
+        let is_too_high = is_past_knee && (self.late.get() >= LATE || self.spread.is_queue_plain());
         let has_room = self.inflation.ceiling() > self.base + 1.0 && !is_too_high;
         let prospects = Prospects {
             choice: self

@@ -9,7 +9,7 @@ use crate::gate::limit::cold::FIRST_LIMIT;
 use crate::gate::limit::inflation::Traffic;
 use crate::gate::limit::proof::Proof;
 use crate::gate::limit::reach::RoundKind;
-use crate::gate::limit::{Demand, LATE};
+use crate::gate::limit::{Demand, LATE, Strained};
 
 /// The limit leaps only while the chance that the last round was near the knee is under the first of these, and takes
 /// long steps only while it is under the second.
@@ -33,6 +33,10 @@ const CALM_FLOOR: f64 = 2.0;
 const CARRIED_ROOM: f64 = 1.5;
 /// A very quick service's limit is at most this many times its number in flight, on that ground.
 const MAX_QUICKNESS: f64 = 8.0;
+/// While a surge of heavy requests slows the others, the limit falls to the first share in each round, once no more
+/// than the second multiple of it are in flight.
+const STRAINED_FALL: f64 = 0.75;
+const DRAINED: f64 = 1.2;
 
 impl Automatic {
     #[inline(never)]
@@ -47,15 +51,14 @@ impl Automatic {
         // A false alarm must not make an overload of a start before an idle service.
         let first = (self.first.as_mut().filter(|_| demand.overloaded))
             .and_then(|first| first.end_round(&evidence, learner));
-        let late = std::mem::take(&mut self.late_in_round) / evidence.work;
-        // One late answer in a small round says little. Many say that the limit must fall at once.
-        self.late += (evidence.answers / 100.0).min(0.3).max(late / 2.0) * (late - self.late);
+        let is_light = kind == RoundKind::Calm && !crowded;
+        let late = self.late.end_round(&evidence, is_light);
         let late_by_limit = self.late_by_limit(&evidence);
         if !matches!(kind, RoundKind::LowerProbe | RoundKind::HigherProbe) {
             self.duration += (evidence.duration - self.duration)
                 * if self.reach.is_searching() { 1.0 } else { 0.3 };
             let (rate, calm) = (demand.arrival_rate(), kind == RoundKind::Calm);
-            self.spread.end_round(&evidence, calm && !crowded);
+            self.spread.end_round(&evidence, is_light);
             self.quick.end_round(&evidence);
             let traffic = Traffic {
                 limit,
@@ -90,8 +93,11 @@ impl Automatic {
             self.reach
                 .raise_to(ROOM_TO_GROW * limit.min(demand.in_flight.into()));
         }
-        if demand.is_strained {
-            self.reach.hold_at(limit.max(CALM_FLOOR));
+        if let Some(strained) = demand.strained {
+            let has_drained = f64::from(demand.in_flight) < DRAINED * limit + 1.0;
+            let falls = strained == Strained::InASurge && has_drained;
+            let share = if falls { STRAINED_FALL } else { 1.0 };
+            self.reach.hold_at((share * limit).max(CALM_FLOOR));
         }
         self.may_leap = near_knee < LEAP_DOUBT && !learner.curve.is_in_doubt();
         self.floor =
@@ -102,7 +108,7 @@ impl Automatic {
         let room = evidence.in_flight * quickness * f64::from(quickness > 1.0);
         // One round that the machine stalls in halves it at most.
         self.harmless = room.max(self.harmless * STEEPEST_FALL);
-        if !demand.overloaded && self.late < LATE {
+        if !demand.overloaded && self.late.get() < LATE {
             self.keep_room_for_calm(kind, &evidence);
         }
         self.choice = choice::choose(
@@ -111,7 +117,7 @@ impl Automatic {
             &self.quick,
             Symptoms {
                 in_flight: evidence.in_flight,
-                late: self.late,
+                late: self.late.get(),
                 slowdown: self.reach.slowdown(),
                 first,
             },
@@ -121,9 +127,8 @@ impl Automatic {
         (self.inflation).compare_with(self.choice, self.slowed.explains_latency);
         self.ask_for_proof(kind, &evidence, demand);
         self.shedding.forget_above(4 * self.reach.get() as u32);
-        // A lower limit makes answers quicker, so what was late under the last one need not be now.
         let fall = (f64::from(self.setting().base) / limit).min(1.0);
-        self.late *= fall.powi(2);
+        self.late.follow_fall(fall);
         self.duration *= fall.powf(QUICKENING);
         // Where costs vary widely, the costly requests take much longer than the mean to be replaced.
         self.schedule.fit_to(
@@ -146,7 +151,7 @@ impl Automatic {
             && let Some(rise) =
                 self.proof
                     .end_round(demand.arrival_rate(), inflation, evidence.error())
-            && let Some(choice) = self.choice.as_mut().filter(|_| self.late < LATE)
+            && let Some(choice) = self.choice.as_mut().filter(|_| self.late.get() < LATE)
         {
             choice.best = choice.best.max(rise * limit).max(limit + 1.0);
             if self.proof.is_long_missing() {

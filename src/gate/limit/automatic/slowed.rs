@@ -40,7 +40,7 @@ impl Automatic {
             in_flight: demand.in_flight.into(),
         };
         self.slowdown.end_round(&evidence, round);
-        learner.teach(&evidence, self.slowdown.doubt(self.late));
+        learner.teach(&evidence, self.slowdown.doubt(self.late.get()));
         (evidence, crowded)
     }
 
@@ -48,8 +48,9 @@ impl Automatic {
     pub(super) fn late_by_limit(&self, evidence: &Evidence) -> f64 {
         let has_room =
             (self.choice).is_some_and(|it| it.lower > OWN_LATENESS_ROOM * evidence.in_flight);
-        let is_own = has_room && self.late < MOST_OWN_LATENESS && self.slowdown.explains(evidence);
-        if is_own { 0.0 } else { self.late }
+        let is_own =
+            has_room && self.late.get() < MOST_OWN_LATENESS && self.slowdown.explains(evidence);
+        if is_own { 0.0 } else { self.late.get() }
     }
 
     /// Takes a step while a slowed service answers no slower for being sent more.
