@@ -63,7 +63,7 @@ impl Inflow {
 
     /// Call it every so often.
     pub fn follow(&mut self, now: Tally, is_at_ease: bool) {
-        let is_known = self.time > KNOWN_AFTER && self.requests > TURNOVER * self.usual_open();
+        let is_known = self.is_known();
         let expected = self.requests * float(now.at - self.last.at) / self.time;
         self.is_usual = is_known && now.come_since(self.last) <= SURGE * expected + expected.sqrt();
 
@@ -84,6 +84,11 @@ impl Inflow {
             self.time = kept * self.time + span;
             self.time_open = kept * self.time_open + span * f64::from(now.open);
         }
+    }
+
+    /// Whether the service has been at ease for long enough to show a usual rate.
+    pub fn is_known(&self) -> bool {
+        self.time > KNOWN_AFTER && self.requests > TURNOVER * self.usual_open()
     }
 
     /// Whether the rate is known to be no surge.

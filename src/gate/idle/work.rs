@@ -101,15 +101,17 @@ impl IdleDetector {
     }
 
     /// A healthy service may have one endpoint that nobody waits for. So the others must suffer too, if there are any.
+    /// If they have ever been at ease, their burden tells more.
     fn look_for_desertion(&mut self, now: Nanos, index: u8) {
         let endpoint = &self.endpoints[usize::from(index)];
+        let suffer_from_the_start = self.suffering.is_plain() && !self.inflow.is_known();
         if endpoint.desertion.is_the_rule()
             && endpoint.idle >= LEAST_DESERTED
             && endpoint.may_be_polls(&self.usual)
             && !endpoint.endings.timeout.is_possible()
             && !endpoint.has_hung_alone(now, &self.usual)
             && !self.is_in_slowdown
-            && (self.suffering.is_plain() || endpoint.is_nearly_alone(now, &self.usual))
+            && (suffer_from_the_start || endpoint.is_nearly_alone(now, &self.usual))
         {
             self.found_heavy(
                 index,

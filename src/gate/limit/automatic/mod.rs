@@ -50,6 +50,7 @@ pub struct Automatic {
     floor: f64,
     /// The mean number in flight in the last few calm rounds.
     carried: f64,
+    kept: f64,
     /// As many as a very quick service could have in flight and still answer in an instant. The limit
     /// is no lower, since a slot then spends much of its time changing hands.
     harmless: f64,
@@ -101,6 +102,7 @@ impl Automatic {
             base,
             floor: 0.0,
             carried: 0.0,
+            kept: 0.0,
             harmless: 0.0,
             late: Lateness::default(),
             duration: 0.0,

@@ -108,6 +108,7 @@ impl Automatic {
         let room = evidence.in_flight * quickness * f64::from(quickness > 1.0);
         // One round that the machine stalls in halves it at most.
         self.harmless = room.max(self.harmless * STEEPEST_FALL);
+        self.kept = 0.0;
         if !demand.overloaded && self.late.get() < LATE {
             self.keep_room_for_calm(kind, &evidence);
         }
@@ -172,7 +173,8 @@ impl Automatic {
                 .midpoint(evidence.throughput * evidence.latency);
         }
         let room = CARRIED_ROOM * self.carried;
-        self.floor = self.floor.max(room.min(self.reach.get()));
+        self.kept = room.min(self.reach.get());
+        self.floor = self.floor.max(self.kept);
     }
 
     fn kind_of_round(&mut self, limited: bool, evidence: &Evidence, demand: Demand) -> RoundKind {
