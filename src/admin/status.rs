@@ -60,7 +60,7 @@ fn upstream(board: &Board, plan: &Plan, index: usize) -> Value {
             sides.map(|side| side.get(outcome)).sum::<u64>().into(),
         )
     };
-    let (reason, why) = snapshot.gauges.limit_reason.describe();
+    let (reason, findings) = (snapshot.gauges.limit_reason, upstream.gate.findings());
     let fair = fair(board, upstream);
     board.notes(&upstream.name, |notes| {
         json!({
@@ -71,7 +71,13 @@ fn upstream(board: &Board, plan: &Plan, index: usize) -> Value {
             "backlog": snapshot.gauges.backlog,
             "concurrency_limit": snapshot.gauges.limit,
             "idle": snapshot.gauges.idle,
-            "limit": { "reason": reason, "why": why, "knee": snapshot.curve.knee() },
+            "limit": {
+                "reason": reason.describe().0,
+                "why": findings.explain(reason),
+                "knee": snapshot.curve.knee(),
+                "slowdown": findings.slowdown,
+                "heavy_endpoints": findings.heavy_endpoints,
+            },
             "overload": snapshot.gauges.overload.map(|overload| json!({
                 "seconds": seconds(snapshot.totals.at - overload.since),
                 "queued_seconds": seconds(overload.queued_for),

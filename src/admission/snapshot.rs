@@ -1,7 +1,7 @@
 //! Copies of a gate's state and its recent past, for metrics, the status page and predictions.
 
 use super::shared_gate::{SharedGate, State};
-use crate::gate::{Curve, Gate, Gauges, KeyUse, Level, Totals};
+use crate::gate::{Curve, Findings, Gate, Gauges, KeyUse, Level, Totals};
 use crate::measure::{Buckets, Figures, Traffic};
 
 #[derive(Clone, Debug)]
@@ -56,6 +56,14 @@ impl SharedGate {
         self.up_to_date(|state| match &state.shadow {
             Some(shadow) if state.shadowing => shadow.gate().heaviest_keys(count),
             _ => state.gate.heaviest_keys(count),
+        })
+    }
+
+    /// In shadow mode, those of the shadow gate.
+    pub(crate) fn findings(&self) -> Findings {
+        self.with(|state| match &state.shadow {
+            Some(shadow) if state.shadowing => shadow.gate().findings(),
+            _ => state.gate.findings(),
         })
     }
 

@@ -36,7 +36,7 @@ pub(crate) async fn keep_windows(board: Arc<Board>) {
             upstream.gate.tick(upstream.config.window.0);
             let (real, shadow) = upstream.gate.snapshots();
             if shadow.is_none() {
-                explainer.observe(&upstream.name, &real);
+                explainer.observe(&upstream.name, &real, upstream.gate.findings());
             }
             let [service, ..] = upstream.gate.histograms();
             board.notes(&upstream.name, |notes| {

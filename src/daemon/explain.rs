@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use crate::admission::Snapshot;
-use crate::gate::{LimitReason, Nanos, Overload, SECOND, seconds};
+use crate::gate::{Findings, Gauges, LimitReason, Nanos, Overload, SECOND, seconds};
 
 /// A limit that keeps its reason is logged again only when it has moved by this factor.
 const NOTABLE_CHANGE: f64 = 1.5;
@@ -16,7 +16,29 @@ struct Logged {
     at: Option<Nanos>,
     limit: u32,
     reason: LimitReason,
+    heavy_endpoints: usize,
     overload: Option<Overload>,
+}
+
+impl Logged {
+    /// Returns whether the limit is worth a line now, and if so takes it as logged.
+    fn note_limit(&mut self, now: Nanos, gauges: &Gauges, findings: Findings) -> bool {
+        let reason = gauges.limit_reason;
+        let change = f64::from(gauges.limit.max(self.limit))
+            / f64::from(gauges.limit.min(self.limit).max(1));
+        let has_moved = (reason != self.reason || change >= NOTABLE_CHANGE)
+            && !matches!(reason, LimitReason::Configured | LimitReason::Starting);
+        // A heavy endpoint makes the limit start afresh, which may be its steepest fall of all.
+        self.heavy_endpoints = self.heavy_endpoints.min(findings.heavy_endpoints);
+        let is_due = (has_moved || findings.heavy_endpoints > self.heavy_endpoints)
+            && !reason.is_probe()
+            && self.at.is_none_or(|at| now - at >= QUIET);
+        if is_due {
+            (self.at, self.limit, self.reason) = (Some(now), gauges.limit, reason);
+            self.heavy_endpoints = findings.heavy_endpoints;
+        }
+        is_due
+    }
 }
 
 #[derive(Default)]
@@ -24,23 +46,13 @@ pub struct Explainer(HashMap<String, Logged>);
 
 impl Explainer {
     /// Call it a few times a second for each upstream that enforces.
-    pub fn observe(&mut self, upstream: &str, snapshot: &Snapshot) {
+    pub fn observe(&mut self, upstream: &str, snapshot: &Snapshot, findings: Findings) {
         let logged = self.0.entry(upstream.to_owned()).or_default();
         let gauges = &snapshot.gauges;
         let now = snapshot.totals.at;
-        let change = f64::from(gauges.limit.max(logged.limit))
-            / f64::from(gauges.limit.min(logged.limit).max(1));
-        let is_notable = gauges.limit_reason != logged.reason || change >= NOTABLE_CHANGE;
-        let is_news = !matches!(
-            gauges.limit_reason,
-            LimitReason::Configured | LimitReason::Starting
-        );
-        if is_notable
-            && is_news
-            && !gauges.limit_reason.is_probe()
-            && logged.at.is_none_or(|at| now - at >= QUIET)
-        {
-            let (reason, why) = gauges.limit_reason.describe();
+        if logged.note_limit(now, gauges, findings) {
+            let (reason, _) = gauges.limit_reason.describe();
+            let why = findings.explain(gauges.limit_reason);
             let knee = snapshot.curve.knee().map(|knee| knee as u32);
             tracing::info!(
                 upstream,
@@ -49,9 +61,6 @@ impl Explainer {
                 knee,
                 "concurrency limit: {why}"
             );
-            logged.at = Some(now);
-            logged.limit = gauges.limit;
-            logged.reason = gauges.limit_reason;
         }
         match (
             std::mem::replace(&mut logged.overload, gauges.overload),
@@ -77,5 +86,35 @@ impl Explainer {
 
     pub fn retain(&mut self, exists: impl Fn(&str) -> bool) {
         self.0.retain(|name, _| exists(name));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fresh_start_is_logged_only_if_a_heavy_endpoint_caused_it() {
+        let mut logged = Logged::default();
+        let mut is_logged = |second, limit, limit_reason, heavy_endpoints| {
+            let gauges = Gauges {
+                limit,
+                limit_reason,
+                ..Gauges::default()
+            };
+            let findings = Findings {
+                heavy_endpoints,
+                ..Findings::default()
+            };
+            logged.note_limit(second * SECOND, &gauges, findings)
+        };
+        assert!(!is_logged(0, 4, LimitReason::Starting, 0));
+        assert!(is_logged(10, 200, LimitReason::NoKneeSeen, 0));
+        assert!(
+            !is_logged(11, 8, LimitReason::Starting, 1),
+            "it is too soon"
+        );
+        assert!(is_logged(12, 8, LimitReason::Starting, 1));
+        assert!(!is_logged(20, 8, LimitReason::Starting, 1));
     }
 }

@@ -200,6 +200,10 @@ impl IdleDetector {
         self.fresh_start.take()
     }
 
+    pub fn heavy_endpoints(&self) -> usize {
+        self.heavy.len()
+    }
+
     /// Recalled requests that are still in flight.
     pub fn recalled(&self) -> u32 {
         self.recalled

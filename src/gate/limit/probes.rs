@@ -167,3 +167,36 @@ impl Schedule {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lower_probe_goes_far_only_where_latency_is_high_and_the_curve_sees_no_knee() {
+        let lower_limit = |lowest_best, far_inflated| {
+            let choice = Choice {
+                best: 200.0,
+                lower: lowest_best,
+                higher: 300.0,
+                knee: 250.0,
+                gain_from_lower: 0.0,
+                loss_from_higher: 0.0,
+            };
+            let prospects = Prospects {
+                choice: &choice,
+                base: 40.0,
+                settled: false,
+                inflated: true,
+                held_by_latency: true,
+                far_inflated,
+                may_rise: false,
+            };
+            let probe = Schedule::new(0).probe(0, &prospects).unwrap();
+            probe.limit(prospects.base, &choice)
+        };
+        assert_eq!(lower_limit(160.0, true), 22.0);
+        assert_eq!(lower_limit(160.0, false), 32.0);
+        assert_eq!(lower_limit(30.0, true), 30.0);
+    }
+}
