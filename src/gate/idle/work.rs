@@ -68,6 +68,11 @@ impl IdleDetector {
             && endpoint.open() < ordinary.map(Endpoint::open).sum()
     }
 
+    /// A surge of all traffic shows sooner than one of a slow endpoint's few requests.
+    fn may_only_lag(&self, index: u8) -> bool {
+        self.endpoints[usize::from(index)].may_only_lag() && self.inflow.is_usual()
+    }
+
     fn look_for_slowing(&mut self, now: Nanos, index: u8) {
         let endpoint = &self.endpoints[usize::from(index)];
         if endpoint.may_be_polls(&self.usual)
@@ -75,7 +80,7 @@ impl IdleDetector {
             && !endpoint.has_hung_alone(now, &self.usual)
             && let Some(borne) = endpoint.slows_above(now)
             && endpoint.idle > borne / 2
-            && !(endpoint.may_only_lag() && self.inflow.is_usual())
+            && !self.may_only_lag(index)
             && !self.has_slowed_with_the_rest(now, endpoint)
         {
             self.found_heavy(index, self.with_others(index, borne), false);
@@ -135,7 +140,9 @@ impl IdleDetector {
         let others = self.holders.iter().filter(is_other);
         let ages = others.map(|other| now - other.started).sum();
         let burden = &mut self.endpoints[usize::from(index)].burden;
-        if let Some(latency) = burden.end_step(now, idle, &self.usual, ages) {
+        if let Some(latency) = burden.end_step(now, idle, &self.usual, ages)
+            && !self.may_only_lag(index)
+        {
             self.found_heavy(index, (BORNE_SHARE * f64::from(idle)) as u32, false);
             self.appeal = Some(Appeal::new(now, index, idle, latency));
         }
