@@ -50,7 +50,10 @@ pub struct Automatic {
     floor: f64,
     /// The mean number in flight in the last few calm rounds.
     carried: f64,
+    /// The part of the floor that leaves room for those, or 0.
     kept: f64,
+    /// What it started from, if a crowd of heavy requests made it start afresh.
+    borne: Option<f64>,
     /// As many as a very quick service could have in flight and still answer in an instant. The limit
     /// is no lower, since a slot then spends much of its time changing hands.
     harmless: f64,
@@ -103,6 +106,7 @@ impl Automatic {
             floor: 0.0,
             carried: 0.0,
             kept: 0.0,
+            borne: None,
             harmless: 0.0,
             late: Lateness::default(),
             duration: 0.0,
@@ -137,6 +141,7 @@ impl Automatic {
     pub fn after_crowd(now: Nanos, limit: u32, learner: &Learner) -> Self {
         Self {
             reach: Reach::after_slowing(limit.into()),
+            borne: Some(limit.into()),
             ..Self::new(now, Some(limit), learner)
         }
     }

@@ -14,7 +14,6 @@ const SHORTEST_SEARCH_ROUND: Nanos = 2_000_000;
 const WHOLE_WAVE: f64 = 0.75;
 /// A limit this many times the curve's choice is still falling.
 const FALLING: f64 = 1.2;
-const F_KEPT: f64 = 1.0;
 /// It falls a step further after this many latencies.
 const EFFECT_LATENCIES: f64 = 1.5;
 
@@ -49,10 +48,10 @@ impl Automatic {
         round_is_over
     }
 
-    /// Whether the limit is on its way down, and still well above what the curve would have.
+    /// Whether the limit is on its way down, and still well above what the curve would have and what light traffic keeps.
     fn is_falling(&self) -> bool {
         self.choice
-            .is_some_and(|choice| self.base > FALLING * choice.best.max(F_KEPT * self.kept) + 1.0)
+            .is_some_and(|choice| self.base > FALLING * choice.best.max(self.kept) + 1.0)
     }
 
     /// Whether the round has seen enough of the requests that began under its limit. Until then,

@@ -93,12 +93,7 @@ impl Automatic {
             self.reach
                 .raise_to(ROOM_TO_GROW * limit.min(demand.in_flight.into()));
         }
-        if let Some(strained) = demand.strained {
-            let has_drained = f64::from(demand.in_flight) < DRAINED * limit + 1.0;
-            let falls = strained == Strained::InASurge && has_drained;
-            let share = if falls { STRAINED_FALL } else { 1.0 };
-            self.reach.hold_at((share * limit).max(CALM_FLOOR));
-        }
+        self.follow_strain(demand);
         self.may_leap = near_knee < LEAP_DOUBT && !learner.curve.is_in_doubt();
         self.floor =
             limit.min(demand.in_flight.into()) * STEEPEST_FALL / if late > 0.5 { 2.0 } else { 1.0 };
@@ -140,6 +135,20 @@ impl Automatic {
                     1.0
                 },
         );
+    }
+
+    /// Holds the limit while heavy requests slow the others. In a surge it takes back any rise since they were found.
+    fn follow_strain(&mut self, demand: Demand) {
+        let Some(strained) = demand.strained else {
+            return;
+        };
+        let limit = f64::from(demand.limit);
+        let has_drained = f64::from(demand.in_flight) < DRAINED * limit + 1.0;
+        let borne = self
+            .borne
+            .filter(|_| strained == Strained::InASurge && has_drained);
+        let lowered = borne.map_or(limit, |it| it.clamp(STRAINED_FALL * limit, limit));
+        self.reach.hold_at(lowered.max(CALM_FLOOR));
     }
 
     /// Lifts the choice above a limit that holds requests back, if latency does not bear the knee out.
