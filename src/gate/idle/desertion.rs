@@ -1,6 +1,6 @@
 //! Whether clients leave before their requests are answered.
 //!
-//! A poll is answered while its client waits. Requests that are deserted as a rule are buried in a crowd, or have hung.
+//! Most polls are answered while their clients wait. Requests that are deserted as a rule may be buried in a crowd.
 //! This needs no light traffic to compare with, so it shows even after a start in an overload.
 
 /// An endpoint's idle requests are deserted as a rule from this lead. One that was waited for counts against that by the

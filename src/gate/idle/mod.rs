@@ -7,9 +7,10 @@
 //! what is usual.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
-//! open, if its clients leave as a rule (`desertion`), or if the others are too few to show that and its first `endings` are those of work, or are awaited in a
-//! `trial`. Its requests then keep their slots, and the limit is for them, unless an `appeal` succeeds. A mild
-//! slowing with no rise in their `inflow` is only a lag.
+//! open, though a mild slowing with no rise in their `inflow` is only a lag. If the others are too few to show that, it is
+//! heavy if its first `endings` are those of work, or are awaited in a `trial`. If they have been crowded from the start, it
+//! is heavy if its clients leave as a rule (`desertion`). Its requests then keep their slots, and the limit is for them,
+//! unless an `appeal` succeeds.
 //!
 //! The other endpoints' requests are *brief* beside heavy ones, and go without slots in their turn (`passing`). They also
 //! pass any far slower endpoint that has a `monopoly` of the slots. So polls do not shut the others out, even when they are

@@ -105,18 +105,18 @@ impl IdleDetector {
         }
     }
 
-    /// A healthy service may have one endpoint that nobody waits for. So the others must suffer too, if there are any.
-    /// If they have ever been at ease, their burden tells more.
+    /// Some clients give up on each poll and send another, so the other requests must suffer too. If those have ever
+    /// been at ease, their burden tells more.
     fn look_for_desertion(&mut self, now: Nanos, index: u8) {
         let endpoint = &self.endpoints[usize::from(index)];
-        let suffer_from_the_start = self.suffering.is_plain() && !self.inflow.is_known();
         if endpoint.desertion.is_the_rule()
             && endpoint.idle >= LEAST_DESERTED
             && endpoint.may_be_polls(&self.usual)
             && !endpoint.endings.timeout.is_possible()
             && !endpoint.has_hung_alone(now, &self.usual)
             && !self.is_in_slowdown
-            && (suffer_from_the_start || endpoint.is_nearly_alone(now, &self.usual))
+            && self.suffering.is_plain()
+            && !self.inflow.is_known()
         {
             self.found_heavy(
                 index,

@@ -33,8 +33,8 @@ const CALM_FLOOR: f64 = 2.0;
 const CARRIED_ROOM: f64 = 1.5;
 /// A very quick service's limit is at most this many times its number in flight, on that ground.
 const MAX_QUICKNESS: f64 = 8.0;
-/// While a surge of heavy requests slows the others, the limit falls to the first share in each round, once no more
-/// than the second multiple of it are in flight.
+/// While a surge of heavy requests slows the others, the limit falls to no less than the first share in a round, and only once
+/// no more than the second multiple of it are in flight.
 const STRAINED_FALL: f64 = 0.75;
 const DRAINED: f64 = 1.2;
 
