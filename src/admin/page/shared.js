@@ -23,6 +23,7 @@
  * @property {string} name
  * @property {Settings} settings
  * @property {number} in_flight
+ * @property {number} idle
  * @property {number} waiting
  * @property {number} concurrency_limit
  * @property {number} congestion_level

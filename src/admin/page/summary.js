@@ -34,7 +34,7 @@ function advice(offered, capacity) {
 }
 
 /** @param {Upstream} upstream */
-export function showSummary({ history, settings, headroom, in_flight, concurrency_limit, waiting, fleet }) {
+export function showSummary({ history, settings, headroom, in_flight, idle, concurrency_limit, waiting, fleet }) {
   const [then, now] = recent(history);
   const offered = change(now, then, "offered", "seconds") ?? 0;
   const share = Math.min(1, change(now, then, "refused", "offered") ?? 0);
@@ -44,7 +44,8 @@ export function showSummary({ history, settings, headroom, in_flight, concurrenc
   const next = advice(offered, headroom.capacity);
   const sentence = now?.offered ? `${load(offered, headroom.capacity)}; ${lost}.${next}` : "No requests yet.";
   showState(sentence, share > 0 || left >= 0.01 || next !== "");
-  const parts = [`${figure(offered)}/s offered`, `${in_flight} of ${concurrency_limit} slots`, `${waiting} waiting`];
+  const parts = [`${figure(offered)}/s offered`, `${in_flight - idle} of ${concurrency_limit} slots`, `${waiting} waiting`];
+  if (idle > 0) parts.push(`${idle} idle`);
   if (headroom.retry_ratio > 0) parts.push(`${whole(headroom.retry_ratio)} retries`);
   if (settings.mode === "shadow") parts.unshift("shadow mode");
   if (fleet) parts.push(fleet.store_up ? `fleet of ${fleet.instances}` : "fleet store lost");
