@@ -44,7 +44,11 @@ export function showSummary({ history, settings, headroom, in_flight, idle, conc
   const next = advice(offered, headroom.capacity);
   const sentence = now?.offered ? `${load(offered, headroom.capacity)}; ${lost}.${next}` : "No requests yet.";
   showState(sentence, share > 0 || left >= 0.01 || next !== "");
-  const parts = [`${figure(offered)}/s offered`, `${in_flight - idle} of ${concurrency_limit} slots`, `${waiting} waiting`];
+  const parts = [
+    `${figure(offered)}/s offered`,
+    `${in_flight - idle} of ${concurrency_limit} slots`,
+    `${waiting} waiting`,
+  ];
   if (idle > 0) parts.push(`${idle} idle`);
   if (headroom.retry_ratio > 0) parts.push(`${whole(headroom.retry_ratio)} retries`);
   if (settings.mode === "shadow") parts.unshift("shadow mode");
