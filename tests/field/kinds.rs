@@ -4,7 +4,7 @@ use fastrand::Rng;
 use spillway::gate::Settings;
 
 use super::lab::service::Kind;
-use super::lab::traffic::{Job, Pollers, Spread, Target, aimed, arrivals, exponential, jobs};
+use super::lab::traffic::{Job, Pollers, Spread, Target, aimed, arrivals, jobs};
 use super::lab::world::{Outcome, World};
 use super::lab::{Mix, Scores, log_uniform, mix};
 
@@ -268,20 +268,14 @@ fn polls_that_their_clients_give_up_on_are_not_taken_for_work() {
         let between_events = patience * log_uniform(0.5, 8.0, random);
         let end = 15.0 * patience;
         let mut all = health_checks(end, MAIN, random);
-        for _ in 0..log_uniform(5.0, 300.0, random) as u32 {
-            let mut at = 1.0 + 5.0 * random.f64();
-            while at < end {
-                let work = timeout.min(between_events * exponential(random));
-                all.push(Job {
-                    at,
-                    work,
-                    target: Target::Timer,
-                    endpoint: OTHER,
-                    client: 1,
-                });
-                at += work.min(patience) + 0.02;
-            }
-        }
+        let pollers = Pollers {
+            clients: log_uniform(5.0, 300.0, random) as u32,
+            timeout,
+            between_events,
+            patience,
+        };
+        let polls = pollers.polls((1.0, 5.0), end, random);
+        all.extend(aimed(polls, Target::Timer, OTHER));
         let world = World::new(Kind::Pool, 8, all, patience);
         let counts = |job: &Job| job.endpoint == OTHER && job.work < 0.7 * patience;
         [served(&world, &run(&world, random), f64::MAX, counts)]

@@ -271,6 +271,7 @@ mod tests {
         assert!(is_slowdown((400.0, 12, 0.03)));
         assert!(!is_slowdown((1200.0, 12, 0.03)));
         assert!(is_slowdown((1200.0, 12, 0.04)));
+        assert!(is_slowdown((1200.0, 12, 0.08)));
     }
 
     #[test]

@@ -120,8 +120,10 @@ pub fn aimed(jobs: Vec<Job>, target: Target, endpoint: u32) -> Vec<Job> {
 /// Clients that each poll again as soon as an event or the timeout has ended their last poll.
 pub struct Pollers {
     pub clients: u32,
-    timeout: f64,
-    between_events: f64,
+    pub timeout: f64,
+    pub between_events: f64,
+    /// A client gives its poll up after this long, and sends another.
+    pub patience: f64,
 }
 
 impl Pollers {
@@ -131,6 +133,7 @@ impl Pollers {
             clients: log_uniform(clients.0, clients.1, random) as u32,
             timeout,
             between_events: timeout * log_uniform(0.4, 4.0, random),
+            patience: f64::INFINITY,
         }
     }
 
@@ -148,7 +151,7 @@ impl Pollers {
                     endpoint: 1,
                     client: 1,
                 });
-                at += work + 0.02;
+                at += work.min(self.patience) + 0.02;
             }
         }
         polls
