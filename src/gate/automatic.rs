@@ -193,7 +193,7 @@ impl<T> Gate<T> {
                 self.last_ending = now;
                 self.limit
                     .recalled_ended(now, self.idle_detector.recalled());
-                if ending.is_sound() && !slot.streaming {
+                if slot.is_answered_by(ending) {
                     self.estimates.answered(now - slot.started);
                 }
             }

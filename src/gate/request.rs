@@ -168,6 +168,14 @@ pub struct Slot {
     pub(super) tracked: Option<Tracked>,
 }
 
+impl Slot {
+    /// Whether its time with the upstream was that of a whole answer.
+    #[inline]
+    pub(super) fn is_answered_by(&self, ending: Ending) -> bool {
+        ending.is_sound() && !self.streaming
+    }
+}
+
 /// A place in the job buffer or the waiting room.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Ticket {

@@ -3,6 +3,8 @@
 //! More of them are open, and each lasts longer, both when they crowd the service and when it lags for a reason of its
 //! own. But they have hardly begun to crowd it unless they come faster than before.
 
+use super::IdleDetector;
+use crate::gate::limit::Demand;
 use crate::gate::{Nanos, SECOND, float};
 
 /// A span lasts for at least this long and this many requests.
@@ -104,6 +106,19 @@ impl Inflow {
     /// The mean number open while the service was at ease.
     pub fn usual_open(&self) -> f64 {
         self.time_open / self.time.max(1.0)
+    }
+}
+
+impl IdleDetector {
+    /// Call it every so often, with the number of requests that have been `offered` in all.
+    pub(in crate::gate) fn review_inflow(&mut self, now: Nanos, offered: u64, demand: &Demand) {
+        let tally = Tally {
+            at: now,
+            come: offered as u32,
+            open: (demand.in_flight + self.brief).saturating_sub(self.heavy_open()),
+        };
+        let is_at_ease = demand.waiting == 0 && !demand.overloaded && self.recalled == 0;
+        self.inflow.follow(tally, is_at_ease);
     }
 }
 

@@ -280,7 +280,7 @@ impl IdleDetector {
 
     #[inline]
     pub fn finish(&mut self, now: Nanos, slot: &Slot, tracked: Tracked, ending: Ending) -> Counted {
-        let answered = ending.is_sound() && !slot.streaming;
+        let answered = slot.is_answered_by(ending);
         let was_deserted = ending == Ending::Unwanted;
         let held = self.holders.remove(tracked.serial);
         if !held && self.slow_readers.remove(&tracked.serial) {

@@ -2,10 +2,8 @@
 //! hold the slots.
 
 use super::endpoint::{Endpoint, MOST_LAG};
-use super::inflow::Tally;
 use super::strain::STRAINED;
 use super::{IdleDetector, Slotless};
-use crate::gate::limit::Demand;
 use crate::gate::{Nanos, Request};
 
 /// The most that are in flight without slots for being quick. Any more wait for one.
@@ -43,10 +41,10 @@ impl IdleDetector {
         let is_brief = if monopolist.is_none() && 2 * self.heavy_open() <= in_flight {
             false
         } else if let Some(endpoint) = endpoint.filter(|it| it.length.is_sampled()) {
-            let may_be_brief = self.may_be_brief(now, endpoint, in_flight);
+            let may_be_brief = || self.may_be_brief(now, endpoint, in_flight);
             match monopolist {
-                Some(monopolist) => may_be_brief && monopolist.dwarfs(now, endpoint),
-                None => may_be_brief || self.is_usual_traffic(endpoint),
+                Some(monopolist) => monopolist.dwarfs(now, endpoint) && may_be_brief(),
+                None => may_be_brief() || self.is_usual_traffic(endpoint),
             }
         } else {
             endpoint.is_none_or(|it| it.open() == 0) && self.brief < MAX_SCOUTS
@@ -75,19 +73,8 @@ impl IdleDetector {
     }
 
     #[inline]
-    fn heavy_open(&self) -> u32 {
+    pub(super) fn heavy_open(&self) -> u32 {
         let open = |&index: &u8| self.endpoints[usize::from(index)].open();
         self.heavy.iter().map(open).sum()
-    }
-
-    /// Call it every so often, with the number of requests that have been `offered` in all.
-    pub(in crate::gate) fn review_inflow(&mut self, now: Nanos, offered: u64, demand: &Demand) {
-        let tally = Tally {
-            at: now,
-            come: offered as u32,
-            open: (demand.in_flight + self.brief).saturating_sub(self.heavy_open()),
-        };
-        let is_at_ease = demand.waiting == 0 && !demand.overloaded && self.recalled == 0;
-        self.inflow.follow(tally, is_at_ease);
     }
 }

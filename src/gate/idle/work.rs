@@ -118,11 +118,7 @@ impl IdleDetector {
             && self.suffering.is_plain()
             && !self.inflow.is_known()
         {
-            self.found_heavy(
-                index,
-                (BORNE_SHARE * f64::from(endpoint.idle)) as u32,
-                false,
-            );
+            self.found_burdensome(index);
         }
     }
 
@@ -143,7 +139,7 @@ impl IdleDetector {
         if let Some(latency) = burden.end_step(now, idle, &self.usual, ages)
             && !self.may_only_lag(index)
         {
-            self.found_heavy(index, (BORNE_SHARE * f64::from(idle)) as u32, false);
+            self.found_burdensome(index);
             self.appeal = Some(Appeal::new(now, index, idle, latency));
         }
     }
@@ -192,6 +188,11 @@ impl IdleDetector {
     #[inline]
     pub fn take_acquitted(&mut self) -> u32 {
         std::mem::take(&mut self.acquitted)
+    }
+
+    fn found_burdensome(&mut self, index: u8) {
+        let idle = self.endpoints[usize::from(index)].idle;
+        self.found_heavy(index, (BORNE_SHARE * f64::from(idle)) as u32, false);
     }
 
     fn found_heavy(&mut self, index: u8, borne: u32, is_presumed: bool) {
