@@ -1,6 +1,6 @@
 //! The default settings on a seeded family of services, beside the best fixed limit for each; on everyday mixes
-//! of traffic, beside no proxy; on ordinary days; on traffic that rises; on services with a slow dependency; on services that change;
-//! and on fleets in a lasting overload.
+//! of traffic, beside no proxy; on ordinary days; on services of which one part is overloaded; on traffic that rises;
+//! on services with a slow dependency; on services that change; and on fleets in a lasting overload.
 //! `cargo bench --bench family`
 //!
 //! The algorithm was tuned on the even seeds, so the odd ones are those to report.
@@ -11,6 +11,7 @@ mod lab;
 
 use lab::Member;
 use lab::days::{Events, day};
+use lab::parts::{Cause, Others, overloaded_part};
 use lab::rises::{Before, Rise, only_polls, rise};
 use lab::service::Kind;
 use lab::slowdowns::{Site, Trouble, slowdown};
@@ -20,9 +21,10 @@ use spillway::gate::Settings;
 const MEMBERS: u64 = 1000;
 /// The odd seeds under this are run again in each variation.
 const VARIED: u64 = 400;
-/// The seeds of the mixes, the days, the rises, the slowdowns and the histories. The algorithm was tuned on lower ones.
+/// The seeds of the mixes, the days, the parts, the rises, the slowdowns and the histories. The algorithm was tuned on lower ones.
 const MIXES: std::ops::Range<u64> = 20_000..22_000;
 const DAYS: std::ops::Range<u64> = 20_000..21_000;
+const PARTS: std::ops::Range<u64> = 20_000..20_300;
 const RISES: std::ops::Range<u64> = 20_000..21_000;
 const SLOWDOWNS: std::ops::Range<u64> = 20_000..20_300;
 const HISTORIES: std::ops::Range<u64> = 20_000..20_600;
@@ -175,6 +177,37 @@ fn report_days() {
     report("Days, not held up", prompt, &groups, [0.999, 0.99]);
 }
 
+fn report_parts() {
+    let mut table = String::from(
+        "| Others | Cause | Of the others | Goodput | Under 80% | Fewer than no proxy |\n|---|---|--:|--:|--:|--:|\n",
+    );
+    for (others, cause) in [
+        (Others::Apart, Cause::Surge),
+        (Others::Apart, Cause::SurgeOfAll),
+        (Others::Apart, Cause::Slowdown),
+        (Others::Apart, Cause::Restart),
+        (Others::ApartAndAlike, Cause::SurgeOfAll),
+        (Others::OnTheCores, Cause::SurgeOfAll),
+        (Others::InThePool, Cause::SurgeOfAll),
+        (Others::MostlyCached, Cause::SurgeOfAll),
+    ] {
+        let [served, goodput, collapsed, worse] = PARTS
+            .map(|seed| overloaded_part(others, cause, seed).score())
+            .map(|it| {
+                let (collapsed, worse) = (it.goodput < COLLAPSE, it.over_no_proxy < 0.99);
+                [it.others, it.goodput, collapsed.into(), worse.into()]
+            })
+            .fold([0.0; 4], |sums, it| {
+                [0, 1, 2, 3].map(|at| sums[at] + it[at])
+            })
+            .map(|sum| 100.0 * sum / PARTS.count() as f64);
+        table += &format!(
+            "| {others:?} | {cause:?} | {served:.1}% | {goodput:.1}% | {collapsed:.1}% | {worse:.1}% |\n"
+        );
+    }
+    println!("{table}");
+}
+
 fn report_slowdowns(site: Site) {
     let scored = Trouble::ALL.iter().flat_map(|&(_, trouble)| {
         let slowdowns = SLOWDOWNS.map(move |seed| slowdown(trouble, site, seed));
@@ -235,6 +268,7 @@ fn main() {
         });
         report_mixes();
         report_sites();
+        report_parts();
         report_rises();
         report_histories();
         report_lasting_fleets();

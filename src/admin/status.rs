@@ -77,6 +77,7 @@ fn upstream(board: &Board, plan: &Plan, index: usize) -> Value {
                 "knee": snapshot.curve.knee(),
                 "slowdown": findings.slowdown,
                 "heavy_endpoints": findings.heavy_endpoints,
+                "unaffected_endpoints": findings.unaffected_endpoints,
             },
             "overload": snapshot.gauges.overload.map(|overload| json!({
                 "seconds": seconds(snapshot.totals.at - overload.since),

@@ -207,13 +207,14 @@ pub fn answer(board: &Board, upstream: &Upstream, mut parameters: Parameters) ->
         notes.track_record.apply(&mut what_if.forecast)
     });
     let (model, best) = what_if.forecast.best();
+    let offered = traffic.offered() as f64 / (1.0 - traffic.passers.share);
     to_json(&Reply {
         upstream: &upstream.name,
         load,
         model,
         best,
         what_if: &what_if,
-        offered_per_second: load * traffic.offered() as f64 / traffic.seconds().max(1e-9),
+        offered_per_second: load * offered / traffic.seconds().max(1e-9),
         capacity: traffic.fit.capacity(),
         tries: traffic.clients.tries(),
         toml: config.gate_toml(&upstream.name),

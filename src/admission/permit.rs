@@ -70,7 +70,7 @@ impl SharedGate {
             // Another thread may have read the clock later and taken the lock first, and arrivals
             // are recorded in order.
             let now = state.gate.advance(arrived);
-            state.recorder.offered(now, &request);
+            state.recorder.arrived(now, &request, &state.gate);
             state.recorder.found(state.gate.present());
             if let Some(shadow) = state.shadow.as_mut().filter(|_| state.shadowing) {
                 hold.shadowed = shadow.offer(now, &request, counts.clone());

@@ -17,6 +17,7 @@ struct Logged {
     limit: u32,
     reason: LimitReason,
     heavy_endpoints: usize,
+    do_some_pass: bool,
     overload: Option<Overload>,
 }
 
@@ -30,12 +31,16 @@ impl Logged {
             && !matches!(reason, LimitReason::Configured | LimitReason::Starting);
         // A heavy endpoint makes the limit start afresh, which may be its steepest fall of all.
         self.heavy_endpoints = self.heavy_endpoints.min(findings.heavy_endpoints);
-        let is_due = (has_moved || findings.heavy_endpoints > self.heavy_endpoints)
+        let do_some_pass = findings.unaffected_endpoints > 0;
+        self.do_some_pass &= do_some_pass;
+        let has_found =
+            findings.heavy_endpoints > self.heavy_endpoints || do_some_pass != self.do_some_pass;
+        let is_due = (has_moved || has_found)
             && !reason.is_probe()
             && self.at.is_none_or(|at| now - at >= QUIET);
         if is_due {
             (self.at, self.limit, self.reason) = (Some(now), gauges.limit, reason);
-            self.heavy_endpoints = findings.heavy_endpoints;
+            (self.heavy_endpoints, self.do_some_pass) = (findings.heavy_endpoints, do_some_pass);
         }
         is_due
     }
@@ -116,5 +121,19 @@ mod tests {
         );
         assert!(is_logged(12, 8, LimitReason::Starting, 1));
         assert!(!is_logged(20, 8, LimitReason::Starting, 1));
+    }
+
+    #[test]
+    fn there_is_a_line_each_time_that_endpoints_begin_to_pass() {
+        let mut logged = Logged::default();
+        let is_logged = |(nth, unaffected_endpoints)| {
+            let findings = Findings {
+                unaffected_endpoints,
+                ..Findings::default()
+            };
+            logged.note_limit(nth * QUIET, &Gauges::default(), findings)
+        };
+        let lines: Vec<_> = (0..).zip([0, 2, 3, 0, 1]).map(is_logged).collect();
+        assert_eq!(lines, [false, true, false, false, true]);
     }
 }

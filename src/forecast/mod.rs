@@ -102,6 +102,7 @@ impl Forecast {
             analytic: analytic::predict(&settings, traffic, report.as_ref()),
             simulation,
         };
+        forecast.join_passers(&settings, traffic);
         if let Some(why) = shared_doubt(traffic) {
             (forecast.analytic.doubt, forecast.simulation.doubt) = (None, None);
             forecast.distrust(why);
@@ -115,6 +116,18 @@ impl Forecast {
             );
         }
         forecast
+    }
+
+    fn join_passers(&mut self, settings: &Settings, traffic: &Traffic) {
+        for prediction in [&mut self.analytic, &mut self.simulation] {
+            prediction.figures = with_passers(prediction.figures, settings, traffic);
+        }
+        let are_free = settings.spares_the_unaffected()
+            && settings.token_bank.is_none()
+            && settings.quota.is_none();
+        if !are_free && traffic.passers.are_many() {
+            self.distrust("many requests passed the overload unmeasured, and these settings could refuse them");
+        }
     }
 
     pub fn distrust(&mut self, why: &str) {
@@ -138,6 +151,15 @@ impl Forecast {
         } else {
             simulation
         }
+    }
+}
+
+/// The `figures` of the requests that were modelled, made to cover those that pass an overload too.
+fn with_passers(figures: Figures, settings: &Settings, traffic: &Traffic) -> Figures {
+    if settings.spares_the_unaffected() {
+        traffic.passers.join(figures)
+    } else {
+        figures
     }
 }
 

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::recovery::{self, Recovery, Trouble};
-use super::{Forecast, simulated};
+use super::{Forecast, simulated, with_passers};
 use crate::gate::Settings;
-use crate::measure::{Figures, ServiceModel, Stretch, Traffic};
+use crate::measure::{Figures, Passers, ServiceModel, Stretch, Traffic};
 
 /// The range is to hold the truth nine times in ten. It adds this many standard deviations of
 /// sampling to what the curve leaves open, and the two seldom err together.
@@ -16,6 +16,8 @@ const DEVIATIONS: f64 = 1.35;
 const FIT_ERROR: f64 = 0.012;
 /// A prediction is valid only if its range of blocking reaches no further from it than this.
 const MAX_BLOCKING_DOUBT: f64 = 0.065;
+/// Nor may endpoints that could pass an overload lower it by more than this.
+const MAX_SPARED: f64 = 0.03;
 /// Blocking that is over the first number also needs a cycle whose range is within this factor.
 const NOTABLE_BLOCKING: f64 = 0.008;
 const MAX_CYCLE_DOUBT: f64 = 1.5;
@@ -68,10 +70,16 @@ impl WhatIf {
             traffic.service.speed = factor;
             let settings = super::own_share(settings, &traffic);
             let report = simulated::run(&settings, &traffic, arrivals);
-            report.map_or(middle, |report| report.figures)
+            report.map_or(middle, |it| with_passers(it.figures, &settings, &traffic))
         };
         let [slow, fast] = extremes(measured, load, limit).map(extreme);
+        let fast = if_all_pass(fast, settings, measured);
         let range = range([slow, middle, fast]);
+        let spared = if_all_pass(middle, settings, measured).blocking_ratio;
+        if (middle.blocking_ratio.zip(spared)).is_some_and(|(it, spared)| it - spared > MAX_SPARED)
+        {
+            forecast.distrust(MAY_PASS);
+        }
         if let Some(why) = doubt(&middle, &range, measured, limit) {
             forecast.distrust(&why);
         }
@@ -103,6 +111,19 @@ impl WhatIf {
 
 const UNKNOWN_CAPACITY: &str =
     "the upstream has never been busy enough to show its capacity; only a lower bound is known";
+
+const MAY_PASS: &str =
+    "the quick endpoints may pass an overload unrefused, and only one can show that; see the range";
+
+/// The `figures`, were every endpoint that seems unaffected to prove so in an overload.
+fn if_all_pass(figures: Figures, settings: &Settings, measured: &Traffic) -> Figures {
+    let share = measured.passers.possible * f64::from(settings.spares_the_unaffected());
+    Passers {
+        share,
+        ..Passers::default()
+    }
+    .join(figures)
+}
 
 /// The slowest and the fastest service that the evidence allows, each with a factor for its speed.
 fn extremes(measured: &Traffic, load: f64, limit: Option<u32>) -> [(ServiceModel, f64); 2] {

@@ -1,6 +1,7 @@
 //! A newcomer's way through the controls, in their order.
 
 use super::fair::{Rank, Slots};
+use super::idle::Slotless;
 use super::queues::{Place, Waiter};
 use super::waiting::Vacancy;
 use super::{
@@ -37,6 +38,10 @@ impl<T> Gate<T> {
         let slotless = self.slotless(request);
         let mut rank = match slotless {
             None if !request.streaming => self.count_arrival(now, request),
+            Some(Slotless::Unaffected) => {
+                self.estimates.count_passer();
+                None
+            }
             _ => None,
         };
         if request.is_preflight {

@@ -72,9 +72,21 @@ impl<T> Gate<T> {
         }
     }
 
-    /// The automatic throttle refuses to relieve the slots, so it has nothing to gain from a brief request.
+    /// The automatic throttle refuses to relieve the slots, so it has nothing to gain from a request that is known to need none.
     pub(super) fn is_spared(&self, slotless: Option<Slotless>) -> bool {
-        slotless == Some(Slotless::Brief) && self.settings.hysteresis == Hysteresis::FollowLimit
+        matches!(slotless, Some(Slotless::Brief | Slotless::Unaffected))
+            && self.settings.hysteresis == Hysteresis::FollowLimit
+    }
+
+    /// Whether that goes for this request.
+    #[inline]
+    pub(crate) fn spares(&self, request: &Request) -> bool {
+        self.idle_detector.may_any_pass() && self.is_spared(self.slotless(request))
+    }
+
+    /// How many answers have come from endpoints whose requests would have passed an overload, had there been one.
+    pub(crate) fn could_have_passed(&self) -> u64 {
+        self.idle_detector.unaffected.could_have_passed
     }
 
     /// Whether a request is left out of the load and of the limit's learning, as quick static files are beside pages.
@@ -108,8 +120,7 @@ impl<T> Gate<T> {
             let is_guess = slotless == Slotless::Idle && !request.streaming;
             let must_wait = is_guess
                 && self.queues.count(Place::Room) > 0
-                && self.settings.hysteresis == Hysteresis::FollowLimit
-                && self.settings.ramp.is_none();
+                && self.settings.spares_the_unaffected();
             !must_wait && self.in_flight + self.idle < self.settings.max_in_flight
         })
     }
@@ -171,6 +182,7 @@ impl<T> Gate<T> {
             queued_for: self.overload.queued_for(now),
             overloaded: self.overload.overload().is_some(),
             arrival_gap: self.estimates.arrival_gap(),
+            passers: self.estimates.passers(),
             limit: self.limit.base(),
             reason: self.limit.reason(),
             strained: self.idle_detector.strained(now),
@@ -296,6 +308,8 @@ impl<T> Gate<T> {
             self.release_idle(now);
             let demand = self.demand(now);
             (self.idle_detector).review_inflow(now, self.totals.offered, &demand);
+            let is_allowed = self.settings.spares_the_unaffected();
+            (self.idle_detector).review_reactions(now, &demand, is_allowed);
             self.idle_detector.look_for_monopoly(now, &demand);
             if let Some(why) = self.idle_detector.take_fresh_start() {
                 self.start_afresh(now, why);
@@ -332,7 +346,7 @@ impl<T> Gate<T> {
         let load = self.load();
         self.reviewed_load = load * share;
         // Requests that are set aside take places in the queue, and do not keep the service busy.
-        let places = if self.is_aside(true) {
+        let places = if self.is_aside(true) && !self.idle_detector.unaffected.do_minor_pass() {
             self.idle_detector.minor.requests_for_each_main()
         } else {
             1.0

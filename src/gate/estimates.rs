@@ -43,6 +43,9 @@ pub(super) struct TrafficEstimates {
     gap: Ewma,
     gap_squared: Ewma,
     lull: Lull,
+    /// Requests that need no slot because the overload does not reach them: in each of those gaps, and in the present one.
+    passers: Ewma,
+    latest_passers: u32,
     service: Ewma,
     latest_service: f64,
     /// The absolute difference of a service time from the mean.
@@ -61,7 +64,22 @@ impl TrafficEstimates {
             self.gap.add(gap, GAP_MEMORY);
             self.gap_squared.add(gap * gap, GAP_MEMORY);
             self.lull.arrival(gap);
+            let passers = std::mem::take(&mut self.latest_passers);
+            if passers > 0 || self.passers.mean > EXTINCT_SHARE {
+                self.passers.samples = self.gap.samples;
+                self.passers.add(passers.into(), GAP_MEMORY);
+            }
         }
+    }
+
+    pub fn count_passer(&mut self) {
+        self.latest_passers = self.latest_passers.saturating_add(1);
+    }
+
+    /// How many pass for each arrival.
+    #[inline]
+    pub fn passers(&self) -> f64 {
+        self.passers.mean
     }
 
     #[inline]

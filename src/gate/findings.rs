@@ -8,6 +8,8 @@ pub(crate) struct Findings {
     pub slowdown: bool,
     /// Those whose long requests have proved to be work.
     pub heavy_endpoints: usize,
+    /// Those whose requests pass an overload that does not reach them. Static files and health checks count as one.
+    pub unaffected_endpoints: usize,
 }
 
 impl Findings {
@@ -20,6 +22,9 @@ impl Findings {
         if self.heavy_endpoints > 0 {
             why += ". Some long requests have proved to be work and not polls, so they hold slots";
         }
+        if self.unaffected_endpoints > 0 {
+            why += ". Some endpoints have hardly slowed, so their requests pass with no slot";
+        }
         why
     }
 }
@@ -30,6 +35,8 @@ impl<T> Gate<T> {
         Findings {
             slowdown: self.limit.is_in_slowdown(),
             heavy_endpoints: usize::from(is_automatic) * self.idle_detector.heavy_endpoints(),
+            unaffected_endpoints: usize::from(is_automatic)
+                * self.idle_detector.unaffected.endpoints(),
         }
     }
 }

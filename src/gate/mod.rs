@@ -245,7 +245,9 @@ impl<T> Gate<T> {
             self.learn(now, &slot, kind, ending);
         }
         let backlog = self.backlog();
-        if (backlog > 0 && self.can_congest()) || self.level > 0 {
+        // One that passed has left the backlog as it was, and such endings would make the cycle shorter.
+        let has_passed = slot.tracked.is_some_and(|it| it.has_passed);
+        if ((backlog > 0 && self.can_congest()) || self.level > 0) && !has_passed {
             let level = congestion::next_level(self.levels(), self.level, backlog);
             self.set_level(now, level);
         }

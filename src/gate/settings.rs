@@ -70,6 +70,13 @@ impl Settings {
         }
     }
 
+    /// Whether the limit is automatic, and the operator has not said at what backlog to refuse.
+    pub(crate) fn spares_the_unaffected(&self) -> bool {
+        self.concurrency.fixed().is_none()
+            && self.hysteresis == Hysteresis::FollowLimit
+            && self.ramp.is_none()
+    }
+
     /// A gate that refuses and delays nothing.
     pub fn open() -> Self {
         Self {

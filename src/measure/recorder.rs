@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::clients::Failure;
 use super::{Buckets, Histogram, Uploads};
-use crate::gate::{Class, Nanos, Request};
+use crate::gate::{Class, Gate, Nanos, Request};
 
 /// The most arrivals, and the most service times, kept between two calls of
 /// [`Window::tick`](super::Window::tick).
@@ -104,10 +104,22 @@ pub struct Recorder {
     pub uploads: Uploads,
     pub(super) service: Histogram<3>,
     pub(super) samples: SampleBuffer,
+    /// See [`Passers`](super::Passers).
+    pub(super) passed: u64,
 }
 
 impl Recorder {
-    /// A request has arrived, whatever becomes of it.
+    /// Call it for each request that has come to the `gate`, before that screens it.
+    #[inline]
+    pub fn arrived<T>(&mut self, now: Nanos, request: &Request, gate: &Gate<T>) {
+        if gate.spares(request) {
+            self.passed += 1;
+        } else {
+            self.offered(now, request);
+        }
+    }
+
+    /// A request that may be refused has arrived, whatever becomes of it.
     pub fn offered(&mut self, now: Nanos, request: &Request) {
         if request.streaming {
             return;

@@ -5,7 +5,9 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Arrival, Clients, Histogram, ServiceFit, ServiceModel, Span, Uploads, fit, stretches};
+use super::{
+    Arrival, Clients, Histogram, Passers, ServiceFit, ServiceModel, Span, Uploads, fit, stretches,
+};
 use crate::gate::{Curve, Nanos, SECOND, key_hash, seconds};
 use crate::model::Shape;
 
@@ -48,6 +50,9 @@ pub struct Traffic {
     /// The share of all arrivals that were retries. They are left out of `stretches`.
     #[serde(default)]
     pub retry_share: f64,
+    /// These are left out of `stretches` too.
+    #[serde(default)]
+    pub passers: Passers,
     /// The clients each wait for an answer before they send again.
     #[serde(default)]
     pub closed_loop: bool,
@@ -205,6 +210,11 @@ impl Traffic {
     pub fn fitted(mut self, curve: &Curve) -> Self {
         let mut spans = self.spans.clone();
         spans.sort_unstable();
+        if self.passers.are_many() {
+            // Earlier requests were of another mix.
+            spans.retain(|&(began, _)| began >= self.passers.since);
+            self.calm_spans.clear();
+        }
         self.fit = ServiceFit::new(curve, &spans, &std::mem::take(&mut self.calm_spans));
         self
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::calm::Calm;
 use super::recorder::SampleBuffer;
 use super::traffic::MIN_SERVICES;
-use super::{Arrival, Figures, Histogram, Recorder, Span, Stretch, Traffic, Uploads};
+use super::{Arrival, Figures, Histogram, Passers, Recorder, Span, Stretch, Traffic, Uploads};
 use super::{clients, closed_loop, stretches};
 use crate::gate::{Gate, LimitReason, Nanos, Totals, seconds};
 
@@ -26,6 +26,20 @@ struct Snapshot {
     peak: u32,
     service: Histogram<3>,
     uploads: Uploads,
+    /// Requests that passed, and answers from endpoints whose requests would have.
+    passed: u64,
+    could_have_passed: u64,
+}
+
+impl Snapshot {
+    /// The requests that the models are given.
+    fn offered(&self) -> u64 {
+        self.totals.offered.saturating_sub(self.passed)
+    }
+
+    fn offered_since(&self, old: &Self) -> u64 {
+        self.offered().saturating_sub(old.offered())
+    }
 }
 
 /// The samples of one tick, with the time that they cover. That ends early if the buffer filled up.
@@ -77,11 +91,12 @@ impl Window {
         self.limit_is_fixed = gate.gauges().limit_reason == LimitReason::Configured;
         let before = self.snapshots.back().map_or(totals, |last| last.totals);
         recorder.uploads.pass_time(totals.at, gate.buffered_bytes());
-        self.add_snapshot(length, totals, gate.present(), recorder);
+        self.add_snapshot(length, gate, recorder);
         self.add_segment(&before, &totals, std::mem::take(&mut recorder.samples));
     }
 
-    fn add_snapshot(&mut self, length: Nanos, totals: Totals, present: u32, recorder: &Recorder) {
+    fn add_snapshot<T>(&mut self, length: Nanos, gate: &Gate<T>, recorder: &Recorder) {
+        let totals = *gate.totals();
         let mut first_onset = self
             .snapshots
             .back()
@@ -97,10 +112,12 @@ impl Window {
         self.snapshots.push_back(Arc::new(Snapshot {
             totals,
             first_onset,
-            present,
+            present: gate.present(),
             peak: recorder.samples.peak,
             service: recorder.service.clone(),
             uploads: recorder.uploads,
+            passed: recorder.passed,
+            could_have_passed: gate.could_have_passed(),
         }));
         while self
             .snapshots
@@ -164,7 +181,7 @@ impl Window {
         let points: Vec<_> = self
             .snapshots
             .iter()
-            .map(|snapshot| (snapshot.totals.at, snapshot.totals.offered))
+            .map(|snapshot| (snapshot.totals.at, snapshot.offered()))
             .collect();
         let samples = || self.segments.iter().map(|segment| &segment.samples);
         let mut arrivals: Vec<Arrival> = samples().flat_map(|one| &one.arrivals).copied().collect();
@@ -188,6 +205,7 @@ impl Window {
             clients: clients.unwrap_or_default(),
             clients_seen: clients.is_some(),
             retry_share: retries as f64 / arrivals.len().max(1) as f64,
+            passers: self.passers(oldest, newest),
             closed_loop: busiest
                 .is_some_and(|&(first, last)| self.is_closed_loop(first, last, &arrivals)),
             spans: self.spans(),
@@ -200,17 +218,29 @@ impl Window {
         }
     }
 
+    fn passers(&self, oldest: &Snapshot, newest: &Snapshot) -> Passers {
+        let passed = newest.passed - oldest.passed;
+        let rest = newest.offered_since(oldest).max(1);
+        let possible = newest.could_have_passed - oldest.could_have_passed;
+        let first = (self.snapshots.iter()).find(|it| it.passed > oldest.passed);
+        Passers {
+            share: passed as f64 / (passed + rest) as f64,
+            possible: (possible as f64 / rest as f64).min(1.0),
+            since: first.map_or(0, |it| it.totals.at),
+        }
+    }
+
     /// Judged on the time between two snapshots, by their indices.
     fn is_closed_loop(&self, first: usize, last: usize, arrivals: &[Arrival]) -> bool {
+        let offered = self.snapshots[last].offered_since(&self.snapshots[first]);
         let (old, new) = (&self.snapshots[first].totals, &self.snapshots[last].totals);
         let inner = self.snapshots.iter().take(last).skip(first + 1);
         let (present, peaks): (Vec<u32>, Vec<u32>) =
             inner.map(|one| (one.present, one.peak)).unzip();
-        let refused =
-            (new.refused - old.refused) as f64 / (new.offered - old.offered).max(1) as f64;
+        let refused = (new.refused - old.refused) as f64 / offered.max(1) as f64;
         let arrivals = between(arrivals, old.at, new.at);
         let span = (new.at - old.at).max(1);
-        let rate = (new.offered - old.offered) as f64 / seconds(span);
+        let rate = offered as f64 / seconds(span);
         closed_loop::is_closed(&present, arrivals, refused)
             || closed_loop::meets_a_ceiling(&peaks, arrivals, rate, refused)
     }
@@ -240,7 +270,7 @@ impl Window {
         let span = new.totals.at - old.totals.at;
         let mut stretch = Stretch {
             seconds: seconds(span),
-            offered: new.totals.offered - old.totals.offered,
+            offered: new.offered_since(old),
             limit: (new.totals.slot_time - old.totals.slot_time) / span.max(1) as f64,
             service: services.shape(),
             ..Stretch::default()

@@ -8,6 +8,7 @@ mod fairness;
 mod kinds;
 mod lab;
 mod lasting;
+mod parts;
 mod predictions;
 mod rises;
 mod scenarios;

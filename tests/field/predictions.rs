@@ -261,3 +261,39 @@ fn valid_answers_to_seeded_questions_come_true() {
         valid.len()
     );
 }
+
+fn partly_cached(seed: u64) -> Site {
+    Site {
+        cached: [0.5, 2.0, 4.0][seed as usize % 3],
+        ..Site::pool([4, 8, 13, 21][seed as usize % 4], seed)
+    }
+}
+
+#[test]
+fn requests_that_pass_an_overload_are_not_predicted_to_be_refused() {
+    let automatic = Settings::automatic();
+    for site in (0..6).map(partly_cached) {
+        let answer = question(&site, (&automatic, 1.6), (&automatic, 2.4));
+        assert_comes_true(&answer);
+        let capacity = site.measure(&automatic, 1.6).fit.capacity().unwrap();
+        assert!((capacity.per_second / site.capacity() - 1.0).abs() < 0.1);
+    }
+}
+
+#[test]
+fn no_answer_is_valid_if_it_hangs_on_whether_quick_requests_pass() {
+    let automatic = Settings::automatic();
+    let from_calm = |site| question(&site, (&automatic, 0.7), (&automatic, 2.0));
+    let answers: Vec<_> = (0..20).map(partly_cached).map(from_calm).collect();
+    assert!(!answers.iter().any(Answered::is_valid));
+    // A range is to hold the truth nine times in ten.
+    assert!(answers.iter().filter(|it| it.is_in_range()).count() >= 18);
+
+    let site = partly_cached(1);
+    let to_fixed = question(&site, (&automatic, 1.6), (&slots(site.size), 1.6));
+    let doubt = to_fixed.said.forecast.best().1.doubt.as_deref();
+    assert!(
+        doubt.is_some_and(|it| it.contains("passed the overload")),
+        "{doubt:?}"
+    );
+}

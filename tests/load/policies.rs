@@ -85,3 +85,23 @@ async fn an_automatic_limit_refuses_a_lasting_overload_and_says_why() {
         .await;
     assert_blocking_is_predicted(&proxy).await;
 }
+
+#[tokio::test]
+async fn requests_that_need_no_worker_pass_an_overload_of_the_workers() {
+    let mock = Mock::pool(8, 0.2, 0.3);
+    let proxy = Spillway::start(&app(&mock, "")).await;
+    let load = Load {
+        phases: vec![(3.0, 40.0), (6.0, 240.0)],
+        paths: &["/work", "/cached"],
+        ..Load::new(0.0, 0.0)
+    };
+    let shots = load.offer(proxy.address).await;
+
+    let status = &proxy.api("/api/status").await["upstreams"][0];
+    assert_eq!(status["limit"]["unaffected_endpoints"], 1, "{status}");
+    proxy.await_line("their requests pass with no slot").await;
+    assert_counts_agree(&proxy, &mock, &shots).await;
+    let refused = |path| count(&shots, |shot| shot.path == path && shot.refused());
+    let (work, cached) = (refused("/work"), refused("/cached"));
+    assert!(2.0 * cached < work, "{cached} and {work}");
+}

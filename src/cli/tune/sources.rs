@@ -191,6 +191,7 @@ pub fn daemon(url: &str, arguments: &Arguments) -> Result<Input, Failure> {
     let present = settings.with(&[])?;
     let is_sound = traffic.service.is_sound()
         && traffic.clients.is_sound()
+        && traffic.passers.is_sound()
         && traffic.stretches.iter().all(Stretch::is_sound);
     if !is_sound || traffic.stretches.len() > MAX_STRETCHES {
         return Err(format!("{url}: its record of the traffic is damaged").into());

@@ -6,6 +6,7 @@ use super::durations::Durations;
 use super::endings::Endings;
 use super::inflow::Inflow;
 use super::length::Length;
+use super::reaction::Reaction;
 use super::strain::STRAINED;
 use super::usual::{LONG_LATENCIES, MIN_LONG, Sums, Usual, is_next_to_nothing};
 use super::wave::Wave;
@@ -78,6 +79,7 @@ pub struct Endpoint {
     /// It is followed while requests are let off.
     inflow: Inflow,
     pub burden: Burden,
+    pub reaction: Reaction,
     pub endings: Endings,
     pub desertion: Desertion,
     /// It is heavy, though no crowd of its requests has been seen to do harm.

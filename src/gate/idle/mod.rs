@@ -16,10 +16,13 @@
 //! pass any far slower endpoint that has a `monopoly` of the slots. So polls do not shut the others out, even when they are
 //! misjudged.
 //!
+//! An ordinary endpoint needs no slots either while it is `unaffected` by an overload. Its `reaction` to the `crowd` tells.
+//!
 //! An endpoint has *hung* if its requests last longer than load can have made them, as when a dependency does not answer.
 
 mod appeal;
 mod burden;
+mod crowd;
 mod debut;
 mod desertion;
 mod durations;
@@ -33,11 +36,13 @@ mod minor;
 mod monopoly;
 mod passing;
 mod places;
+mod reaction;
 mod strain;
 #[cfg(test)]
 mod tests;
 mod timeout;
 mod trial;
+mod unaffected;
 mod usual;
 mod wave;
 mod work;
@@ -56,6 +61,7 @@ use minor::Minor;
 use places::ENDPOINTS;
 use strain::Strain;
 use trial::Trial;
+use unaffected::Unaffected;
 use usual::Usual;
 
 /// Among this many idle requests to its endpoint, an overdue one need only have been overtaken by the next.
@@ -67,6 +73,8 @@ pub(super) enum Slotless {
     Idle,
     /// It is nothing beside the slow requests that hold the slots.
     Brief,
+    /// The overload does not reach its endpoint.
+    Unaffected,
 }
 
 /// Why the limit is to be learnt afresh.
@@ -96,6 +104,8 @@ pub(super) struct Tracked {
     /// Requests open at its endpoint as it began, itself included.
     open_at_start: u32,
     is_brief: bool,
+    /// It is [`Slotless::Unaffected`].
+    pub has_passed: bool,
     /// [`Minor`] follows it, as one of the main requests.
     is_followed: bool,
 }
@@ -118,6 +128,7 @@ pub(super) struct IdleDetector {
     /// Of all requests.
     inflow: Inflow,
     pub minor: Minor,
+    pub unaffected: Unaffected,
     /// The limit has found that the service itself has slowed.
     pub is_in_slowdown: bool,
     /// Until a request has been let off there is no burden to measure, which spares each answer some work.
@@ -157,6 +168,7 @@ impl IdleDetector {
             suffering: Suffering::default(),
             inflow: Inflow::new(now),
             minor: Minor::default(),
+            unaffected: Unaffected::default(),
             is_in_slowdown: false,
             has_let_off: false,
             slow_readers: HashSet::new(),
@@ -245,6 +257,7 @@ impl IdleDetector {
             endpoint: place,
             open_at_start: place.map_or(0, began),
             is_brief: slotless == Some(Slotless::Brief),
+            has_passed: slotless == Some(Slotless::Unaffected),
             is_followed: slotless != Some(Slotless::Idle)
                 && self
                     .minor
@@ -253,6 +266,7 @@ impl IdleDetector {
         match slotless {
             Some(Slotless::Idle) => place.into_iter().for_each(|it| self.let_off(now, it)),
             Some(Slotless::Brief) => self.brief += 1,
+            Some(Slotless::Unaffected) => self.began_to_pass(place, request.kin.is_minor),
             None => {
                 tracked.serial = self.holders.add(Holder {
                     started: now,
@@ -286,12 +300,15 @@ impl IdleDetector {
         if !held && self.slow_readers.remove(&tracked.serial) {
             return Counted::Slotless;
         }
+        let duration = now - slot.started;
+        let was_idle = !held && !tracked.is_brief && !tracked.has_passed;
+        let latency = (answered && !was_idle).then_some(duration);
+        self.follow_reaction(tracked, slot.is_minor, ending, latency);
         let mut counted = if held {
             Counted::Throughout
         } else {
             Counted::Slotless
         };
-        let duration = now - slot.started;
         let overdue_after = self.overdue_after();
         if tracked.is_followed {
             self.minor.main_ended(now, duration);
@@ -303,7 +320,7 @@ impl IdleDetector {
             self.overtaken_until = self.overtaken_until.max(slot.started);
         }
         self.brief -= u32::from(tracked.is_brief);
-        let mut is_usual = is_telling && (held || tracked.is_brief);
+        let mut is_usual = is_telling && !was_idle;
         if let Some(index) = tracked.endpoint {
             let endpoint = &mut self.endpoints[usize::from(index)];
             endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
@@ -312,8 +329,7 @@ impl IdleDetector {
             }
             let was_overdue = duration >= overdue_after;
             // One that hung may never have been let off: it was taken for brief, or nothing could overtake it.
-            let hung =
-                was_overdue && (was_deserted || (tracked.is_brief && endpoint.has_hung(now)));
+            let hung = was_overdue && (was_deserted || (!held && endpoint.has_hung(now)));
             is_usual &= !hung && !endpoint.is_long(&self.usual);
             if is_usual {
                 endpoint.usual.add(duration);
@@ -325,7 +341,6 @@ impl IdleDetector {
             if let Some(strain) = self.strain.as_mut().filter(|_| is_usual) {
                 strain.answered(now, index, endpoint.length.over_least(duration as f64));
             }
-            let was_idle = !held && !tracked.is_brief;
             if was_idle && answered {
                 endpoint.desertion.answered(was_deserted);
             }

@@ -1,5 +1,5 @@
-//! Which requests need no slot from their start: those of an idle endpoint, and ordinary ones beside slow requests that
-//! hold the slots.
+//! Which requests need no slot from their start: those of an idle endpoint or an unaffected one, and ordinary ones
+//! beside slow requests that hold the slots.
 
 use super::endpoint::{Endpoint, MOST_LAG};
 use super::strain::STRAINED;
@@ -16,6 +16,12 @@ const SLOTS_FOR_A_STRAINED: u32 = 8;
 const SPARE: f64 = 2.0;
 
 impl IdleDetector {
+    /// Whether any request may be brief or unaffected.
+    #[inline]
+    pub(in crate::gate) fn may_any_pass(&self) -> bool {
+        !self.heavy.is_empty() || self.monopolist.is_some() || self.unaffected.endpoints() > 0
+    }
+
     /// Of a `request`, while `in_flight` hold slots.
     #[inline(always)]
     pub(in crate::gate) fn slotless(
@@ -24,6 +30,9 @@ impl IdleDetector {
         request: &Request,
         in_flight: u32,
     ) -> Option<Slotless> {
+        if self.is_unaffected(request) {
+            return Some(Slotless::Unaffected);
+        }
         let endpoint = self.remembered(self.key_of(request));
         let may_be_idle = endpoint.is_some_and(Endpoint::is_mostly_let_off);
         if !may_be_idle && self.heavy.is_empty() && self.monopolist.is_none() {

@@ -114,6 +114,8 @@ pub(super) struct Demand {
     pub overloaded: bool,
     /// The mean time between arrivals, in nanoseconds.
     pub arrival_gap: f64,
+    /// For each of those, how many more need no slot because the overload does not reach them.
+    pub passers: f64,
     /// The limit but for probes, and why.
     pub limit: u32,
     pub reason: LimitReason,
@@ -132,6 +134,11 @@ impl Demand {
     /// In a second.
     fn arrival_rate(&self) -> f64 {
         1e9 / self.arrival_gap
+    }
+
+    /// The same with those that pass. They count in light traffic, so a surge shows only in this.
+    fn traffic_rate(&self) -> f64 {
+        self.arrival_rate() * (1.0 + self.passers)
     }
 }
 

@@ -4,6 +4,7 @@ mod changes;
 pub mod days;
 mod family;
 mod mixes;
+pub mod parts;
 pub mod questions;
 pub mod rises;
 mod scores;

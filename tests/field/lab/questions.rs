@@ -7,8 +7,8 @@ use spillway::measure::{Figures, Traffic};
 
 use super::family::log_uniform;
 use super::service::Kind;
-use super::traffic::{Spread, arrivals, jobs};
-use super::world::World;
+use super::traffic::{Spread, Target, aimed, arrivals, jobs};
+use super::world::{UNNAMED, World};
 
 /// The window holds this many times what the service can do in one service time, within the bounds.
 const WINDOW_SERVICES: f64 = 1000.0;
@@ -25,6 +25,8 @@ pub struct Site {
     pub spread: Spread,
     pub tries: u32,
     pub patience: f64,
+    /// For each request, how many more go to an endpoint that needs no worker and is ten times as quick.
+    pub cached: f64,
     pub seed: u64,
 }
 
@@ -37,6 +39,7 @@ impl Site {
             spread: Spread::Lognormal(0.4),
             tries: 1,
             patience: 1e3,
+            cached: 0.0,
             seed,
         }
     }
@@ -63,12 +66,23 @@ impl Site {
             .iter()
             .map(|&(time, load)| (time, load * self.capacity()))
             .collect();
-        let jobs = jobs(arrivals(&phases, 1, random), self.mean, self.spread, random);
+        let mut all = jobs(arrivals(&phases, 1, random), self.mean, self.spread, random);
+        if self.cached > 0.0 {
+            let phases: Vec<_> = phases.iter().map(|it| (it.0, self.cached * it.1)).collect();
+            let cached = jobs(
+                arrivals(&phases, 1, random),
+                self.mean / 10.0,
+                self.spread,
+                random,
+            );
+            all.extend(aimed(cached, Target::Timer, UNNAMED));
+            all.sort_by(|a, b| a.at.total_cmp(&b.at));
+        }
         World {
             tries: self.tries,
             window: Some(self.window()),
             seed: self.seed + seed,
-            ..World::new(self.kind, self.size, jobs, self.patience)
+            ..World::new(self.kind, self.size, all, self.patience)
         }
     }
 
@@ -149,6 +163,7 @@ fn site(seed: u64, random: &mut Rng) -> Site {
             1
         },
         patience: 1e3,
+        cached: 0.0,
         seed,
     }
 }

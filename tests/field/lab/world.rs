@@ -321,7 +321,7 @@ impl Run<'_> {
             over: false,
         });
         let request = self.request(job);
-        self.recorder.offered(self.origin + now, &request);
+        (self.recorder).arrived(self.origin + now, &request, &self.outcome.gates[gate]);
         match self.outcome.gates[gate].arrive(self.origin + now, &request, || id) {
             Entry::Decided(verdict) => self.apply(now, id, verdict),
             Entry::Waiting(ticket) => self.attempts[id].ticket = Some(ticket),

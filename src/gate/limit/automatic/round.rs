@@ -57,13 +57,13 @@ impl Automatic {
         if !matches!(kind, RoundKind::LowerProbe | RoundKind::HigherProbe) {
             self.duration += (evidence.duration - self.duration)
                 * if self.reach.is_searching() { 1.0 } else { 0.3 };
-            let (rate, calm) = (demand.arrival_rate(), kind == RoundKind::Calm);
+            let (rate, calm) = (demand.traffic_rate(), kind == RoundKind::Calm);
             self.spread.end_round(&evidence, is_light);
             self.quick.end_round(&evidence);
             let traffic = Traffic {
                 limit,
                 rate,
-                load: rate * learner.curve.mean_cost() / evidence.throughput,
+                load: demand.arrival_rate() * learner.curve.mean_cost() / evidence.throughput,
                 calm,
                 overloaded: demand.overloaded,
                 crowded,
@@ -160,7 +160,7 @@ impl Automatic {
             && let Some(inflation) = self.inflation.of_round(evidence)
             && let Some(rise) =
                 self.proof
-                    .end_round(demand.arrival_rate(), inflation, evidence.error())
+                    .end_round(demand.traffic_rate(), inflation, evidence.error())
             && let Some(choice) = self.choice.as_mut().filter(|_| self.late.get() < LATE)
         {
             choice.best = choice.best.max(rise * limit).max(limit + 1.0);

@@ -32,7 +32,7 @@ impl Automatic {
     ) -> (Evidence, bool) {
         let had_queue = demand.overloaded || (learner.round.limited && demand.waiting > 0);
         let evidence = learner.measure_round(now, demand.in_flight);
-        let rate = demand.arrival_rate();
+        let rate = demand.traffic_rate();
         let crowded = self.inflation.is_crowded(&evidence, rate);
         let round = Circumstances {
             rate,
