@@ -3,7 +3,7 @@
 
 use super::curve::Kind;
 use super::fair::Lane;
-use super::idle::{Counted, FreshStart, Slotless};
+use super::idle::{Counted, FreshStart, Recall, Slotless};
 use super::limit::Demand;
 use super::overload::Conditions;
 use super::queues::Place;
@@ -221,13 +221,21 @@ impl<T> Gate<T> {
         self.in_flight -= acquitted;
         self.idle += acquitted;
         if let Some(recall) = self.idle_detector.take_recall(now) {
-            self.idle -= recall.requests;
-            self.in_flight += recall.requests;
+            self.count_as_working(recall.requests);
             if HOLDERS_FOR_EACH_RECALLED * recall.requests >= self.in_flight {
-                self.limit.restart(now, recall.borne);
-                self.estimates.forget_service();
+                self.restart(now, &recall);
             }
         }
+    }
+
+    fn count_as_working(&mut self, requests: u32) {
+        self.idle -= requests;
+        self.in_flight += requests;
+    }
+
+    fn restart(&mut self, now: Nanos, recall: &Recall) {
+        self.limit.restart(now, recall.borne);
+        self.estimates.forget_service();
     }
 
     /// Learns from a request that held its slot to its end.
@@ -310,6 +318,10 @@ impl<T> Gate<T> {
             (self.idle_detector).review_inflow(now, self.totals.offered, &demand);
             let is_allowed = self.settings.spares_the_unaffected();
             (self.idle_detector).review_reactions(now, &demand, is_allowed);
+            if let Some(recall) = self.idle_detector.look_for_saturation(now) {
+                self.count_as_working(recall.requests);
+                self.restart(now, &recall);
+            }
             self.idle_detector.look_for_monopoly(now, &demand);
             if let Some(why) = self.idle_detector.take_fresh_start() {
                 self.start_afresh(now, why);

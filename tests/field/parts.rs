@@ -3,8 +3,8 @@
 use spillway::gate::{Concurrency, Hysteresis, Level, Settings, Throttle};
 
 use super::lab::Scores;
-use super::lab::parts::{Cause, FIRST_OTHER, Others, Score, overloaded_part};
-use super::lab::traffic::Target;
+use super::lab::parts::{Cause, FIRST_OTHER, Others, OverloadedPart, Score, overloaded_part};
+use super::lab::traffic::{Job, Target};
 
 /// `cargo bench --bench family` has more seeds.
 fn scores(others: Others, cause: Cause) -> Vec<Score> {
@@ -38,6 +38,46 @@ fn so_are_most_after_a_restart_or_if_they_are_no_quicker() {
     of(&restarts, |it| it.others).assert("the others, after a restart", 0.8, (0.5, 4));
     let alike = scores(Others::ApartAndAlike, Cause::SurgeOfAll);
     of(&alike, |it| it.others).assert("others that are alike", 0.8, (0.5, 4));
+}
+
+/// In each, the limit rises on the quick answers, and a pile of the others' requests gets next to nothing answered in time.
+#[test]
+fn a_part_that_slows_is_protected_though_most_answers_stay_quick() {
+    for seed in [34, 39, 52, 64, 65, 74] {
+        let part = overloaded_part(Others::ApartAndAlike, Cause::Slowdown, seed);
+        let goodput = part.score().goodput;
+        assert!(goodput > 0.65, "{goodput:.2}: {}", part.description);
+    }
+}
+
+#[test]
+fn a_part_that_only_waits_is_not_taken_for_a_full_one() {
+    let over_no_proxy = |vary: fn(OverloadedPart) -> OverloadedPart| {
+        let parts = (0..30).map(|seed| vary(overloaded_part(Others::Apart, Cause::Slowdown, seed)));
+        Scores(parts.map(|it| it.score().over_no_proxy.min(1.0)).collect())
+    };
+    over_no_proxy(OverloadedPart::with_room).assert("a slow part with room", 0.99, (0.95, 1));
+    over_no_proxy(OverloadedPart::with_timeouts).assert("a part with timeouts", 0.97, (0.8, 1));
+}
+
+/// Cores that thrash may stay buried under what they were sent, so it is not always every request.
+#[test]
+fn once_a_slowed_part_has_recovered_nothing_is_lost_to_the_limit() {
+    for seed in 0..30 {
+        let mut part = overloaded_part(Others::ApartAndAlike, Cause::Slowdown, seed);
+        let (world, length) = (&mut part.world, part.span.end - part.span.start);
+        let recovery = part.span.start + 0.4 * length;
+        world.changes.push((recovery, world.size, 1.0));
+        let [answered, bare] = [Settings::automatic(), Settings::open()].map(|settings| {
+            let counts = |job: &Job| job.at > recovery + 0.4 * length;
+            world.run(&settings).among(world, counts).1.len()
+        });
+        assert!(
+            answered >= bare,
+            "{answered} of {bare}: {}",
+            part.description
+        );
+    }
 }
 
 #[test]

@@ -30,6 +30,17 @@ impl Times {
         self.sum / self.count
     }
 
+    /// Whether the mean is under this `time`.
+    #[inline]
+    pub fn is_exceeded_by(&self, time: f64) -> bool {
+        time * self.count > self.sum
+    }
+
+    /// Of such requests as are open at any moment.
+    pub fn mean_age(&self) -> f64 {
+        self.mean() * (1.0 + self.variability()) / 2.0
+    }
+
     /// The squared coefficient of variation, with an allowance for what few answers have yet to show.
     pub fn variability(&self) -> f64 {
         let seen = (self.squares / self.sum / self.mean() - 1.0).max(0.0);

@@ -6,6 +6,7 @@ use super::durations::Durations;
 use super::endings::Endings;
 use super::inflow::Inflow;
 use super::length::Length;
+use super::pile::Pile;
 use super::reaction::Reaction;
 use super::strain::STRAINED;
 use super::usual::{LONG_LATENCIES, MIN_LONG, Sums, Usual, is_next_to_nothing};
@@ -80,6 +81,9 @@ pub struct Endpoint {
     inflow: Inflow,
     pub burden: Burden,
     pub reaction: Reaction,
+    pub pile: Pile,
+    /// It is heavy because its requests have piled up, however long they are.
+    pub is_saturated: bool,
     pub endings: Endings,
     pub desertion: Desertion,
     /// It is heavy, though no crowd of its requests has been seen to do harm.
@@ -174,10 +178,11 @@ impl Endpoint {
             || self.length.if_hung(now) >= HUNG_LENGTHS * other.length.mean()
     }
 
-    /// Whether its requests have hung beside others that need workers. A crowd would have slowed those too, which
-    /// its [`Burden`] would show.
+    /// Whether its requests have hung, and a crowd of them would show in another way. That is by its [`Pile`] if it was
+    /// ordinary in light traffic, or by its [`Burden`] if the others need workers too.
     pub fn has_hung_alone(&self, now: Nanos, usual: &Usual) -> bool {
-        self.has_hung(now) && self.length.least() < ALIKE * usual.best_latency
+        let others_are_alike = self.length.least() < ALIKE * usual.best_latency;
+        self.has_hung(now) && (self.reaction.calm().is_some() || others_are_alike)
     }
 
     /// Whether its requests last far longer than the others.
@@ -206,9 +211,9 @@ impl Endpoint {
         is_next_to_nothing(others, now - since)
     }
 
-    /// Whether it is long, and has proved to do work.
+    /// Whether it is long and has proved to do work, or is saturated.
     pub fn is_heavy(&self) -> bool {
-        self.crowd.is_some()
+        self.crowd.is_some() || self.is_saturated
     }
 
     /// Whether its requests are nothing beside a heavy endpoint's, and are not piling up.
@@ -319,11 +324,26 @@ impl Endpoint {
         }
     }
 
+    /// Ends a saturation that is over, and returns whether it did.
+    pub fn has_left_saturation(&mut self, now: Nanos) -> bool {
+        let is_over = self.is_saturated
+            && self.recalled == 0
+            && (self.reaction.calm()).is_none_or(|calm| self.pile.has_passed(now, calm));
+        self.is_saturated &= !is_over;
+        is_over
+    }
+
+    /// Its idle requests hold slots from now on. Returns how many there are.
+    pub fn recall(&mut self) -> u32 {
+        self.recalled += self.idle;
+        std::mem::take(&mut self.idle)
+    }
+
     /// It was found heavy in error, and `overdue` of its requests have just lost their slots. Returns how many
     /// more had been recalled, and are idle again.
     pub fn acquit(&mut self, overdue: u32) -> u32 {
         (self.crowd, self.burden) = (None, Burden::default());
-        self.desertion = Desertion::default();
+        (self.desertion, self.is_saturated) = (Desertion::default(), false);
         if std::mem::take(&mut self.is_presumed_heavy) {
             self.wave.begin();
         }
@@ -332,7 +352,10 @@ impl Endpoint {
     }
 
     #[inline]
-    pub fn count_answer(&mut self) {
+    pub fn count_answer(&mut self, now: Nanos, duration: Nanos) {
+        if let Some(calm) = self.reaction.calm() {
+            self.pile.answered(now, duration, calm);
+        }
         self.credit = BROKEN_AFTER;
     }
 

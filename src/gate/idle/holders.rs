@@ -82,6 +82,17 @@ impl Holders {
         released.count() as u32
     }
 
+    /// Forgets every holder that is `chosen` by its endpoint's index, and counts them.
+    pub fn release(&mut self, mut chosen: impl FnMut(u8) -> bool) -> u32 {
+        let overdue = self.release_overdue(&mut chosen);
+        let serials: Vec<u64> = (self.first_serial..)
+            .zip(&self.followed)
+            .filter(|(_, it)| it.and_then(|it| it.endpoint).is_some_and(&mut chosen))
+            .map(|(serial, _)| serial)
+            .collect();
+        overdue + serials.into_iter().filter(|&it| self.remove(it)).count() as u32
+    }
+
     pub fn is_full(&self) -> bool {
         self.followed.len() >= MAX_FOLLOWED
     }

@@ -17,6 +17,7 @@
 //! misjudged.
 //!
 //! An ordinary endpoint needs no slots either while it is `unaffected` by an overload. Its `reaction` to the `crowd` tells.
+//! One whose requests `pile` up beside those is heavy for as long as that `saturation` lasts.
 //!
 //! An endpoint has *hung* if its requests last longer than load can have made them, as when a dependency does not answer.
 
@@ -35,8 +36,10 @@ mod length;
 mod minor;
 mod monopoly;
 mod passing;
+mod pile;
 mod places;
 mod reaction;
+mod saturation;
 mod strain;
 #[cfg(test)]
 mod tests;
@@ -59,10 +62,12 @@ use holders::{Holder, Holders};
 use inflow::Inflow;
 use minor::Minor;
 use places::ENDPOINTS;
+use saturation::Saturation;
 use strain::Strain;
 use trial::Trial;
 use unaffected::Unaffected;
 use usual::Usual;
+pub(super) use work::Recall;
 
 /// Among this many idle requests to its endpoint, an overdue one need only have been overtaken by the next.
 const KNOWN_TO_IDLE: u32 = 2;
@@ -116,6 +121,8 @@ pub(super) struct IdleDetector {
     endpoints: Box<[Endpoint; ENDPOINTS]>,
     /// Whose they are. Apart from them, a search reads one cache line.
     keys: Box<[Option<u32>; ENDPOINTS]>,
+    /// The indices of those that have a key.
+    used: Vec<u8>,
     groups: Vec<Group>,
     /// The index of the one whose request was last let off for its age, since groups were last reviewed.
     last_let_off: Option<u8>,
@@ -125,6 +132,7 @@ pub(super) struct IdleDetector {
     monopolist: Option<u8>,
     usual: Usual,
     suffering: Suffering,
+    saturation: Saturation,
     /// Of all requests.
     inflow: Inflow,
     pub minor: Minor,
@@ -160,12 +168,14 @@ impl IdleDetector {
             holders: Holders::new(),
             endpoints: Box::new(std::array::from_fn(|_| Endpoint::default())),
             keys: Box::new([None; ENDPOINTS]),
+            used: Vec::new(),
             groups: Vec::new(),
             last_let_off: None,
             heavy: Vec::new(),
             monopolist: None,
             usual: Usual::default(),
             suffering: Suffering::default(),
+            saturation: Saturation::default(),
             inflow: Inflow::new(now),
             minor: Minor::default(),
             unaffected: Unaffected::default(),
@@ -325,7 +335,7 @@ impl IdleDetector {
             let endpoint = &mut self.endpoints[usize::from(index)];
             endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
             if answered {
-                endpoint.count_answer();
+                endpoint.count_answer(now, duration);
             }
             let was_overdue = duration >= overdue_after;
             // One that hung may never have been let off: it was taken for brief, or nothing could overtake it.

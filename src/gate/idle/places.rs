@@ -41,7 +41,9 @@ impl IdleDetector {
         let endpoint = &mut self.endpoints[usize::from(index)];
         endpoint.gives_way().then(|| {
             *endpoint = Endpoint::new(now, kin, &self.usual);
-            self.keys[usize::from(index)] = Some(key);
+            if self.keys[usize::from(index)].replace(key).is_none() {
+                self.used.push(index);
+            }
             self.heavy.retain(|&heavy| heavy != index);
             index
         })

@@ -93,6 +93,13 @@ impl Reaction {
         self.is_known() && self.evidence > needed
     }
 
+    /// Its answers in light traffic, if there has been any.
+    #[inline]
+    pub fn calm(&self) -> Option<Times> {
+        (self.is_known() && !self.is_guess).then_some(self.calm)
+    }
+
+    #[inline]
     fn is_known(&self) -> bool {
         self.calm.count >= KNOWN_AFTER
     }
@@ -117,7 +124,7 @@ impl Reaction {
         self.evidence *= (1.0 - span.length / MEMORY).max(0.0);
         if let Some(others) = others {
             // An endpoint of cached answers and a few costly ones is as costly as those.
-            let length = self.calm.mean() * (1.0 + self.calm.variability()) * self.doubt();
+            let length = 2.0 * self.calm.mean_age() * self.doubt();
             let multiple = if self.passes() { CHEAP.1 } else { CHEAP.0 };
             self.is_cheap = multiple * length < others.latency();
         }

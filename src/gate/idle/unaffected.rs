@@ -7,11 +7,14 @@ use super::crowd::Crowd;
 use super::reaction::{Reaction, Span};
 use super::{IdleDetector, Tracked};
 use crate::gate::limit::Demand;
-use crate::gate::{Ending, Nanos, Request, float};
+use crate::gate::{Ending, LimitReason, Nanos, Request, float};
 
 /// A span lasts for this many times the mean age of the requests that hold slots, within the bounds in nanoseconds.
 const SPAN_AGES: f64 = 2.0;
 const SPAN: (f64, f64) = (1e8, 1e10);
+/// A queue stands after a span, or the first number of nanoseconds if that is less. A limit that is still rising needs
+/// every answer to rise by, and is given the second number.
+const STANDING: (f64, f64) = (5e8, 2e9);
 /// Passing goes on for this many nanoseconds or spans, whichever is longer, after the last overload or standing queue.
 const HOLD: (f64, f64) = (10e9, 4.0);
 /// A span with no queue, whose answers have slowed by the first number as a logarithm, counts for the second as light traffic.
@@ -24,6 +27,8 @@ pub struct Unaffected {
     span_began: Nanos,
     has_queued: bool,
     pressed_at: Option<Nanos>,
+    /// As of the last span.
+    was_pressed: bool,
     /// A site has too many files to judge one by one, so they are judged together with its health checks.
     of_minor: Reaction,
     /// How many endpoints pass, and how many of their requests are in flight.
@@ -42,24 +47,34 @@ impl Unaffected {
         self.of_minor.passes()
     }
 
-    /// The span that ends `now`, if one does.
+    /// Requests are being held back, or are about to be.
+    pub fn press(&mut self, now: Nanos) {
+        self.pressed_at = Some(now);
+    }
+
+    /// The span that ends `now`, if one does. The first sign of pressure ends one, so that passing begins at once.
     fn end_span(&mut self, now: Nanos, demand: &Demand) -> Option<Span> {
         let age = float(demand.total_age) / f64::from(demand.in_flight.max(1));
         let due = (SPAN_AGES * age).clamp(SPAN.0, SPAN.1);
         self.has_queued |= demand.overloaded || demand.waiting > 0;
-        // A limit that is still rising needs every answer to rise by.
-        let queue_stands = float(demand.queued_for) > due && !demand.reason.follows_demand();
-        if demand.overloaded || queue_stands {
-            self.pressed_at = Some(now);
+        let stands_from = match demand.reason {
+            LimitReason::Starting => f64::INFINITY,
+            LimitReason::NoKneeSeen => STANDING.1,
+            _ => due.min(STANDING.0),
+        };
+        if demand.overloaded || float(demand.queued_for) > stands_from {
+            self.press(now);
         }
         let length = float(now - self.span_began);
-        (length >= due).then(|| {
-            self.span_began = now;
-            let hold = HOLD.0.max(HOLD.1 * length);
+        let hold = HOLD.0.max(HOLD.1 * length);
+        let is_pressed = self.pressed_at.is_some_and(|at| float(now - at) < hold);
+        let is_new = self.pressed_at > Some(self.span_began) && !self.was_pressed;
+        (length >= if is_new { SPAN.0 } else { due }).then(|| {
+            (self.span_began, self.was_pressed) = (now, is_pressed);
             Span {
                 length,
                 calm: f64::from(!std::mem::take(&mut self.has_queued)),
-                is_pressed: self.pressed_at.is_some_and(|at| float(now - at) < hold),
+                is_pressed,
             }
         })
     }
@@ -122,7 +137,7 @@ impl IdleDetector {
         let Some(mut span) = self.unaffected.end_span(now, demand) else {
             return;
         };
-        let reactions = self.endpoints.iter().map(|it| &it.reaction);
+        let reactions = (self.used.iter()).map(|&it| &self.endpoints[usize::from(it)].reaction);
         let reactions = reactions.chain([&self.unaffected.of_minor]);
         let crowd = (reactions.filter(|it| !it.passes()))
             .fold(Crowd::default(), |all, it| all.with(it.times()));
@@ -147,7 +162,8 @@ impl IdleDetector {
             usize::from(reaction.passes())
         };
         let mut passing = review(&mut self.unaffected.of_minor, true);
-        for endpoint in self.endpoints.iter_mut() {
+        for &index in &self.used {
+            let endpoint = &mut self.endpoints[usize::from(index)];
             let is_ordinary = !endpoint.is_heavy() && !endpoint.is_long(&self.usual);
             passing += review(&mut endpoint.reaction, is_ordinary);
         }

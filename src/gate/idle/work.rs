@@ -10,7 +10,7 @@ use crate::gate::limit::FIRST_LIMIT;
 
 /// The service is taken to bear this share of the idle requests that burden it, and no fewer than the second number.
 const BORNE_SHARE: f64 = 0.25;
-const LEAST_BORNE: u32 = 2;
+pub const LEAST_BORNE: u32 = 2;
 /// Requests that only end as work does have shown no harm yet, so there is room for this many times those open.
 const PRESUMED_ROOM: f64 = 1.5;
 /// When an idle endpoint proves merely costly, its requests are recalled if there are this many.
@@ -214,8 +214,7 @@ impl IdleDetector {
     #[inline(never)]
     fn recall(&mut self, now: Nanos, index: u8, borne: u32) -> Recall {
         let endpoint = &mut self.endpoints[usize::from(index)];
-        let requests = std::mem::take(&mut endpoint.idle);
-        endpoint.recalled += requests;
+        let requests = endpoint.recall();
         self.recalled += requests;
         self.strain = Some(Strain::new(now, index, endpoint.length.unloaded()));
         Recall { requests, borne }

@@ -6,6 +6,7 @@ use spillway::gate::Settings;
 
 use super::log_uniform;
 use super::service::Kind;
+use super::slowdowns::ROOM;
 use super::traffic::{Job, Spread, Target, arrivals, jobs};
 use super::world::World;
 
@@ -152,6 +153,28 @@ impl Others {
 }
 
 impl OverloadedPart {
+    /// The part has room for any number of requests, so a limit can only do harm.
+    pub fn with_room(mut self) -> Self {
+        (self.world.kind, self.world.size) = (Kind::Pool, ROOM);
+        self.world.changes[0].1 = ROOM;
+        self
+    }
+
+    /// With room, and in place of the slowdown, 30 to 100% of the costly requests wait for a timeout. That is 0.2 to 3
+    /// times as long as their clients wait.
+    pub fn with_timeouts(mut self) -> Self {
+        let random = &mut Rng::with_seed(self.world.seed);
+        let timeout = self.world.patience * log_uniform(0.2, 3.0, random);
+        let share = log_uniform(0.3, 1.5, random);
+        for job in &mut self.world.jobs {
+            if job.endpoint < FIRST_OTHER && job.at > self.span.start && random.f64() < share {
+                job.work += timeout;
+            }
+        }
+        self.world.changes[0].2 = 1.0;
+        self.with_room()
+    }
+
     pub fn score(&self) -> Score {
         self.score_of(&Settings::automatic())
     }

@@ -10,7 +10,7 @@ use super::traffic::{Job, Spread, Target, arrivals, exponential, jobs};
 use super::world::World;
 
 /// More requests than any of these services is ever sent at once.
-const ROOM: u32 = 100_000;
+pub const ROOM: u32 = 100_000;
 /// Each endpoint's share of the requests, and its cost in multiples of the mean.
 const COSTS: [(f64, f64); 4] = [(0.5, 0.26), (0.35, 0.86), (0.12, 2.6), (0.03, 8.6)];
 /// Requests hang in this part of the share that other troubles meet.
