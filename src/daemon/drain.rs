@@ -91,7 +91,8 @@ impl Daemon {
     async fn requests_finished(&self) {
         let has_requests = |upstream: &Upstream| {
             let gauges = upstream.gate.snapshots().0.gauges;
-            gauges.in_flight > gauges.idle || gauges.waiting > 0 || gauges.buffered_jobs > 0
+            let streams = gauges.idle.saturating_sub(upstream.gate.findings().passing);
+            gauges.in_flight > streams || gauges.waiting > 0 || gauges.buffered_jobs > 0
         };
         // An answer may still be on its way out when its slot is given back.
         let mut quiet_since = Instant::now();

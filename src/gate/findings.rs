@@ -10,6 +10,8 @@ pub(crate) struct Findings {
     pub heavy_endpoints: usize,
     /// Those whose requests pass an overload that does not reach them. Static files and health checks count as one.
     pub unaffected_endpoints: usize,
+    /// Ordinary requests that are in flight with no slot. The gauges count them as idle.
+    pub passing: u32,
 }
 
 impl Findings {
@@ -37,6 +39,7 @@ impl<T> Gate<T> {
             heavy_endpoints: usize::from(is_automatic) * self.idle_detector.heavy_endpoints(),
             unaffected_endpoints: usize::from(is_automatic)
                 * self.idle_detector.unaffected.endpoints(),
+            passing: self.idle_detector.passing(),
         }
     }
 }

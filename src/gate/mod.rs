@@ -25,6 +25,7 @@ mod queues;
 mod quota;
 mod request;
 mod settings;
+mod slotless;
 #[cfg(test)]
 mod tests;
 mod totals;

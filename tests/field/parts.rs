@@ -88,6 +88,12 @@ fn cheap_requests_that_need_the_same_workers_cannot_crowd_the_service() {
     }
 }
 
+#[test]
+fn an_endpoint_does_not_pass_on_its_cached_answers_if_its_misses_load_the_part() {
+    let scores = scores(Others::MostlyCached, Cause::SurgeOfAll);
+    of(&scores, |it| it.goodput).assert("goodput, beside misses", 0.85, (0.7, 3));
+}
+
 /// The others pass at first. From halfway through the overload they need the workers too, and are costly.
 #[test]
 fn an_endpoint_that_is_reached_after_all_takes_slots_again() {

@@ -1,7 +1,7 @@
 //! Tells requests that only wait, such as long polls and quiet event streams, from those that load the service.
 //!
 //! Under an automatic limit an idle request gives its slot back and teaches the capacity curve nothing. A request is
-//! taken to be idle when it has lasted far longer than is `usual` and later ones have overtaken it. An `endpoint` is
+//! taken to be idle when it has lasted far longer than is `usual` and later ones have overtaken it (`overdue`). An `endpoint` is
 //! *long* if its requests last that long as a rule (`length`) or come as a `wave`, and they are then idle from their start.
 //! Endpoints that differ by a name are judged as `groups`. Quick static files and health checks are `minor`, and no measure of
 //! what is usual.
@@ -35,6 +35,7 @@ mod inflow;
 mod length;
 mod minor;
 mod monopoly;
+mod overdue;
 mod passing;
 mod pile;
 mod places;
@@ -68,9 +69,6 @@ use trial::Trial;
 use unaffected::Unaffected;
 use usual::Usual;
 pub(super) use work::Recall;
-
-/// Among this many idle requests to its endpoint, an overdue one need only have been overtaken by the next.
-const KNOWN_TO_IDLE: u32 = 2;
 
 /// Why a request needs no slot.
 #[derive(Clone, Copy, PartialEq)]
@@ -276,7 +274,9 @@ impl IdleDetector {
         match slotless {
             Some(Slotless::Idle) => place.into_iter().for_each(|it| self.let_off(now, it)),
             Some(Slotless::Brief) => self.brief += 1,
-            Some(Slotless::Unaffected) => self.began_to_pass(place, request.kin.is_minor),
+            Some(Slotless::Unaffected) => {
+                tracked.serial = self.began_to_pass(place, request.kin.is_minor);
+            }
             None => {
                 tracked.serial = self.holders.add(Holder {
                     started: now,
@@ -291,7 +291,9 @@ impl IdleDetector {
     pub fn mark_idle(&mut self, now: Nanos, slot: &Slot, tracked: Tracked) -> bool {
         let held = self.holders.remove(tracked.serial);
         // How long a client takes says nothing of the endpoint, so for that the request ends here.
-        if let Some(index) = tracked.endpoint.filter(|_| held) {
+        let is_new = held || (tracked.has_passed && !self.slow_readers.contains(&tracked.serial));
+        if let Some(index) = tracked.endpoint.filter(|_| is_new) {
+            self.follow_reaction(tracked, slot.is_minor, Ending::Cancelled, None);
             let (endpoint, age) = (&mut self.endpoints[usize::from(index)], now - slot.started);
             endpoint.request_ended(now, age, tracked.open_at_start, &self.usual);
             if tracked.is_followed {
@@ -397,57 +399,5 @@ impl IdleDetector {
             let endpoint = &mut self.endpoints[usize::from(index)];
             endpoint.count_failure(now) && endpoint.open() < in_flight
         })
-    }
-
-    /// Takes the slot from the oldest request, if it has proved to be idle, and returns how long it had held it.
-    #[inline]
-    pub fn next_idle(&mut self, now: Nanos) -> Option<Nanos> {
-        loop {
-            let oldest = self.holders.oldest()?;
-            if let Some(index) = oldest.endpoint {
-                let judged = usize::from(self.stand_in(index));
-                self.endpoints[judged].length.pass_time(now);
-            }
-            if !self.seems_idle(now, oldest) && !self.holders.is_full() {
-                return None;
-            }
-            if (oldest.endpoint).is_some_and(|index| self.open_trial(now, index)) {
-                return None;
-            }
-            let endpoint = self.endpoint_of(&oldest);
-            let does_work = endpoint.is_some_and(|endpoint| endpoint.does_work(now, &self.usual));
-            self.holders.pass_over_oldest(does_work);
-            if let Some(index) = oldest.endpoint {
-                self.endpoints[usize::from(index)].count_overdue();
-                if !does_work {
-                    self.last_let_off = Some(index);
-                    self.release_hung(now);
-                    self.let_off(now, index);
-                }
-            }
-            if !does_work {
-                return Some(now - oldest.started);
-            }
-        }
-    }
-
-    /// Whether a request is overdue, and that is not just because the whole service has slowed.
-    fn seems_idle(&self, now: Nanos, holder: Holder) -> bool {
-        let mut overdue_after = self.overdue_after();
-        let endpoint = self.endpoint_of(&holder);
-        if let Some(endpoint) = endpoint.filter(|it| it.may_be_polls(&self.usual)) {
-            if endpoint.is_wave() {
-                return true;
-            }
-            overdue_after = overdue_after.min(self.usual.long_from() as Nanos);
-        }
-        let lead = match endpoint {
-            Some(endpoint) if endpoint.idle >= KNOWN_TO_IDLE => 0,
-            _ => overdue_after / 2,
-        };
-        let is_overtaken = self.overtaken_until > holder.started + lead;
-        let is_unlike_the_rest =
-            self.has_answers() && endpoint.is_some_and(|it| it.is_unlike_the_rest(&self.usual));
-        now - holder.started >= overdue_after && (is_overtaken || is_unlike_the_rest)
     }
 }

@@ -22,6 +22,11 @@ impl IdleDetector {
         !self.heavy.is_empty() || self.monopolist.is_some() || self.unaffected.endpoints() > 0
     }
 
+    /// How many such requests are in flight.
+    pub(in crate::gate) fn passing(&self) -> u32 {
+        self.brief + self.unaffected.open()
+    }
+
     /// Of a `request`, while `in_flight` hold slots.
     #[inline(always)]
     pub(in crate::gate) fn slotless(

@@ -83,7 +83,12 @@ impl Reaction {
         self.open < self.room
     }
 
-    /// Whether they would, if others were being held back.
+    /// Its room, less what is only to spare.
+    pub fn room_in_use(&self) -> u32 {
+        self.room.saturating_sub(ROOM.1 as u32)
+    }
+
+    /// Whether its requests would pass, if others were being held back.
     pub fn is_unaffected(&self) -> bool {
         let needed = match (self.is_cheap, self.passes()) {
             (true, _) => -DISPROOF,

@@ -1,6 +1,6 @@
 //! The counts of slots and idle requests, through the gate. What is found idle is tested in `tests/field`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use fastrand::Rng;
 
@@ -79,13 +79,14 @@ fn files_that_are_set_aside_still_bear_the_refusals_of_their_class() {
     assert!(refusal(Class::Normal) <= 0.0);
 }
 
-/// Returns whether any request was brief.
-fn play(seed: u64) -> bool {
+/// Returns whether any request was brief, any was unaffected, and any endpoint was saturated. With `one_worker`, endpoint 3
+/// is quick at first, and then has a single slow worker.
+fn play(seed: u64, one_worker: bool) -> [bool; 3] {
     let random = &mut Rng::with_seed(seed);
     let gate = &mut Gate::new(0, Settings::automatic(), random.fork());
     // By when each ends. Endpoints 1 and `FILES` share a place, 2 polls, and 3 slows with the number open.
     let mut open: BTreeMap<(Nanos, u32), Slot> = BTreeMap::new();
-    let (mut now, mut any_brief) = (0, false);
+    let (mut now, mut free_at, mut seen) = (0, 0, [false; 3]);
     for step in 0..6000 {
         now += random.u64(..20 * MS);
         while let Some(due) = open.first_entry().filter(|due| due.key().0 <= now) {
@@ -119,12 +120,20 @@ fn play(seed: u64) -> bool {
             let crowd = open.values().filter(|slot| slot.endpoint == 3).count() as u64;
             let longest = match slot.endpoint {
                 2 => 8 * SECOND,
+                3 if one_worker => 20 * MS * if step < 1500 { 1 } else { 15 },
                 3 => 2 * SECOND + crowd * 200 * MS,
                 _ => 20 * MS,
             };
-            any_brief |= slot.tracked.is_some_and(|tracked| tracked.is_brief);
-            open.insert((now + random.u64(..longest), step << 16 | nth), slot);
+            let mut end = now + random.u64(..longest);
+            if one_worker && slot.endpoint == 3 {
+                end += free_at.max(now) - now;
+                free_at = end;
+            }
+            seen[0] |= slot.tracked.is_some_and(|tracked| tracked.is_brief);
+            seen[1] |= slot.tracked.is_some_and(|tracked| tracked.has_passed);
+            open.insert((end, step << 16 | nth), slot);
         }
+        seen[2] |= (gate.idle_detector.remembered(3)).is_some_and(|it| it.is_saturated);
         assert_eq!(gate.gauges().in_flight as usize, open.len(), "seed {seed}");
     }
     now += 1000 * SECOND;
@@ -136,17 +145,47 @@ fn play(seed: u64) -> bool {
         }
     }
     let detector = &gate.idle_detector;
-    let counts = [gate.in_flight, gate.idle, detector.recalled, detector.brief];
+    let counts = [
+        gate.in_flight,
+        gate.idle,
+        detector.recalled,
+        detector.passing(),
+    ];
     assert_eq!(counts, [0; 4], "seed {seed}");
     assert!(detector.slow_readers.is_empty() && detector.total_age(now) == 0);
     assert!(detector.minor.are_alone() && gate.queues.count_minor(Place::Room) == 0);
-    let is_empty = |it: &super::Endpoint| it.open() + it.idle + it.recalled == 0;
+    let is_empty = |it: &super::Endpoint| it.open() + it.idle + it.recalled + it.reaction.open == 0;
     assert!(detector.endpoints.iter().all(is_empty), "seed {seed}");
-    any_brief
+    seen
 }
 
 #[test]
 fn every_count_returns_to_zero_after_any_mix_of_requests_and_reloads() {
-    let with_brief = (0..60).filter(|&seed| play(seed)).count();
+    let with_brief = (0..60).filter(|&seed| play(seed, false)[0]).count();
     assert!(with_brief >= 20, "only {with_brief} had a heavy endpoint");
+    let seen: Vec<_> = (0..60).map(|seed| play(seed, true)).collect();
+    let [passing, saturated] = [1, 2].map(|nth| seen.iter().filter(|it| it[nth]).count());
+    assert!(
+        passing >= 20 && saturated >= 20,
+        "{passing} and {saturated}"
+    );
+}
+
+#[test]
+fn slow_readers_of_files_that_pass_do_not_make_them_look_slowed() {
+    let gate = &mut Gate::new(0, Settings::automatic(), Rng::with_seed(1));
+    let (mut readers, mut passed) = (VecDeque::new(), 0);
+    for now in (0..400).map(|nth| nth * 50 * MS) {
+        gate.idle_detector.unaffected.press(now);
+        let [page, file, large_file] = [1, FILES, FILES].map(|it| offer(gate, now, it).unwrap());
+        passed += u32::from(large_file.tracked.is_some_and(|it| it.has_passed));
+        gate.finish(now + MS, file, Ending::Answered);
+        gate.mark_idle(now + 2 * MS, &large_file);
+        readers.push_back(large_file);
+        gate.finish(now + 40 * MS, page, Ending::Answered);
+        if let Some(slot) = readers.pop_front_if(|it| it.started + 3 * SECOND < now) {
+            gate.finish(now + 40 * MS, slot, Ending::Answered);
+        }
+    }
+    assert!(passed > 380, "{passed}");
 }

@@ -19,6 +19,8 @@ const STANDING: (f64, f64) = (5e8, 2e9);
 const HOLD: (f64, f64) = (10e9, 4.0);
 /// A span with no queue, whose answers have slowed by the first number as a logarithm, counts for the second as light traffic.
 const SLOWED: (f64, f64) = (0.3, 0.1);
+/// Each endpoint has some room to spare, and a site has many. Together they have this much, and as much as the limit.
+const SPARE: u32 = 16;
 /// The most requests that pass at once. Any more take slots.
 const MAX_PASSING: u32 = 4096;
 
@@ -31,9 +33,11 @@ pub struct Unaffected {
     was_pressed: bool,
     /// A site has too many files to judge one by one, so they are judged together with its health checks.
     of_minor: Reaction,
-    /// How many endpoints pass, and how many of their requests are in flight.
+    /// How many endpoints pass. Of their requests: how many are in flight, how many may be, and how many have passed.
     endpoints: usize,
     open: u32,
+    room: u32,
+    passed: u64,
     /// Answers from endpoints that were unaffected, while those did not pass.
     pub could_have_passed: u64,
 }
@@ -41,6 +45,10 @@ pub struct Unaffected {
 impl Unaffected {
     pub fn endpoints(&self) -> usize {
         self.endpoints
+    }
+
+    pub fn open(&self) -> u32 {
+        self.open
     }
 
     pub fn do_minor_pass(&self) -> bool {
@@ -84,7 +92,7 @@ impl IdleDetector {
     #[inline]
     pub(super) fn is_unaffected(&self, request: &Request) -> bool {
         self.unaffected.endpoints > 0
-            && self.unaffected.open < MAX_PASSING
+            && self.unaffected.open < self.unaffected.room
             && if request.kin.is_minor {
                 self.unaffected.of_minor.has_room()
             } else {
@@ -100,11 +108,14 @@ impl IdleDetector {
         Some(&mut self.endpoints[usize::from(endpoint?)].reaction)
     }
 
-    pub(super) fn began_to_pass(&mut self, endpoint: Option<u8>, is_minor: bool) {
+    /// Returns a serial number that no holder of a slot has.
+    pub(super) fn began_to_pass(&mut self, endpoint: Option<u8>, is_minor: bool) -> u64 {
         self.unaffected.open += 1;
         if let Some(reaction) = self.reaction_of(endpoint, is_minor) {
             reaction.open += 1;
         }
+        self.unaffected.passed += 1;
+        u64::MAX - self.unaffected.passed
     }
 
     /// `latency` is given for an answer that was not idle.
@@ -144,7 +155,7 @@ impl IdleDetector {
         if crowd.crowding().is_some_and(|it| it.slowing > SLOWED.0) {
             span.calm *= SLOWED.1;
         }
-        let mut could_have_passed = 0;
+        let (mut could_have_passed, mut room) = (0, SPARE + demand.limit);
         let mut review = |reaction: &mut Reaction, may_pass: bool| {
             if may_pass && reaction.is_unaffected() && !reaction.passes() {
                 could_have_passed += reaction.times().0.count as u64;
@@ -159,6 +170,7 @@ impl IdleDetector {
                 is_pressed: span.is_pressed && is_allowed && may_pass,
                 ..span
             });
+            room = room.saturating_add(reaction.room_in_use());
             usize::from(reaction.passes())
         };
         let mut passing = review(&mut self.unaffected.of_minor, true);
@@ -168,6 +180,7 @@ impl IdleDetector {
             passing += review(&mut endpoint.reaction, is_ordinary);
         }
         self.unaffected.endpoints = passing;
+        self.unaffected.room = room.min(MAX_PASSING);
         self.unaffected.could_have_passed += could_have_passed;
     }
 }
