@@ -54,7 +54,7 @@ pub struct Headroom {
 
 impl Headroom {
     pub fn update(&mut self, traffic: &Traffic) {
-        self.capacity = traffic.fit.capacity().or(self.capacity);
+        self.capacity = traffic.capacity().or(self.capacity);
         self.load_ratio = self
             .capacity
             .map(|known| traffic.latest_rate() / known.per_second);

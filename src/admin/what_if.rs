@@ -215,7 +215,7 @@ pub fn answer(board: &Board, upstream: &Upstream, mut parameters: Parameters) ->
         best,
         what_if: &what_if,
         offered_per_second: load * offered / traffic.seconds().max(1e-9),
-        capacity: traffic.fit.capacity(),
+        capacity: traffic.capacity(),
         tries: traffic.clients.tries(),
         toml: config.gate_toml(&upstream.name),
     })

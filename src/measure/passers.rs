@@ -13,6 +13,9 @@ const FEW: f64 = 0.05;
 pub struct Passers {
     /// Of all that were offered.
     pub share: f64,
+    /// The same in the latest stretch of the window.
+    #[serde(skip)]
+    pub latest_share: f64,
     /// Of the rest, the share that took slots only because none was being held back.
     pub possible: f64,
     /// By this time they had begun to pass.
@@ -27,6 +30,11 @@ impl Passers {
 
     pub fn are_many(&self) -> bool {
         self.share > FEW
+    }
+
+    /// Whether a request that `began` then was of today's mix, and not one from before many began to pass.
+    pub fn is_comparable(&self, began: Nanos) -> bool {
+        !self.are_many() || began >= self.since
     }
 
     /// The figures of all requests, from those of the `rest`.

@@ -64,6 +64,7 @@ impl CurvePicture {
 
 fn evidence(traffic: &Traffic) -> Vec<Seen> {
     let mut spans = traffic.spans[traffic.spans.len().saturating_sub(MAX_SPANS)..].to_vec();
+    spans.retain(|&(began, _)| traffic.passers.is_comparable(began));
     spans.sort_unstable();
     let visits: Vec<_> = (0..).zip(Overlaps::new(&spans).visits()).skip(1).collect();
     let merged = |run: &[(u32, (u64, u32))]| {

@@ -6,7 +6,8 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Arrival, Clients, Histogram, Passers, ServiceFit, ServiceModel, Span, Uploads, fit, stretches,
+    Arrival, Capacity, Clients, Histogram, Passers, ServiceFit, ServiceModel, Span, Uploads, fit,
+    stretches,
 };
 use crate::gate::{Curve, Nanos, SECOND, key_hash, seconds};
 use crate::model::Shape;
@@ -210,9 +211,8 @@ impl Traffic {
     pub fn fitted(mut self, curve: &Curve) -> Self {
         let mut spans = self.spans.clone();
         spans.sort_unstable();
+        spans.retain(|&(began, _)| self.passers.is_comparable(began));
         if self.passers.are_many() {
-            // Earlier requests were of another mix.
-            spans.retain(|&(began, _)| began >= self.passers.since);
             self.calm_spans.clear();
         }
         self.fit = ServiceFit::new(curve, &spans, &std::mem::take(&mut self.calm_spans));
@@ -248,10 +248,19 @@ impl Traffic {
         unloaded
     }
 
-    /// Arrivals a second in the latest stretch, retries included.
+    /// Arrivals a second in the latest stretch, with retries and those that pass.
     pub fn latest_rate(&self) -> f64 {
         let first_tries = self.stretches.last().map_or(0.0, Stretch::rate);
-        first_tries / (1.0 - self.retry_share).max(f64::MIN_POSITIVE)
+        let with_retries = first_tries / (1.0 - self.retry_share).max(f64::MIN_POSITIVE);
+        with_retries / (1.0 - self.passers.latest_share)
+    }
+
+    /// The highest rate of the latest mix that the service can answer in full, those that pass included.
+    pub fn capacity(&self) -> Option<Capacity> {
+        self.fit.capacity().map(|it| Capacity {
+            per_second: it.per_second / (1.0 - self.passers.latest_share),
+            ..it
+        })
     }
 
     pub fn offered(&self) -> u64 {

@@ -200,12 +200,13 @@ impl Window {
         let busiest = bounds
             .iter()
             .max_by_key(|&&(first, last)| points[last].1 - points[first].1);
+        let latest = bounds.last().map_or(oldest, |it| &self.snapshots[it.0]);
         Traffic {
             stretches: bounds.iter().map(stretch).collect(),
             clients: clients.unwrap_or_default(),
             clients_seen: clients.is_some(),
             retry_share: retries as f64 / arrivals.len().max(1) as f64,
-            passers: self.passers(oldest, newest),
+            passers: self.passers(oldest, latest, newest),
             closed_loop: busiest
                 .is_some_and(|&(first, last)| self.is_closed_loop(first, last, &arrivals)),
             spans: self.spans(),
@@ -218,13 +219,20 @@ impl Window {
         }
     }
 
-    fn passers(&self, oldest: &Snapshot, newest: &Snapshot) -> Passers {
-        let passed = newest.passed - oldest.passed;
+    /// The `latest` stretch begins with that snapshot.
+    fn passers(&self, oldest: &Snapshot, latest: &Snapshot, newest: &Snapshot) -> Passers {
+        let share_since = |old: &Snapshot| {
+            let passed = newest.passed - old.passed;
+            passed as f64 / (passed + newest.offered_since(old).max(1)) as f64
+        };
         let rest = newest.offered_since(oldest).max(1);
         let possible = newest.could_have_passed - oldest.could_have_passed;
         let first = (self.snapshots.iter()).find(|it| it.passed > oldest.passed);
+        // A stretch goes on when passing begins, if the rest come as fast as all did before.
+        let later = first.filter(|it| it.totals.at > latest.totals.at);
         Passers {
-            share: passed as f64 / (passed + rest) as f64,
+            share: share_since(oldest),
+            latest_share: share_since(later.map_or(latest, |it| it)),
             possible: (possible as f64 / rest as f64).min(1.0),
             since: first.map_or(0, |it| it.totals.at),
         }

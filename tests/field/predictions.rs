@@ -275,8 +275,10 @@ fn requests_that_pass_an_overload_are_not_predicted_to_be_refused() {
     for site in (0..6).map(partly_cached) {
         let answer = question(&site, (&automatic, 1.6), (&automatic, 2.4));
         assert_comes_true(&answer);
-        let capacity = site.measure(&automatic, 1.6).fit.capacity().unwrap();
-        assert!((capacity.per_second / site.capacity() - 1.0).abs() < 0.1);
+        let traffic = site.measure(&automatic, 1.6);
+        let capacity = traffic.capacity().unwrap().per_second;
+        assert!((capacity / site.capacity() / (1.0 + site.cached) - 1.0).abs() < 0.1);
+        assert!((traffic.latest_rate() / capacity / 1.6 - 1.0).abs() < 0.1);
     }
 }
 

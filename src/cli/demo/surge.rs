@@ -103,7 +103,7 @@ async fn foresee(daemon: &Daemon) -> Result<Said, String> {
         let load = SURGE * service::CAPACITY * traffic.seconds() / traffic.offered().max(1) as f64;
         let what_if = WhatIf::new(&upstream.config.gate(), &traffic, load.max(1.0), None);
         Said {
-            capacity: traffic.fit.capacity(),
+            capacity: traffic.capacity(),
             prediction: what_if.forecast.best().1.clone(),
         }
     });
