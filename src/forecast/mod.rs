@@ -14,7 +14,7 @@ mod what_if;
 use serde::Serialize;
 
 use crate::gate::{Concurrency, Settings};
-use crate::measure::{Figures, Stretch, Traffic};
+use crate::measure::{Figures, Passers, Stretch, Traffic};
 pub use track_record::TrackRecord;
 pub use what_if::WhatIf;
 
@@ -120,7 +120,7 @@ impl Forecast {
 
     fn join_passers(&mut self, settings: &Settings, traffic: &Traffic) {
         for prediction in [&mut self.analytic, &mut self.simulation] {
-            prediction.figures = with_passers(prediction.figures, settings, traffic);
+            prediction.figures = with_passers(prediction.figures, settings, traffic.passers.share);
         }
         let are_free = settings.spares_the_unaffected()
             && settings.token_bank.is_none()
@@ -154,10 +154,10 @@ impl Forecast {
     }
 }
 
-/// The `figures` of the requests that were modelled, made to cover those that pass an overload too.
-fn with_passers(figures: Figures, settings: &Settings, traffic: &Traffic) -> Figures {
+/// The `figures` of the requests that were modelled, made to cover a `share` that passes an overload if the settings let it.
+fn with_passers(figures: Figures, settings: &Settings, share: f64) -> Figures {
     if settings.spares_the_unaffected() {
-        traffic.passers.join(figures)
+        Passers::join(share, figures)
     } else {
         figures
     }

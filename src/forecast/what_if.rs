@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::recovery::{self, Recovery, Trouble};
 use super::{Forecast, simulated, with_passers};
 use crate::gate::Settings;
-use crate::measure::{Figures, Passers, ServiceModel, Stretch, Traffic};
+use crate::measure::{Figures, ServiceModel, Stretch, Traffic};
 
 /// The range is to hold the truth nine times in ten. It adds this many standard deviations of
 /// sampling to what the curve leaves open, and the two seldom err together.
@@ -70,12 +70,15 @@ impl WhatIf {
             traffic.service.speed = factor;
             let settings = super::own_share(settings, &traffic);
             let report = simulated::run(&settings, &traffic, arrivals);
-            report.map_or(middle, |it| with_passers(it.figures, &settings, &traffic))
+            report.map_or(middle, |it| {
+                with_passers(it.figures, &settings, traffic.passers.share)
+            })
         };
         let [slow, fast] = extremes(measured, load, limit).map(extreme);
-        let fast = if_all_pass(fast, settings, measured);
-        let range = range([slow, middle, fast]);
-        let spared = if_all_pass(middle, settings, measured).blocking_ratio;
+        // Every endpoint that seems unaffected may prove so in an overload.
+        let if_all_pass = |figures| with_passers(figures, settings, measured.passers.possible);
+        let range = range([slow, middle, if_all_pass(fast)]);
+        let spared = if_all_pass(middle).blocking_ratio;
         if (middle.blocking_ratio.zip(spared)).is_some_and(|(it, spared)| it - spared > MAX_SPARED)
         {
             forecast.distrust(MAY_PASS);
@@ -114,16 +117,6 @@ const UNKNOWN_CAPACITY: &str =
 
 const MAY_PASS: &str =
     "the quick endpoints may pass an overload unrefused, and only one can show that; see the range";
-
-/// The `figures`, were every endpoint that seems unaffected to prove so in an overload.
-fn if_all_pass(figures: Figures, settings: &Settings, measured: &Traffic) -> Figures {
-    let share = measured.passers.possible * f64::from(settings.spares_the_unaffected());
-    Passers {
-        share,
-        ..Passers::default()
-    }
-    .join(figures)
-}
 
 /// The slowest and the fastest service that the evidence allows, each with a factor for its speed.
 fn extremes(measured: &Traffic, load: f64, limit: Option<u32>) -> [(ServiceModel, f64); 2] {

@@ -37,14 +37,14 @@ impl Passers {
         !self.are_many() || began >= self.since
     }
 
-    /// The figures of all requests, from those of the `rest`.
-    pub fn join(&self, rest: Figures) -> Figures {
-        let others = 1.0 - self.share;
+    /// The figures of all requests, from those of the `rest`, if this `share` passes.
+    pub fn join(share: f64, rest: Figures) -> Figures {
+        let others = 1.0 - share;
         let admitted = others * (1.0 - rest.blocking_ratio.unwrap_or(0.0));
-        let share_that_waits = admitted / (admitted + self.share).max(f64::MIN_POSITIVE);
+        let share_that_waits = admitted / (admitted + share).max(f64::MIN_POSITIVE);
         Figures {
             blocking_ratio: rest.blocking_ratio.map(|it| it * others),
-            goodput_ratio: rest.goodput_ratio.map(|it| it * others + self.share),
+            goodput_ratio: rest.goodput_ratio.map(|it| it * others + share),
             wait_seconds: rest.wait_seconds.map(|it| it * share_that_waits),
             ..rest
         }
@@ -64,17 +64,13 @@ mod tests {
             cycle_seconds: Some(2.0),
             ..Figures::default()
         };
-        assert_eq!(Passers::default().join(rest), rest);
-        let half = Passers {
-            share: 0.5,
-            ..Passers::default()
-        };
+        assert_eq!(Passers::join(0.0, rest), rest);
         let all = Figures {
             blocking_ratio: Some(0.25),
             goodput_ratio: Some(0.75),
             wait_seconds: Some(1.0),
             ..rest
         };
-        assert_eq!(half.join(rest), all);
+        assert_eq!(Passers::join(0.5, rest), all);
     }
 }

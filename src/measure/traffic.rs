@@ -210,8 +210,8 @@ impl Traffic {
     /// Finds out which models of the service explain these requests and the gate's `curve`.
     pub fn fitted(mut self, curve: &Curve) -> Self {
         let mut spans = self.spans.clone();
-        spans.sort_unstable();
         spans.retain(|&(began, _)| self.passers.is_comparable(began));
+        spans.sort_unstable();
         if self.passers.are_many() {
             self.calm_spans.clear();
         }
