@@ -11,7 +11,9 @@ use tokio::sync::oneshot;
 use super::counts::OutcomeCounts;
 use super::shared_gate::{SharedGate, State};
 use crate::clock;
-use crate::gate::{Ending, Entry, Nanos, Outcome, Refusal, Request, Slot, Ticket, Verdict};
+use crate::gate::{
+    Ending, Entry, Nanos, Outcome, Progress, Refusal, Request, Slot, Ticket, Verdict,
+};
 use crate::sim::Shadowed;
 
 /// A request that has passed the controls which judge it on arrival, and has no slot yet.
@@ -168,9 +170,18 @@ impl Permit {
 
     /// The request now waits only for its client, and need not count against an automatic limit.
     pub fn mark_idle(&self) {
-        self.0
-            .gate
-            .with(|state| state.gate.mark_idle(clock::now(), self.slot()));
+        self.note_progress(Progress::WaitsForClient);
+    }
+
+    /// Tells the gates how the response is going.
+    pub fn note_progress(&self, progress: Progress) {
+        let now = clock::now();
+        self.0.gate.with(|state| {
+            state.gate.note_progress(now, self.slot(), progress);
+            if let (Some(shadow), Some(shadowed)) = (&mut state.shadow, &self.0.shadowed) {
+                shadow.note_progress(now, shadowed, progress);
+            }
+        });
     }
 }
 

@@ -43,7 +43,9 @@ pub(crate) use findings::Findings;
 pub use limit::LimitReason;
 pub use overload::{BURST_SECONDS, Overload};
 pub use quota::Allowance;
-pub use request::{Class, Ending, Entry, Outcome, Refusal, Request, Slot, Ticket, Verdict};
+pub use request::{
+    Class, Ending, Entry, Outcome, Progress, Refusal, Request, Slot, Ticket, Verdict,
+};
 pub use settings::*;
 pub use totals::Totals;
 

@@ -193,6 +193,18 @@ pub enum Entry {
     Waiting(Ticket),
 }
 
+/// What a response has shown since its headers came, while its body goes on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Progress {
+    /// It now waits only for its client to read it.
+    WaitsForClient,
+    /// A stream of events has sent few of them or none in its first seconds, or has sent many.
+    Quiet,
+    Busy,
+    /// It has gone on for longer than most work takes.
+    Lasting,
+}
+
 /// How a slot's work ended. Only a sound answer says anything about the upstream's speed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Ending {

@@ -2,7 +2,7 @@
 
 use super::idle::{Counted, Recall, Slotless};
 use super::queues::Place;
-use super::{Ending, Gate, Hysteresis, Nanos, Request, Slot};
+use super::{Ending, Gate, Hysteresis, Nanos, Progress, Request, Slot};
 
 /// When idle requests prove to do work, the limit is learnt afresh, unless more than this many slots are held for
 /// each of them. So few have hardly changed what the service showed.
@@ -18,6 +18,22 @@ impl<T> Gate<T> {
         {
             self.count_as_idle(now, now - slot.started);
             self.settle(now);
+        }
+    }
+
+    /// Tells an automatic limit how the response to a request is going.
+    pub fn note_progress(&mut self, now: Nanos, slot: &Slot, progress: Progress) {
+        if progress == Progress::WaitsForClient {
+            return self.mark_idle(now, slot);
+        }
+        let now = self.advance(now);
+        if let Some(index) = slot.tracked.and_then(|it| it.endpoint) {
+            self.idle_detector.follow_stream(index, progress);
+            self.follow_findings(now);
+            self.settle(now);
+        } else if progress != Progress::Busy {
+            // Its endpoint has no place, so it is judged alone.
+            self.mark_idle(now, slot);
         }
     }
 

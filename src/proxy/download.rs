@@ -11,6 +11,7 @@ use hyper::body::Frame;
 use super::blame;
 use super::context::RequestContext;
 use super::end::{Answer, End};
+use super::stream_watch::StreamWatch;
 use crate::clock::{self, Alarm};
 use crate::gate::{Nanos, SECOND};
 use crate::server::BodyRate;
@@ -37,6 +38,7 @@ struct Pump {
     writer: Writer,
     rate: BodyRate,
     alarm: Alarm,
+    watch: StreamWatch,
     /// How long the upstream may be silent.
     timeout: Nanos,
     /// How long to go on reading once the client has left, and when that time is up.
@@ -94,6 +96,7 @@ impl Pump {
         Self {
             rate: BodyRate::new(server.send_timeout, server),
             alarm: Alarm::default(),
+            watch: StreamWatch::new(clock::now(), is_event_stream || context.flags.grpc),
             timeout: if context.request.streaming {
                 Nanos::MAX
             } else {
@@ -181,7 +184,12 @@ impl Pump {
     }
 
     async fn next_frame(&mut self) -> Result<NextFrame, End> {
-        let deadline = clock::now().saturating_add(self.timeout);
+        let now = clock::now();
+        let deadline = now.saturating_add(self.timeout);
+        self.watch.count_frame(now);
+        if now >= self.watch.due() {
+            self.report_progress();
+        }
         poll_fn(|cx| {
             if self.writer.state().end == Some(Err(BodyError::Slow)) {
                 return Poll::Ready(Err(End::ClientLeft));
@@ -197,7 +205,12 @@ impl Pump {
             }
             self.writer.register(cx, false);
             let give_up_at = self.give_up_at.unwrap_or(Nanos::MAX);
-            ready!(self.alarm.poll_until(cx, deadline.min(give_up_at)));
+            let end = deadline.min(give_up_at);
+            while self.watch.due() < end {
+                ready!(self.alarm.poll_until(cx, self.watch.due()));
+                self.report_progress();
+            }
+            ready!(self.alarm.poll_until(cx, end));
             Poll::Ready(Err(if give_up_at < deadline {
                 End::ClientLeft
             } else {
@@ -205,6 +218,13 @@ impl Pump {
             }))
         })
         .await
+    }
+
+    fn report_progress(&mut self) {
+        let progress = self.watch.report();
+        if let Some(permit) = &self.download.context.permit {
+            permit.note_progress(progress);
+        }
     }
 
     /// Waits for the client to take some of what has been read ahead.

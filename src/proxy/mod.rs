@@ -19,6 +19,7 @@ mod refusal_form;
 mod route;
 mod router;
 mod shared;
+mod stream_watch;
 mod upload;
 
 pub use handler::Proxy;

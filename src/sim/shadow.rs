@@ -8,7 +8,9 @@ use std::collections::BinaryHeap;
 
 use slab::Slab;
 
-use crate::gate::{Ending, Entry, Gate, Nanos, Outcome, Request, Settings, Slot, Ticket, Verdict};
+use crate::gate::{
+    Ending, Entry, Gate, Nanos, Outcome, Progress, Request, Settings, Slot, Ticket, Verdict,
+};
 
 /// A real request that the shadow gate has not refused at once. Hand it back with
 /// [`Shadow::really_ended`].
@@ -125,6 +127,15 @@ impl<R> Shadow<R> {
         });
         self.take_verdicts();
         Some(Shadowed(id))
+    }
+
+    /// The real request's response has shown this `progress`.
+    pub fn note_progress(&mut self, now: Nanos, &Shadowed(id): &Shadowed, progress: Progress) {
+        self.play_out(now);
+        if let State::Running(slot) = &self.requests[id].state {
+            self.gate.note_progress(now, slot, progress);
+            self.take_verdicts();
+        }
     }
 
     /// The real request held its slot for `took`.

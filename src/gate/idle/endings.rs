@@ -10,7 +10,7 @@ use crate::gate::{Nanos, SECOND, seconds};
 /// Ages are weighed for this many endings, and until one has taken this long. Few services are slower, and
 /// most polls time out later.
 const WEIGHED: u32 = 32;
-const LONGEST_WORK: Nanos = 20 * SECOND;
+pub const LONGEST_WORK: Nanos = 20 * SECOND;
 /// They are taken for work once the evidence passes the first of these, and for polls once it falls to the
 /// second, after this many endings.
 const FOR_WORK: f64 = 1.7;

@@ -3,14 +3,16 @@
 use super::burden::Burden;
 use super::desertion::Desertion;
 use super::durations::Durations;
-use super::endings::Endings;
+use super::endings::{Endings, LONGEST_WORK};
 use super::inflow::Inflow;
 use super::length::Length;
 use super::pile::Pile;
 use super::reaction::Reaction;
 use super::strain::STRAINED;
+use super::streams::Streams;
 use super::usual::{LONG_LATENCIES, MIN_LONG, Sums, Usual, is_next_to_nothing};
 use super::wave::Wave;
+use crate::gate::limit::FIRST_LIMIT;
 use crate::gate::{Kin, Nanos, float};
 
 /// A long endpoint is idle once this many of its requests have been overdue, and for as long as those
@@ -52,6 +54,8 @@ const IDLE_AS_A_WAVE: u32 = 16;
 pub const ESTABLISHED_AFTER: u32 = 8;
 /// One that stands for others serves ordinary requests once its quick ones lead by this many.
 const QUICK_LEAD: u32 = 32;
+/// See [`Endpoint::presumed_room`]: a multiple of those that are open.
+const PRESUMED_ROOM: f64 = 1.5;
 /// A lag makes requests up to this many times as long. Past that, they are more likely waiting for each other.
 pub const MOST_LAG: f64 = 5.0;
 
@@ -85,6 +89,7 @@ pub struct Endpoint {
     /// It is heavy because its requests have piled up, however long they are.
     pub is_saturated: bool,
     pub endings: Endings,
+    pub streams: Streams,
     pub desertion: Desertion,
     /// It is heavy, though no crowd of its requests has been seen to do harm.
     pub is_presumed_heavy: bool,
@@ -150,10 +155,10 @@ impl Endpoint {
         self.is_wave() || (self.overdue >= MIN_OVERDUE && self.overdue + self.idle > self.quick)
     }
 
-    /// Whether it came as a wave, and has not proved to do work.
+    /// Whether it came as a wave or has subscriptions, and has not proved to do work.
     #[inline]
     pub fn is_wave(&self) -> bool {
-        self.wave.holds() && !self.is_heavy()
+        (self.wave.holds() || self.streams.are_subscriptions()) && !self.is_heavy()
     }
 
     /// See [`Wave::look`].
@@ -167,7 +172,7 @@ impl Endpoint {
     pub fn let_off(&mut self, usual: &Usual) {
         self.idle += 1;
         (self.inflow).follow(self.length.tally(), self.length.slowing() < STRAINED);
-        if self.idle >= IDLE_AS_A_WAVE && self.is_idle(usual) {
+        if self.idle >= IDLE_AS_A_WAVE && self.is_idle(usual) && !self.streams.are_subscriptions() {
             self.wave.begin();
         }
     }
@@ -188,6 +193,9 @@ impl Endpoint {
     /// Whether its requests last far longer than the others.
     #[inline]
     pub fn is_long(&self, usual: &Usual) -> bool {
+        if self.streams.are_subscriptions() {
+            return true;
+        }
         if self.is_presumed_heavy {
             return self.length.unloaded() >= STILL_LONG * MIN_LONG;
         }
@@ -306,6 +314,11 @@ impl Endpoint {
         self.inflow.is_borne(self.length.least()) && self.length.slowing() < MOST_LAG
     }
 
+    /// How many of its requests the service is taken to bear, when they prove to be work that has done no harm yet.
+    pub fn presumed_room(&self) -> u32 {
+        (PRESUMED_ROOM * f64::from(self.open())).max(FIRST_LIMIT) as u32
+    }
+
     pub fn set_heavy(&mut self, is_presumed: bool) {
         self.is_presumed_heavy = is_presumed;
         self.crowd = Some(self.open());
@@ -357,6 +370,13 @@ impl Endpoint {
             self.pile.answered(now, duration, calm);
         }
         self.credit = BROKEN_AFTER;
+    }
+
+    /// Counts an answer against its streams. Returns whether they were taken for subscriptions until now.
+    #[inline]
+    pub fn disproves_subscriptions(&mut self, duration: Nanos) -> bool {
+        let is_timeout = duration > LONGEST_WORK && self.endings.timeout.is_possible();
+        !is_timeout && self.streams.answered(duration, self.open())
     }
 
     /// Returns whether it was broken already.

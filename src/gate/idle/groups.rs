@@ -95,7 +95,9 @@ impl IdleDetector {
             return;
         }
         let mut likenesses = endpoint.kin.likenesses();
-        if let Some(likeness) = likenesses.find(|&it| self.is_group(now, it, waiting.clone()))
+        let is_sure = endpoint.streams.are_subscriptions();
+        if let Some(likeness) =
+            likenesses.find(|&it| self.is_group(now, it, is_sure, waiting.clone()))
             && let Some(key) = self.keys[usize::from(index)]
         {
             self.groups.push(Group {
@@ -107,11 +109,12 @@ impl IdleDetector {
     }
 
     /// Kin that have given many ordinary answers are the routes of an API, some of which are slow. And beside nothing
-    /// but health checks they may be the service's main work, whose burden could not show.
+    /// but health checks they may be the service's main work, whose burden could not show, unless one `is_sure` to be idle.
     fn is_group<'a>(
         &self,
         now: Nanos,
         likeness: Likeness,
+        is_sure: bool,
         waiting: impl Iterator<Item = &'a Request>,
     ) -> bool {
         let kin = (self.endpoints.iter().zip(*self.keys)).filter(|(it, _)| it.kin.has(likeness));
@@ -119,10 +122,9 @@ impl IdleDetector {
         let others = self.usual.apart_from(own);
         let open = kin.filter(|(it, _)| it.open() > 0 && !it.is_established());
         let old = (open.clone()).filter(|(it, _)| it.length.mean_age(now) >= float(OLD));
-        if own.answers >= others.answers
-            || is_next_to_nothing(others.time_in_flight, now - self.began)
-            || old.count() < OLD_MEMBERS
-        {
+        let may_be_work = own.answers >= others.answers
+            || is_next_to_nothing(others.time_in_flight, now - self.began);
+        if (may_be_work && !is_sure) || old.count() < OLD_MEMBERS {
             return false;
         }
         let waiting = waiting

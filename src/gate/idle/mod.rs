@@ -4,7 +4,7 @@
 //! taken to be idle when it has lasted far longer than is `usual` and later ones have overtaken it (`overdue`). An `endpoint` is
 //! *long* if its requests last that long as a rule (`length`) or come as a `wave`, and they are then idle from their start.
 //! Endpoints that differ by a name are judged as `groups`. Quick static files and health checks are `minor`, and no measure of
-//! what is usual.
+//! what is usual. `streams` that prove to be subscriptions are idle with nothing to compare them with.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
 //! open, though a mild slowing with no rise in their `inflow` is only a lag. If the others are too few to show that, it is
@@ -42,6 +42,7 @@ mod places;
 mod reaction;
 mod saturation;
 mod strain;
+mod streams;
 #[cfg(test)]
 mod tests;
 mod timeout;
@@ -103,7 +104,7 @@ pub(super) enum Counted {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Tracked {
     serial: u64,
-    endpoint: Option<u8>,
+    pub endpoint: Option<u8>,
     /// Requests open at its endpoint as it began, itself included.
     open_at_start: u32,
     is_brief: bool,
@@ -363,6 +364,7 @@ impl IdleDetector {
             } else if was_idle {
                 endpoint.idle -= 1;
             }
+            let is_work_after_all = answered && endpoint.disproves_subscriptions(duration);
             if answered && self.usual.is_quick(duration) {
                 endpoint.count_quick();
             } else if !held && was_overdue {
@@ -370,6 +372,9 @@ impl IdleDetector {
             }
             if (answered || was_overdue) && endpoint.record(tracked.open_at_start, duration) {
                 self.review(now, index);
+            }
+            if is_work_after_all {
+                self.recall_streams(index);
             }
         }
         if is_usual {

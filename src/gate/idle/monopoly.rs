@@ -14,8 +14,6 @@ const THRONG: u32 = 8;
 /// A cold start lets polls in before such a queue forms. So this many that hold slots are a throng too, if their
 /// first endings show no sign of work.
 const THRONG_IN_SLOTS: u32 = 8;
-/// Until the other endpoints have given this many answers, a limit that has risen for a wave says nothing of them.
-const FEW_ANSWERS: f64 = 32.0;
 
 fn are_most(held: u32, in_flight: u32) -> bool {
     held > (in_flight / 2).max(1)
@@ -79,7 +77,7 @@ impl IdleDetector {
                 && endpoint.endings.is_weighing()
                 && endpoint.endings.lean_to_polls(now));
         let is_wave = endpoint.look_for_wave(&mut self.usual, is_throng);
-        if is_wave && self.usual.apart_from(endpoint.usual).answers < FEW_ANSWERS {
+        if is_wave && self.usual.has_few_apart_from(endpoint.usual) {
             self.fresh_start = Some(FreshStart::Wave);
         }
         is_wave

@@ -22,6 +22,8 @@ const MEMORY: f64 = 64.0;
 /// The best latency is kept from this many answers on, and rises by this factor with each.
 const FIRST_ANSWERS: f64 = 8.0;
 const BEST_RISE: f64 = 1.002;
+/// See [`Usual::has_few_apart_from`].
+const FEW_ANSWERS: f64 = 32.0;
 /// Requests that keep less than this many slots busy are next to nothing, as health checks are.
 const NEXT_TO_NOTHING: f64 = 0.1;
 
@@ -128,6 +130,11 @@ impl Usual {
             answers: self.sums.answers - own.answers,
             time_in_flight: self.sums.time_in_flight - own.time_in_flight,
         }
+    }
+
+    /// Whether those are so few that a limit which has risen for the endpoint says nothing of the others.
+    pub fn has_few_apart_from(&self, own: Sums) -> bool {
+        self.apart_from(own).answers < FEW_ANSWERS
     }
 
     /// Starts the means afresh from the `others`, since a long endpoint may have given most of the first answers.

@@ -6,13 +6,10 @@ use super::endpoint::Endpoint;
 use super::holders::Holder;
 use super::strain::Strain;
 use crate::gate::Nanos;
-use crate::gate::limit::FIRST_LIMIT;
 
 /// The service is taken to bear this share of the idle requests that burden it, and no fewer than the second number.
 const BORNE_SHARE: f64 = 0.25;
 pub const LEAST_BORNE: u32 = 2;
-/// Requests that only end as work does have shown no harm yet, so there is room for this many times those open.
-const PRESUMED_ROOM: f64 = 1.5;
 /// When an idle endpoint proves merely costly, its requests are recalled if there are this many.
 const WORTH_RECALLING: u32 = 8;
 /// Fewer idle requests than this are no crowd, though their clients leave.
@@ -77,6 +74,7 @@ impl IdleDetector {
         let endpoint = &self.endpoints[usize::from(index)];
         if endpoint.may_be_polls(&self.usual)
             && !endpoint.endings.timeout.is_likely()
+            && !endpoint.streams.are_subscriptions()
             && !endpoint.has_hung_alone(now, &self.usual)
             && let Some(borne) = endpoint.slows_above(now)
             && endpoint.idle > borne / 2
@@ -97,11 +95,11 @@ impl IdleDetector {
                 self.acquit(index);
             }
         } else if endpoint.endings.are_of_work()
+            && !endpoint.streams.are_subscriptions()
             && endpoint.is_long(&self.usual)
             && endpoint.is_nearly_alone(now, &self.usual)
         {
-            let room = PRESUMED_ROOM * f64::from(endpoint.open());
-            self.found_heavy(index, room.max(FIRST_LIMIT) as u32, true);
+            self.found_heavy(index, endpoint.presumed_room(), true);
         }
     }
 

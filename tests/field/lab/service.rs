@@ -79,6 +79,10 @@ impl Service {
         self.fill();
     }
 
+    pub fn is_waiting(&self, id: usize) -> bool {
+        self.waiting.iter().any(|&(_, waiting)| waiting == id)
+    }
+
     /// Returns false if the service refuses it.
     pub fn start(&mut self, now: f64, id: usize, work: f64) -> bool {
         if self.kind == Kind::Shedding && !self.has_room() {

@@ -12,7 +12,21 @@ pub enum Target {
     Timer,
     /// It always gets a 503.
     Broken,
+    /// A stream of events that needs no worker. Its client closes it after its time.
+    Subscription {
+        is_busy: bool,
+    },
+    /// It needs a worker, and streams tokens while it has one. Its headers come at once.
+    Generation,
+    /// After its time, the service sends this many requests to itself through the gate, one after another. Those are the
+    /// jobs that follow it, and they come at [`ON_CALL`].
+    Caller {
+        calls: usize,
+    },
 }
+
+/// The time of a job that only a [`Target::Caller`] sends.
+pub const ON_CALL: f64 = f64::INFINITY;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Job {

@@ -5,18 +5,20 @@ use std::collections::BinaryHeap;
 
 use fastrand::Rng;
 use spillway::gate::{
-    Ending, Entry, Gate, Kin, Nanos, Request, Settings, Slot, Ticket, Verdict, endpoint_hash,
-    key_hash, nanos, seconds,
+    Ending, Entry, Gate, Kin, Nanos, Progress, Request, Settings, Slot, Ticket, Verdict,
+    endpoint_hash, key_hash, nanos, seconds,
 };
 
 use spillway::measure::{Recorder, Window};
 
 use super::log_uniform;
 use super::service::{Kind, Service};
-use super::traffic::{Job, Target};
+use super::traffic::{Job, ON_CALL, Target};
 
 /// A request's way to the service and back.
 const NETWORK: f64 = 0.0001;
+/// When the proxy tells the gate whether a stream is quiet, and when that it lasts.
+const STREAM_CHECKS: [f64; 2] = [3.0, 15.0];
 /// How often the daemon moves its window on.
 const TICK: f64 = 0.25;
 
@@ -58,8 +60,8 @@ impl Paths {
     /// Gives the request for the job at this `index` a path of its own.
     fn name(self, job: &Job, index: usize, request: &mut Request) {
         let paths = match job.target {
-            Target::Workers => self.of_work,
-            Target::Timer => self.of_polls,
+            Target::Workers | Target::Generation | Target::Caller { .. } => self.of_work,
+            Target::Timer | Target::Subscription { .. } => self.of_polls,
             Target::Broken => 1,
         };
         let one_of = |paths| log_uniform(1.0, paths, &mut Rng::with_seed(index as u64)) as u32;
@@ -87,14 +89,32 @@ pub struct Outcome {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Event {
     Change(usize),
-    Try { job: usize, number: u32 },
+    Try {
+        job: usize,
+        number: u32,
+    },
     Leave(usize),
-    Answer { attempt: usize, shed: bool },
+    CallFailed(usize),
+    /// The caller of this attempt makes its call of this number, or answers if it has no more.
+    Call {
+        attempt: usize,
+        number: usize,
+    },
+    Check {
+        attempt: usize,
+        is_last: bool,
+    },
+    Answer {
+        attempt: usize,
+        shed: bool,
+    },
 }
 
 struct Attempt {
     job: usize,
     number: u32,
+    /// The attempt that waits for this one.
+    caller: Option<usize>,
     arrived: Nanos,
     gate: usize,
     ticket: Option<Ticket>,
@@ -137,7 +157,8 @@ impl World {
 
     /// When the last job is first sent.
     pub fn last_arrival(&self) -> f64 {
-        self.jobs.iter().map(|job| job.at).fold(0.0, f64::max)
+        let times = self.jobs.iter().map(|job| job.at);
+        times.filter(|&at| at != ON_CALL).fold(0.0, f64::max)
     }
 
     pub fn run(&self, settings: &Settings) -> Outcome {
@@ -179,6 +200,7 @@ impl World {
             },
         };
         let mut order: Vec<usize> = (0..self.jobs.len()).collect();
+        order.retain(|&job| self.jobs[job].at != ON_CALL);
         order.sort_by(|&a, &b| self.jobs[a].at.total_cmp(&self.jobs[b].at));
         let mut next_tick = 0;
         for job in order {
@@ -189,7 +211,7 @@ impl World {
             }
             run.until(at);
             watcher(self.jobs[job].at, &mut run.outcome.gates);
-            run.attempt(at, job, 1);
+            run.attempt(at, job, 1, None);
         }
         let last = self.last_arrival();
         run.until(nanos(last + f64::from(self.tries) * (self.patience + 1.0)));
@@ -271,13 +293,22 @@ impl Run<'_> {
                 let (_, size, speed) = self.world.changes[index];
                 self.service.change(seconds(now), size, speed);
             }
-            Event::Try { job, number } => self.attempt(now, job, number),
+            Event::Try { job, number } => self.attempt(now, job, number, None),
+            Event::Call { attempt, number } => self.call(now, attempt, number),
+            Event::Check { attempt, is_last } => self.check_stream(now, attempt, is_last),
+            Event::CallFailed(id) => {
+                let (gate, slot) = (self.attempts[id].gate, self.attempts[id].slot.take());
+                let slot = slot.expect("it was admitted");
+                self.outcome.gates[gate].finish(self.origin + now, slot, Ending::Faulty);
+                self.fail(now, id);
+                self.take_verdicts(now, gate);
+            }
             Event::Leave(id) => {
                 let gate = self.attempts[id].gate;
                 if let Some(ticket) = self.attempts[id].ticket.take() {
                     self.outcome.gates[gate].leave(self.origin + now, ticket);
                     self.take_verdicts(now, gate);
-                } else if self.attempts[id].slot.is_some() {
+                } else if self.attempts[id].slot.is_some() && !self.attempts[id].over {
                     self.outcome.gates[gate].client_left(self.origin + now);
                 }
                 self.fail(now, id);
@@ -286,7 +317,9 @@ impl Run<'_> {
                 let attempt = &mut self.attempts[id];
                 let gate = attempt.gate;
                 let slot = attempt.slot.take().expect("it was admitted");
+                let target = self.world.jobs[attempt.job].target;
                 let ending = match (shed, attempt.over) {
+                    _ if matches!(target, Target::Subscription { .. }) => Ending::Cancelled,
                     (true, _) => Ending::Shed,
                     (false, true) => Ending::Unwanted,
                     (false, false) => Ending::Answered,
@@ -295,11 +328,12 @@ impl Run<'_> {
                     attempt.over = true;
                     self.outcome.latencies[attempt.job] =
                         Some(seconds(now) - self.world.jobs[attempt.job].at);
+                    self.go_on_calling(now, id);
                 }
                 self.fail(now, id);
                 let (started, key) = (slot.started, slot.key);
                 let loaded = self.outcome.gates[gate].finish(self.origin + now, slot, ending);
-                if !shed {
+                if ending.is_sound() {
                     self.recorder
                         .answered(started, self.origin + now - started, key, loaded);
                 }
@@ -308,12 +342,13 @@ impl Run<'_> {
         }
     }
 
-    fn attempt(&mut self, now: Nanos, job: usize, number: u32) {
+    fn attempt(&mut self, now: Nanos, job: usize, number: u32, caller: Option<usize>) {
         let id = self.attempts.len();
         let gate = self.random.usize(..self.world.instances);
         self.attempts.push(Attempt {
             job,
             number,
+            caller,
             arrived: now,
             gate,
             ticket: None,
@@ -346,8 +381,25 @@ impl Run<'_> {
         };
         self.attempts[id].slot = Some(slot);
         let job = self.world.jobs[self.attempts[id].job];
+        if let Target::Subscription { .. } | Target::Generation = job.target {
+            for (after, is_last) in STREAM_CHECKS.into_iter().zip([false, true]) {
+                self.schedule(
+                    now,
+                    after,
+                    Event::Check {
+                        attempt: id,
+                        is_last,
+                    },
+                );
+            }
+        }
+        if let Target::Subscription { .. } = job.target {
+            // Its client waits only for the headers.
+            self.attempts[id].over = true;
+            self.outcome.latencies[self.attempts[id].job] = Some(seconds(now) - job.at);
+        }
         match job.target {
-            Target::Timer => self.schedule(
+            Target::Timer | Target::Subscription { .. } => self.schedule(
                 now,
                 job.work,
                 Event::Answer {
@@ -355,8 +407,17 @@ impl Run<'_> {
                     shed: false,
                 },
             ),
-            Target::Workers if self.service.start(seconds(now), id, job.work) => {}
-            Target::Workers | Target::Broken => self.schedule(
+            Target::Caller { .. } => self.schedule(
+                now,
+                job.work,
+                Event::Call {
+                    attempt: id,
+                    number: 1,
+                },
+            ),
+            Target::Workers | Target::Generation
+                if self.service.start(seconds(now), id, job.work) => {}
+            Target::Workers | Target::Generation | Target::Broken => self.schedule(
                 now,
                 NETWORK,
                 Event::Answer {
@@ -365,6 +426,48 @@ impl Run<'_> {
                 },
             ),
         }
+    }
+
+    fn call(&mut self, now: Nanos, id: usize, number: usize) {
+        let job = self.attempts[id].job;
+        match self.world.jobs[job].target {
+            Target::Caller { calls } if number <= calls => {
+                self.attempt(now, job + number, 1, Some(id))
+            }
+            _ => self.schedule(
+                now,
+                NETWORK,
+                Event::Answer {
+                    attempt: id,
+                    shed: false,
+                },
+            ),
+        }
+    }
+
+    /// The attempt has been answered, and another may have been waiting for that.
+    fn go_on_calling(&mut self, now: Nanos, id: usize) {
+        if let Some(attempt) = self.attempts[id].caller {
+            let number = self.attempts[id].job - self.attempts[attempt].job + 1;
+            self.schedule(now, NETWORK, Event::Call { attempt, number });
+        }
+    }
+
+    fn check_stream(&mut self, now: Nanos, id: usize, is_last: bool) {
+        let Attempt {
+            job, gate, slot, ..
+        } = &self.attempts[id];
+        let (gate, Some(slot)) = (*gate, slot) else {
+            return;
+        };
+        let progress = match self.world.jobs[*job].target {
+            _ if is_last => Progress::Lasting,
+            Target::Subscription { is_busy: false } => Progress::Quiet,
+            Target::Generation if self.service.is_waiting(id) => Progress::Quiet,
+            _ => Progress::Busy,
+        };
+        self.outcome.gates[gate].note_progress(self.origin + now, slot, progress);
+        self.take_verdicts(now, gate);
     }
 
     /// The client gives this try up, unless it is over already.
@@ -377,6 +480,9 @@ impl Run<'_> {
         } = self.attempts[id];
         if std::mem::replace(&mut self.attempts[id].over, true) {
             return;
+        }
+        if let Some(attempt) = self.attempts[id].caller {
+            return self.schedule(now, NETWORK, Event::CallFailed(attempt));
         }
         let left = now - arrived >= nanos(self.world.patience);
         let request = self.request(job);

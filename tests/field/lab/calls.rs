@@ -1,0 +1,81 @@
+//! A seeded family of asynchronous services that send requests to themselves through the proxy, as pages do that are
+//! rendered from the site's own API. A page holds its slot while its calls need others.
+
+use fastrand::Rng;
+
+use super::log_uniform;
+use super::service::Kind;
+use super::traffic::{Job, ON_CALL, Spread, Target, arrivals, jobs};
+use super::trial::Trial;
+use super::world::World;
+
+/// The API's endpoints are numbered from here.
+const FIRST_API: u32 = 100;
+const CALM: f64 = 20.0;
+
+/// What follows light traffic.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Pages {
+    /// Nothing does.
+    Steady,
+    /// They come 5 to 50 at once throughout.
+    InBursts,
+    /// 3 to 20 times as many come, and the service has room.
+    Rush,
+    /// They need 1.5 to 4 times what the API can do.
+    Overload,
+}
+
+/// Up to 5 pages each make 1 to 4 calls of 5 to 200 ms, to up to 5 endpoints. 2 to 40 pages come in a second of light traffic.
+pub fn self_calls(pages: Pages, seed: u64) -> Trial {
+    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let (rate, mean) = (
+        log_uniform(2.0, 40.0, random),
+        log_uniform(0.005, 0.2, random),
+    );
+    let (calls, own) = (random.usize(1..=4), mean * log_uniform(0.1, 2.0, random));
+    let need = rate * calls as f64 * mean;
+    let (rush, load) = (
+        log_uniform(3.0, 20.0, random),
+        log_uniform(1.5, 4.0, random),
+    );
+    let bursts = log_uniform(5.0, 50.0, random) as u32;
+    let (size, surge, burst) = match pages {
+        Pages::Steady => (10_000.0, 1.0, 1),
+        Pages::InBursts => (10_000.0, 1.0, bursts),
+        Pages::Rush => (10_000.0, rush, 1),
+        Pages::Overload => {
+            let size = (need / 0.4).ceil();
+            (size, load * size / need, 1)
+        }
+    };
+    let times = arrivals(&[(CALM, rate), (40.0, surge * rate)], burst, random);
+    let endpoints = [(); 2].map(|()| log_uniform(1.0, 6.0, random) as u32);
+    let mut all = Vec::new();
+    for page in jobs(times, own, Spread::Lognormal(0.5), random) {
+        all.push(Job {
+            target: Target::Caller { calls },
+            endpoint: random.u32(1..=endpoints[0]),
+            ..page
+        });
+        for call in jobs(vec![ON_CALL; calls], mean, Spread::Lognormal(0.5), random) {
+            all.push(Job {
+                endpoint: FIRST_API + random.u32(..endpoints[1]),
+                client: 2,
+                ..call
+            });
+        }
+    }
+    let patience = log_uniform(2.0, 10.0, random).max(8.0 * (own + calls as f64 * mean));
+    Trial {
+        world: World {
+            seed,
+            ..World::new(Kind::Pool, size as u32, all, patience)
+        },
+        counts: |job| job.endpoint < FIRST_API,
+        description: format!(
+            "{pages:?} {seed}: {rate:.1} pages a second and then {surge:.1} times that, {burst} at once, \
+             each of {own:.3} s and {calls} calls of {mean:.3} s; {size} workers, endpoints {endpoints:?}"
+        ),
+    }
+}

@@ -1,0 +1,114 @@
+//! A seeded family of services that answer with streams: subscriptions, which need no worker, and generated tokens, which do.
+
+use fastrand::Rng;
+
+use super::log_uniform;
+use super::service::Kind;
+use super::traffic::{Job, Spread, Target, aimed, arrivals, exponential, jobs};
+use super::trial::Trial;
+use super::world::{HEALTHZ, World};
+
+/// Clients wait this long for a stream's headers.
+const PATIENCE: f64 = 10.0;
+const SECONDS: f64 = 120.0;
+const STREAMS: u32 = 1;
+
+/// What else the service gets.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Beside {
+    Nothing,
+    HealthChecks,
+    /// Up to a third of the requests for a stream are answered at once, as with a 401.
+    Denials,
+    /// Nothing, and each of 200 rooms has a path.
+    Rooms,
+}
+
+fn health_checks(seconds: f64, random: &mut Rng) -> Vec<Job> {
+    let times = (0..seconds as u32).map(f64::from).collect();
+    let checks = jobs(times, 0.001, Spread::Lognormal(0.3), random);
+    aimed(checks, Target::Timer, HEALTHZ)
+}
+
+/// 0.2 to 50 clients a second subscribe, each for 10 s to 10 minutes on average. In half of the runs, those that were
+/// subscribed before a restart all come back too, within 1 to 10 s.
+pub fn subscriptions(is_busy: bool, beside: Beside, seed: u64) -> Trial {
+    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let (rate, stay) = (
+        log_uniform(0.2, 50.0, random),
+        log_uniform(10.0, 600.0, random),
+    );
+    let (returning, within) = ((rate * stay).min(2000.0), log_uniform(1.0, 10.0, random));
+    let returning = returning * f64::from(random.bool());
+    let phases = [
+        (within, rate + returning / within),
+        (SECONDS - within, rate),
+    ];
+    let spread = [
+        Spread::Exponential,
+        Spread::Lognormal(0.6),
+        Spread::Lognormal(1.5),
+    ];
+    let spread = spread[random.usize(..3)];
+    let streams = jobs(arrivals(&phases, 1, random), stay, spread, random);
+    let mut all = aimed(streams, Target::Subscription { is_busy }, STREAMS);
+    let denied = f64::from(beside == Beside::Denials) * random.f64() / 3.0;
+    for job in &mut all {
+        if random.f64() < denied {
+            (job.target, job.work) = (Target::Timer, 0.005 * exponential(random));
+        }
+    }
+    if beside == Beside::HealthChecks {
+        all.iter_mut().for_each(|job| job.at += 5.0);
+        all.extend(health_checks(SECONDS, random));
+    }
+    let mut world = World {
+        seed,
+        ..World::new(Kind::Pool, 1, all, PATIENCE)
+    };
+    if beside == Beside::Rooms {
+        world.paths.of_polls = 200;
+    }
+    Trial {
+        world,
+        counts: |job| job.endpoint != HEALTHZ,
+        description: format!(
+            "{beside:?} {seed}: {rate:.1} a second for {stay:.0} s ({spread:?}), and {returning:.0} within {within:.1} s"
+        ),
+    }
+}
+
+/// 2 to 64 streams of 1 to 20 s are generated at once, at 1.5 to 4 times capacity, from a cold start or after a calm.
+/// The rest wait inside the service, and have had their headers.
+pub fn generations(beside: Beside, seed: u64) -> Trial {
+    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let (size, mean) = (
+        log_uniform(2.0, 64.0, random) as u32,
+        log_uniform(1.0, 20.0, random),
+    );
+    let slowdown = 2.0 * random.f64();
+    let (capacity, load) = (f64::from(size) / mean, log_uniform(1.5, 4.0, random));
+    let calm = 20.0 * mean * f64::from(random.bool());
+    let phases = [(calm, 0.4 * capacity), (60.0 * mean, load * capacity)];
+    let spread = Spread::Lognormal(0.3 + 0.6 * random.f64());
+    let streams = jobs(
+        arrivals(&phases, 1, random),
+        mean / (1.0 + slowdown),
+        spread,
+        random,
+    );
+    let mut all = aimed(streams, Target::Generation, STREAMS);
+    if beside == Beside::HealthChecks {
+        all.extend(health_checks(calm + 60.0 * mean, random));
+    }
+    Trial {
+        world: World {
+            seed,
+            ..World::new(Kind::Batch { slowdown }, size, all, 8.0 * mean)
+        },
+        counts: |job| job.endpoint != HEALTHZ,
+        description: format!(
+            "{beside:?} {seed}: {size} streams of {mean:.1} s at {load:.1} times capacity, after {calm:.0} s"
+        ),
+    }
+}
