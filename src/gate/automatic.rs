@@ -208,10 +208,12 @@ impl<T> Gate<T> {
                 self.restart(now, &recall);
             }
             self.idle_detector.look_for_monopoly(now, &demand);
+            self.idle_detector.review_calls(now, waiting, silent_for);
             if let Some(why) = self.idle_detector.take_fresh_start() {
                 self.start_afresh(now, why);
             }
             if waiting {
+                self.admit_calls(now);
                 self.limit.demand_exceeds(now, self.demand(now));
                 let least = (LATENCIES_PER_LOAN * latency) as Nanos;
                 let overdue = silent_for / self.idle_detector.overdue_after().max(least);

@@ -160,6 +160,12 @@ impl<T> WaitQueues<T> {
         self.nodes.iter().map(|(_, node)| &node.waiter.request)
     }
 
+    /// The indices of those in `place`, in no order.
+    pub fn indices(&self, place: Place) -> impl Iterator<Item = u32> {
+        let there = (self.nodes.iter()).filter(move |(_, node)| node.waiter.place == place);
+        there.map(|(index, _)| index as u32)
+    }
+
     pub fn get(&self, index: u32) -> &Waiter<T> {
         &self.nodes[index as usize].waiter
     }

@@ -9,6 +9,9 @@ use super::{Gate, Nanos, Order, Outcome, Request, SECOND, Ticket};
 pub(super) const LIFO_PATIENCE_DIVISOR: u64 = 4;
 const LIFO_AFTER: Nanos = SECOND / 10;
 
+/// A review looks for calls among at most this many waiters.
+const MAX_LOOKED_AT: usize = 2048;
+
 /// Whether a queue can take one more request.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Vacancy {
@@ -83,6 +86,31 @@ impl<T> Gate<T> {
         }
         if let Some(bank) = &mut self.bank {
             bank.spill(now);
+        }
+    }
+
+    /// Admits the waiters that the requests with slots may be waiting for.
+    pub(super) fn admit_calls(&mut self, now: Nanos) {
+        if !self.idle_detector.calls.may_any_pass() {
+            return;
+        }
+        let may_call = |gate: &Self, index| {
+            let request = &gate.queues.get(index).request;
+            gate.idle_detector.may_call(request, gate.in_flight) && gate.may_start_idle(request)
+        };
+        let waiters = self.queues.indices(Place::Room).take(MAX_LOOKED_AT);
+        let mut calls: Vec<u32> = waiters.filter(|&index| may_call(self, index)).collect();
+        calls.sort_by_cached_key(|&index| {
+            let waiter = self.queues.get(index);
+            (
+                self.idle_detector.usual_length_of(&waiter.request),
+                waiter.since,
+            )
+        });
+        for index in calls {
+            if may_call(self, index) {
+                self.admit(now, index);
+            }
         }
     }
 

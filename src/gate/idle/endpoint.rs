@@ -1,6 +1,7 @@
 //! What one endpoint's requests have shown: whether they only wait, or do work.
 
 use super::burden::Burden;
+use super::calls::Role;
 use super::desertion::Desertion;
 use super::durations::Durations;
 use super::endings::{Endings, LONGEST_WORK};
@@ -90,6 +91,7 @@ pub struct Endpoint {
     pub is_saturated: bool,
     pub endings: Endings,
     pub streams: Streams,
+    pub role: Role,
     pub desertion: Desertion,
     /// It is heavy, though no crowd of its requests has been seen to do harm.
     pub is_presumed_heavy: bool,
@@ -111,6 +113,16 @@ impl Endpoint {
 
     pub fn open(&self) -> u32 {
         self.length.open()
+    }
+
+    /// The mean length of its requests at their best, in nanoseconds, once a few have ended.
+    pub fn usual_length(&self) -> Option<f64> {
+        let least = Some(self.length.least()).filter(|&it| it > 0.0)?;
+        Some(
+            self.reaction
+                .calm()
+                .map_or(least, |calm| calm.mean().min(least)),
+        )
     }
 
     /// Those that are open and not idle.

@@ -23,6 +23,7 @@
 
 mod appeal;
 mod burden;
+mod calls;
 mod crowd;
 mod debut;
 mod desertion;
@@ -57,6 +58,7 @@ use std::collections::HashSet;
 use super::limit::Strained;
 use super::{Ending, Nanos, Request, Slot};
 use appeal::Appeal;
+use calls::Calls;
 use desertion::Suffering;
 use endpoint::Endpoint;
 use groups::Group;
@@ -132,6 +134,7 @@ pub(super) struct IdleDetector {
     usual: Usual,
     suffering: Suffering,
     saturation: Saturation,
+    pub calls: Calls,
     /// Of all requests.
     inflow: Inflow,
     pub minor: Minor,
@@ -175,6 +178,7 @@ impl IdleDetector {
             usual: Usual::default(),
             suffering: Suffering::default(),
             saturation: Saturation::default(),
+            calls: Calls::default(),
             inflow: Inflow::new(now),
             minor: Minor::default(),
             unaffected: Unaffected::default(),
@@ -339,6 +343,9 @@ impl IdleDetector {
             endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
             if answered {
                 endpoint.count_answer(now, duration);
+            }
+            if answered && tracked.is_brief {
+                self.calls.answered(endpoint, duration);
             }
             let was_overdue = duration >= overdue_after;
             // One that hung may never have been let off: it was taken for brief, or nothing could overtake it.

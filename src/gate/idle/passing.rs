@@ -19,7 +19,10 @@ impl IdleDetector {
     /// Whether any request may be brief or unaffected.
     #[inline]
     pub(in crate::gate) fn may_any_pass(&self) -> bool {
-        !self.heavy.is_empty() || self.monopolist.is_some() || self.unaffected.endpoints() > 0
+        !self.heavy.is_empty()
+            || self.monopolist.is_some()
+            || self.unaffected.endpoints() > 0
+            || self.calls.may_any_pass()
     }
 
     /// How many such requests are in flight.
@@ -37,6 +40,9 @@ impl IdleDetector {
     ) -> Option<Slotless> {
         if self.is_unaffected(request) {
             return Some(Slotless::Unaffected);
+        }
+        if self.calls.may_any_pass() && self.may_call(request, in_flight) {
+            return Some(Slotless::Brief);
         }
         let endpoint = self.remembered(self.key_of(request));
         let may_be_idle = endpoint.is_some_and(Endpoint::is_mostly_let_off);
