@@ -9,6 +9,10 @@
 //!
 //! Requests from before the first refusal are left out. A dependency that begins to fail often slows too, so the
 //! refusals come just as the number in flight rises, though that did not cause them.
+//!
+//! A client that is over a rate limit of the service's own is refused in bursts, and those fill the slots. So the share
+//! is highest at the ceiling, wherever that is put, and the ceiling would fall without end. But other clients are still
+//! served there, and a full service serves none.
 
 use crate::gate::{Nanos, SECOND};
 
@@ -18,6 +22,8 @@ const MEMORY: usize = 256;
 const EVIDENCE: f64 = 11.0;
 /// And how much higher the share above must be.
 const MIN_RISE: f64 = 0.3;
+/// A ceiling is lowered only if this share was refused above the new one.
+const SHARE_TO_LOWER: f64 = 0.97;
 /// One more request than the ceiling is tried after this many answers, or after `PROBE_AFTER`. Each
 /// try that fails costs one request.
 const PROBE_EVERY: u32 = 300;
@@ -159,7 +165,8 @@ impl Shedding {
             let (newer, older) = self.samples.split_at(self.next);
             let since_first = older.iter().chain(newer).skip_while(|it| !it.shed);
             let mut samples: Vec<_> = since_first.filter(is_below).copied().collect();
-            match threshold(&mut samples) {
+            let least_share = self.ceiling.as_ref().map_or(0.0, |_| SHARE_TO_LOWER);
+            match threshold(&mut samples, least_share) {
                 Some(in_flight) => self.ceiling = Some(Ceiling::at(now, in_flight)),
                 None => self.skip = count_shed(&samples) / SKIP_DIVISOR,
             }
@@ -209,8 +216,8 @@ fn log_likelihood(refused: f64, all: f64) -> f64 {
 }
 
 /// The number in flight that best parts the samples into a lower share of refusals and a higher
-/// one, if any does.
-fn threshold(samples: &mut [Sample]) -> Option<u32> {
+/// one, if any does. The higher must be `least_share` or more.
+fn threshold(samples: &mut [Sample], least_share: f64) -> Option<u32> {
     samples.sort_unstable();
     let all = samples.len() as f64;
     let refused = f64::from(count_shed(&*samples));
@@ -223,7 +230,8 @@ fn threshold(samples: &mut [Sample]) -> Option<u32> {
         refused_below += f64::from(pair[0].shed);
         let refused_above = refused - refused_below;
         let rise = refused_above / above - refused_below / below;
-        if pair[0].in_flight < pair[1].in_flight && rise >= MIN_RISE {
+        let is_plain = rise >= MIN_RISE && refused_above >= least_share * above;
+        if pair[0].in_flight < pair[1].in_flight && is_plain {
             let score = log_likelihood(refused_below, below) + log_likelihood(refused_above, above);
             if score > score_to_beat {
                 score_to_beat = score;

@@ -32,10 +32,16 @@ pub fn greedy_client(is_known: bool, seed: u64) -> Trial {
     let mut all = jobs(arrivals(&[(50.0, rate)], 1, random), mean, spread, random);
     (all.iter_mut()).for_each(|job| job.client = random.u64(1..=clients));
     let times = arrivals(&[(10.0, 1e-9), (40.0, greed * rate)], burst, random);
+    let bucket = log_uniform(2.0, 50.0, random);
+    let (mut tokens, mut filled_at) = (bucket, 0.0);
     for mut job in jobs(times, mean, spread, random) {
         job.client = GREEDY;
-        if random.f64() > allowed {
+        tokens = bucket.min(tokens + (job.at - filled_at).max(0.0) * allowed * greed * rate);
+        filled_at = job.at.max(filled_at);
+        if tokens < 1.0 {
             job.target = Target::Broken;
+        } else {
+            tokens -= 1.0;
         }
         all.push(job);
     }
@@ -52,7 +58,7 @@ pub fn greedy_client(is_known: bool, seed: u64) -> Trial {
         counts: |job| job.client != GREEDY,
         description: format!(
             "{seed}: {rate:.0} a second of {mean:.3} s from {clients} clients, and {greed:.1} times that from one, \
-             {burst} at once, of which {allowed:.2} are allowed"
+             {burst} at once, of which {allowed:.2} are allowed with a bucket of {bucket:.0}"
         ),
     }
 }
