@@ -1,6 +1,7 @@
 //! The default settings on a seeded family of services, beside the best fixed limit for each; on everyday mixes
 //! of traffic, beside no proxy; on ordinary days; on services of which one part is overloaded; on traffic that rises;
-//! on services with a slow dependency; on services that change; and on fleets in a lasting overload.
+//! on streams, calls to the service itself and its own rate limits; on services with a slow dependency;
+//! on services that change; and on fleets in a lasting overload.
 //! `cargo bench --bench family`
 //!
 //! The algorithm was tuned on the even seeds, so the odd ones are those to report.
@@ -10,22 +11,27 @@
 mod lab;
 
 use lab::Member;
+use lab::calls::{Pages, goodput, self_calls};
 use lab::days::{Events, day};
 use lab::parts::{Cause, Others, overloaded_part};
+use lab::quotas::greedy_client;
 use lab::rises::{Before, Rise, only_polls, rise};
 use lab::service::Kind;
 use lab::slowdowns::{Site, Trouble, slowdown};
+use lab::streams::{Beside, generations, long_polls, subscriptions};
+use lab::trial::Trial;
 use lab::world::{HEALTHZ, UNNAMED};
 use spillway::gate::Settings;
 
 const MEMBERS: u64 = 1000;
 /// The odd seeds under this are run again in each variation.
 const VARIED: u64 = 400;
-/// The seeds of the mixes, the days, the parts, the rises, the slowdowns and the histories. The algorithm was tuned on lower ones.
+/// The seeds of the mixes, the days, the parts, the rises, the trials, the slowdowns and the histories. The algorithm was tuned on lower ones.
 const MIXES: std::ops::Range<u64> = 20_000..22_000;
 const DAYS: std::ops::Range<u64> = 20_000..21_000;
 const PARTS: std::ops::Range<u64> = 20_000..20_300;
 const RISES: std::ops::Range<u64> = 20_000..21_000;
+const TRIALS: std::ops::Range<u64> = 20_000..20_300;
 const SLOWDOWNS: std::ops::Range<u64> = 20_000..20_300;
 const HISTORIES: std::ops::Range<u64> = 20_000..20_600;
 /// The odd seeds under the first are run as lasting overloads, if they have several instances and under the second number of requests.
@@ -217,6 +223,57 @@ fn report_slowdowns(site: Site) {
     report(&title, scored.collect(), &Trouble::ALL, [0.99, 0.9]);
 }
 
+/// Services of nothing but long requests, those that call themselves, and those with rate limits of their own.
+fn report_trials() {
+    type Draw = fn(u64) -> Trial;
+    let draws: [(&str, Draw); 15] = [
+        ("Quiet subscriptions", |seed| {
+            subscriptions(false, Beside::Nothing, seed)
+        }),
+        ("Quiet, with health checks", |seed| {
+            subscriptions(false, Beside::HealthChecks, seed)
+        }),
+        ("Quiet, with 401s", |seed| {
+            subscriptions(false, Beside::Denials, seed)
+        }),
+        ("Quiet, in rooms", |seed| {
+            subscriptions(false, Beside::Rooms, seed)
+        }),
+        ("Busy subscriptions", |seed| {
+            subscriptions(true, Beside::Nothing, seed)
+        }),
+        ("Busy, with 401s", |seed| {
+            subscriptions(true, Beside::Denials, seed)
+        }),
+        ("Busy, in rooms", |seed| {
+            subscriptions(true, Beside::Rooms, seed)
+        }),
+        ("Long polls", long_polls),
+        ("Generations", |seed| generations(Beside::Nothing, seed)),
+        ("Generations, with health checks", |seed| {
+            generations(Beside::HealthChecks, seed)
+        }),
+        ("Calls, steady", |seed| self_calls(Pages::Steady, seed)),
+        ("Calls, in bursts", |seed| self_calls(Pages::InBursts, seed)),
+        ("Calls, in a rush", |seed| self_calls(Pages::Rush, seed)),
+        ("A greedy client", |seed| greedy_client(true, seed)),
+        ("One that is not known", |seed| greedy_client(false, seed)),
+    ];
+    let mut scored = Vec::new();
+    for (name, draw) in draws {
+        scored.extend(
+            TRIALS
+                .map(draw)
+                .map(|it| (it.score(), name, it.description)),
+        );
+    }
+    let overloads = TRIALS.map(|seed| self_calls(Pages::Overload, seed));
+    scored.extend(overloads.map(|it| (goodput(&it), "Calls, goodput", it.description)));
+    let names = draws.iter().map(|it| it.0).chain(["Calls, goodput"]);
+    let groups: Vec<_> = names.map(|name| (name, name)).collect();
+    report("Trials", scored, &groups, [0.999, 0.9]);
+}
+
 fn report_histories() {
     let mut scored = Vec::new();
     for history in HISTORIES.map(lab::history) {
@@ -270,6 +327,7 @@ fn main() {
         report_sites();
         report_parts();
         report_rises();
+        report_trials();
         report_histories();
         report_lasting_fleets();
     });

@@ -78,6 +78,7 @@ fn upstream(board: &Board, plan: &Plan, index: usize) -> Value {
                 "slowdown": findings.slowdown,
                 "heavy_endpoints": findings.heavy_endpoints,
                 "unaffected_endpoints": findings.unaffected_endpoints,
+                "called_endpoints": findings.called_endpoints,
             },
             "overload": snapshot.gauges.overload.map(|overload| json!({
                 "seconds": seconds(snapshot.totals.at - overload.since),

@@ -17,7 +17,8 @@ struct Logged {
     limit: u32,
     reason: LimitReason,
     heavy_endpoints: usize,
-    do_some_pass: bool,
+    /// Whether any endpoint was unaffected, and whether any was called.
+    passing: [bool; 2],
     overload: Option<Overload>,
 }
 
@@ -31,16 +32,15 @@ impl Logged {
             && !matches!(reason, LimitReason::Configured | LimitReason::Starting);
         // A heavy endpoint makes the limit start afresh, which may be its steepest fall of all.
         self.heavy_endpoints = self.heavy_endpoints.min(findings.heavy_endpoints);
-        let do_some_pass = findings.unaffected_endpoints > 0;
-        self.do_some_pass &= do_some_pass;
-        let has_found =
-            findings.heavy_endpoints > self.heavy_endpoints || do_some_pass != self.do_some_pass;
+        let passing = [findings.unaffected_endpoints, findings.called_endpoints].map(|it| it > 0);
+        self.passing = [0, 1].map(|nth| self.passing[nth] && passing[nth]);
+        let has_found = findings.heavy_endpoints > self.heavy_endpoints || passing != self.passing;
         let is_due = (has_moved || has_found)
             && !reason.is_probe()
             && self.at.is_none_or(|at| now - at >= QUIET);
         if is_due {
             (self.at, self.limit, self.reason) = (Some(now), gauges.limit, reason);
-            (self.heavy_endpoints, self.do_some_pass) = (findings.heavy_endpoints, do_some_pass);
+            (self.heavy_endpoints, self.passing) = (findings.heavy_endpoints, passing);
         }
         is_due
     }

@@ -83,6 +83,9 @@ impl WhatIf {
         {
             forecast.distrust(MAY_PASS);
         }
+        if measured.passers.has_calls {
+            forecast.distrust(HAS_CALLS);
+        }
         if let Some(why) = doubt(&middle, &range, measured, limit) {
             forecast.distrust(&why);
         }
@@ -115,6 +118,8 @@ impl WhatIf {
 const UNKNOWN_CAPACITY: &str =
     "the upstream has never been busy enough to show its capacity; only a lower bound is known";
 
+const HAS_CALLS: &str =
+    "the service sends requests to itself, and their number would change with what is admitted";
 const MAY_PASS: &str =
     "the quick endpoints may pass an overload unrefused, and only one can show that; see the range";
 

@@ -10,6 +10,8 @@ pub(crate) struct Findings {
     pub heavy_endpoints: usize,
     /// Those whose requests pass an overload that does not reach them. Static files and health checks count as one.
     pub unaffected_endpoints: usize,
+    /// Those to which the service sends requests of its own.
+    pub called_endpoints: usize,
     /// Ordinary requests that are in flight with no slot. The gauges count them as idle.
     pub passing: u32,
 }
@@ -27,6 +29,9 @@ impl Findings {
         if self.unaffected_endpoints > 0 {
             why += ". Some endpoints have hardly slowed, so their requests pass with no slot";
         }
+        if self.called_endpoints > 0 {
+            why += ". The service sends requests to itself, so those need no slot";
+        }
         why
     }
 }
@@ -39,6 +44,7 @@ impl<T> Gate<T> {
             heavy_endpoints: usize::from(is_automatic) * self.idle_detector.heavy_endpoints(),
             unaffected_endpoints: usize::from(is_automatic)
                 * self.idle_detector.unaffected.endpoints(),
+            called_endpoints: usize::from(is_automatic) * self.idle_detector.called_endpoints(),
             passing: self.idle_detector.passing(),
         }
     }

@@ -18,6 +18,9 @@ pub struct Passers {
     pub latest_share: f64,
     /// Of the rest, the share that took slots only because none was being held back.
     pub possible: f64,
+    /// Some are the service's requests to itself, so their number follows what is admitted.
+    #[serde(default)]
+    pub has_calls: bool,
     /// By this time they had begun to pass.
     #[serde(skip)]
     pub since: Nanos,

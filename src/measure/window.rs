@@ -29,6 +29,7 @@ struct Snapshot {
     /// Requests that passed, and answers from endpoints whose requests would have.
     passed: u64,
     could_have_passed: u64,
+    has_calls: bool,
 }
 
 impl Snapshot {
@@ -118,6 +119,7 @@ impl Window {
             uploads: recorder.uploads,
             passed: recorder.passed,
             could_have_passed: gate.could_have_passed(),
+            has_calls: gate.findings().called_endpoints > 0,
         }));
         while self
             .snapshots
@@ -234,6 +236,7 @@ impl Window {
             share: share_since(oldest),
             latest_share: share_since(later.map_or(latest, |it| it)),
             possible: (possible as f64 / rest as f64).min(1.0),
+            has_calls: newest.has_calls,
             since: first.map_or(0, |it| it.totals.at),
         }
     }

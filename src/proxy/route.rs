@@ -78,7 +78,12 @@ pub fn route(
         key,
         weight,
         client,
-        endpoint,
+        // Subscriptions may share a path with ordinary requests, as on `/graphql`, and are judged apart from those.
+        endpoint: if flags.wants_events {
+            !endpoint
+        } else {
+            endpoint
+        },
         kin,
         identity: identity_hash(endpoint, origin, target),
         retries: flags.retries,

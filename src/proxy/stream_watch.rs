@@ -65,3 +65,30 @@ impl StreamWatch {
         progress
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What is reported of a stream whose frames come at these tenths of a second, and at which second.
+    fn reports(
+        has_events: bool,
+        tenths: impl IntoIterator<Item = Nanos>,
+    ) -> Vec<(Nanos, Progress)> {
+        let mut watch = StreamWatch::new(0, has_events);
+        (tenths.into_iter()).for_each(|tenth| watch.count_frame(tenth * SECOND / 10));
+        let next = || (watch.due() < Nanos::MAX).then(|| (watch.due() / SECOND, watch.report()));
+        std::iter::from_fn(next).collect()
+    }
+
+    #[test]
+    fn a_stream_of_events_is_quiet_whatever_it_sent_at_first() {
+        let lasting = (15, Progress::Lasting);
+        assert_eq!(
+            reports(true, (0..9).chain([10, 20])),
+            [(3, Progress::Quiet), lasting]
+        );
+        assert_eq!(reports(true, 10..30), [(3, Progress::Busy), lasting]);
+        assert_eq!(reports(false, []), [lasting]);
+    }
+}

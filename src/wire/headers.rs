@@ -18,6 +18,8 @@ pub struct RequestFlags {
     pub grpc_timeout: bool,
     pub expects_continue: bool,
     pub upgrade: bool,
+    /// It asks for server-sent events before anything else, as a browser's `EventSource` does.
+    pub wants_events: bool,
     /// How many tries came before this one, by an attempt header.
     pub retries: u8,
     /// Only HTTP/1.1 has transfer codings.
@@ -133,6 +135,7 @@ pub fn inspect(head: &Parts) -> Result<RequestFlags, &'static str> {
                     || bytes.starts_with(b"application/grpc+")
                     || bytes.starts_with(b"application/grpc;")
             }
+            "accept" => flags.wants_events = bytes.starts_with(b"text/event-stream"),
             "content-length" => flags.has_length = true,
             "grpc-timeout" => flags.grpc_timeout = true,
             "x-envoy-attempt-count" => flags.retries = small_number(bytes).saturating_sub(1),

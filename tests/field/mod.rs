@@ -1,6 +1,7 @@
 //! The default settings, and predictions, before services as they are met in the field, in seeded virtual time.
 
 mod automatic;
+mod calls;
 mod changes;
 mod contests;
 mod days;
@@ -10,7 +11,9 @@ mod lab;
 mod lasting;
 mod parts;
 mod predictions;
+mod quotas;
 mod rises;
 mod scenarios;
 mod sites;
 mod slowdowns;
+mod streams;

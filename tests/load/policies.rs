@@ -79,6 +79,7 @@ async fn an_automatic_limit_refuses_a_lasting_overload_and_says_why() {
     assert!(status["limit"]["why"].is_string(), "{status}");
     assert!(status["limit"]["slowdown"].is_boolean(), "{status}");
     assert_eq!(status["limit"]["heavy_endpoints"], 0, "{status}");
+    assert_eq!(status["limit"]["called_endpoints"], 0, "{status}");
     proxy.await_line("concurrency limit").await;
     proxy
         .await_line("the queue stands and is not draining")

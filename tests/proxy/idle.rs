@@ -57,6 +57,30 @@ async fn a_wave_of_polls_with_a_path_each_is_let_through(protocol: Protocol) {
     assert_eq!(proxy.get("/work").await.status, 200);
 }
 
+/// Opens 100 quiet streams of events on the path of the ordinary requests, after `pages` of those.
+async fn subscriptions_are_let_through(protocol: Protocol, pages: usize) {
+    let mock = Mock::pool(8, 0.02, 0.3);
+    let proxy = protocol.start(&app(&mock, "")).await;
+    for _ in 0..pages {
+        proxy.get("/work").await;
+    }
+    let mut open = Vec::new();
+    for _ in 0..100 {
+        let request = "GET /work HTTP/1.1\r\nhost: test\r\naccept: text/event-stream\r\n\r\n";
+        open.push(proxy.asking(request).await);
+    }
+    proxy.reaches("idle_requests", 100).await;
+    assert_eq!(proxy.get("/work").await.status, 200);
+}
+
+async fn a_service_of_nothing_but_subscriptions_is_not_limited(protocol: Protocol) {
+    subscriptions_are_let_through(protocol, 0).await;
+}
+
+async fn subscriptions_that_share_a_path_with_pages_shut_nothing_out(protocol: Protocol) {
+    subscriptions_are_let_through(protocol, 200).await;
+}
+
 async fn readers_that_have_stopped_shut_nothing_out(protocol: Protocol) {
     pages_are_served_beside(protocol, "/bytes/1000000000", "").await;
 }
@@ -82,6 +106,8 @@ over_each_protocol!(
     long_polls_on_an_unmarked_route_shut_nothing_out,
     long_polls_on_a_streaming_route_shut_nothing_out,
     a_wave_of_polls_with_a_path_each_is_let_through,
+    a_service_of_nothing_but_subscriptions_is_not_limited,
+    subscriptions_that_share_a_path_with_pages_shut_nothing_out,
     readers_that_have_stopped_shut_nothing_out,
     a_max_concurrency_that_is_given_counts_idle_requests_too,
 );

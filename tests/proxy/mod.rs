@@ -1,6 +1,7 @@
 //! The daemon over real sockets. A test that takes a `Protocol` runs over HTTP/1.1 and HTTP/2.
 
 mod blame;
+mod calls;
 mod demands;
 mod fairness;
 mod forwarding;

@@ -3,7 +3,8 @@
 //! `/hold` waits for [`Mock::release`]. `/work` takes a worker for a lognormal time. `/echo` sends
 //! the body back as it comes. `/drip` sends its headers at once and its body over half a second.
 //! `/events` never ends. `/bytes/N` and `/status/N` are what they say. `/drain/N` reads the body at
-//! N bytes a second. Anything else reads the body and answers with its length.
+//! N bytes a second. Anything else reads the body and answers with its length. `/work` gives a quiet
+//! stream to a client that accepts only events.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -274,7 +275,16 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Response<Body>
         .next()
         .and_then(|n| n.parse().ok())
         .unwrap_or(0usize);
+    let wants_events = (head.headers.get("accept")).is_some_and(|it| it == "text/event-stream");
     let streamed = match verb {
+        _ if wants_events && verb == "work" => {
+            response = response.header("content-type", "text/event-stream");
+            Ok(chunks(
+                open,
+                std::iter::repeat(Bytes::from(":\n\n")),
+                30_000,
+            ))
+        }
         "echo" => return response.body(body.boxed()).unwrap(),
         "drip" => Ok(chunks(
             open,

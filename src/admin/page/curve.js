@@ -9,7 +9,8 @@ export function drawCurve({ curve, history, limit, concurrency_limit }) {
   // By Little's law, the mean number in flight is the service time that passes in each second.
   const inFlight = change(now, then, "service_seconds", "seconds") ?? 0;
   // The count of answers includes those that pass an overload, and the curve does not.
-  const answers = limit.unaffected_endpoints > 0 ? 0 : (change(now, then, "answered", "seconds") ?? 0);
+  const doSomePass = limit.unaffected_endpoints + limit.called_endpoints > 0;
+  const answers = doSomePass ? 0 : (change(now, then, "answered", "seconds") ?? 0);
   const seen = Math.max(answers, ...evidence.map((point) => point.per_second));
   const { chart, x, y, top, through } = frame("curve-chart", {
     across: roundTicks(Math.max(4, inFlight, fitted.at(-1)?.in_flight ?? 0)).map((tick) => [tick, String(tick)]),

@@ -33,7 +33,7 @@
  * @property {{store_up: boolean, instances: number} | null} fleet
  * @property {{key: string, keys: KeyUse[]} | null} fair
  * @property {{capacity: {per_second: number, lower_bound: boolean} | null, retry_ratio: number}} headroom
- * @property {{why: string, unaffected_endpoints: number}} limit
+ * @property {{why: string, unaffected_endpoints: number, called_endpoints: number}} limit
  * @property {Curve | null} curve
  * @property {Sample[]} history
  */

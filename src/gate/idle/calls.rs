@@ -6,7 +6,8 @@
 
 use super::IdleDetector;
 use super::endpoint::Endpoint;
-use crate::gate::{Nanos, Request, SECOND, float, whole};
+use crate::gate::limit::Demand;
+use crate::gate::{LimitReason, Nanos, Request, SECOND, float, whole};
 
 /// Requests are stuck once each has lasted this many times its usual length, and none has ended for one such length. One
 /// or two often last that long by chance, so the second number is shared among them and added.
@@ -22,12 +23,18 @@ const MAX_CALL_LENGTHS: f64 = 1.2;
 const AS_USUAL: f64 = 2.0;
 const ROOM_FOR_EACH_ANSWER: u32 = 2;
 /// A test succeeds when this share of the stuck requests has ended, after at least half as many answers.
-const FREED_SHARE: f64 = 0.5;
+const FREED_SHARE: f64 = 0.3;
 /// Chance can do that once. But a deadlock soon forms again, so the next test must succeed too, and begin within this many
-/// answers for each request that was stuck.
+/// answers for each request that was stuck. Together they must have freed the second number.
 const ANSWERS_TO_CONFIRM: f64 = 6.0;
-/// A test adds to the load of a service that is only full. So the pause after each failure doubles, up to this many lengths.
-const MAX_PAUSE: f64 = 32.0;
+const FREED_TO_CONFIRM: f64 = 4.0;
+/// A test adds to the load of a service that is only full. So each failure makes requests last this many times as long
+/// before the next, up to the second factor. That lapses after the third number of usual lengths.
+const CAUTION_FOR_A_FAILURE: f64 = 1.25;
+const MAX_CAUTION: f64 = 16.0;
+const CAUTIOUS_LENGTHS: f64 = 300.0;
+/// And while the requests of earlier tests are still open, there must be this many stuck for each.
+const STUCK_FOR_EACH_OPEN: usize = 3;
 /// This many calls may be open for each slot that is held, and the second number more. The rest take slots.
 const CALLS_FOR_EACH_SLOT: u32 = 3;
 const SPARE_CALLS: u32 = 2;
@@ -56,14 +63,19 @@ struct Test {
     answered: u32,
 }
 
+/// Tests that have succeeded in a row.
+struct Streak {
+    freed: usize,
+    /// The count of usual answers by which the next must begin.
+    ends_at: f64,
+}
+
 #[derive(Default)]
 pub struct Calls {
     test: Option<Test>,
-    /// No test begins before this time, and the pause until then in usual lengths.
-    next_test: Nanos,
-    pause: f64,
-    /// After a success, the count of usual answers by which the next test must begin to confirm it.
-    confirm_by: Option<f64>,
+    /// The factor by which failures have lengthened the wait for a test, and until when.
+    caution: Option<(f64, Nanos)>,
+    streak: Option<Streak>,
     /// When endpoints were last found to be called, while they still are.
     found_at: Option<Nanos>,
 }
@@ -72,6 +84,10 @@ impl Calls {
     #[inline]
     pub fn may_any_pass(&self) -> bool {
         self.test.is_some() || self.found_at.is_some()
+    }
+
+    fn caution(&self, now: Nanos) -> f64 {
+        (self.caution.filter(|&(_, until)| now < until)).map_or(1.0, |(factor, _)| factor)
     }
 
     /// A request to the `endpoint` has been answered with no slot.
@@ -113,13 +129,12 @@ impl IdleDetector {
         }
     }
 
-    /// In nanoseconds. Of several waiters, the one with the least is the likeliest to be a call.
+    /// Of several waiters, the one with the least is the likeliest to be a call. One of unknown length comes last.
     pub(in crate::gate) fn usual_length_of(&self, request: &Request) -> Nanos {
-        whole(self.length_or_usual(self.remembered(self.key_of(request))))
-    }
-
-    fn length_or_usual(&self, endpoint: Option<&Endpoint>) -> f64 {
-        (endpoint.and_then(Endpoint::usual_length)).unwrap_or(self.usual.best_latency)
+        let endpoint = self.remembered(self.key_of(request));
+        endpoint
+            .and_then(Endpoint::usual_length)
+            .map_or(Nanos::MAX, whole)
     }
 
     pub(in crate::gate) fn called_endpoints(&self) -> usize {
@@ -128,39 +143,41 @@ impl IdleDetector {
     }
 
     /// Call it every so often. No request with a slot has ended for the time `silent_for`.
-    pub(in crate::gate) fn review_calls(
-        &mut self,
-        now: Nanos,
-        do_any_wait: bool,
-        silent_for: Nanos,
-    ) {
+    pub(in crate::gate) fn review_calls(&mut self, now: Nanos, demand: &Demand, silent_for: Nanos) {
+        // Before the first round of answers, too few lengths are known.
+        let may_test = demand.waiting > 0 && demand.reason != LimitReason::Starting;
         if self.calls.test.is_some() {
             self.review_test(now);
         } else if (self.calls.found_at.take_if(|at| now - *at > REMEMBERED)).is_some() {
             self.change_roles(|_| Role::Unknown);
-        } else if do_any_wait && now >= self.calls.next_test && float(silent_for) > MIN_TIME {
+        } else if may_test && float(silent_for) > MIN_TIME {
             self.look_for_deadlock(now, silent_for);
         }
     }
 
     fn look_for_deadlock(&mut self, now: Nanos, silent_for: Nanos) {
         let (stuck, mut length) = (self.holders.iter().count(), 0.0);
-        let lengths = STUCK_LENGTHS + CHANCE_LENGTHS / stuck as f64;
+        let caution = self.calls.caution(now);
+        let lengths = caution * (STUCK_LENGTHS + CHANCE_LENGTHS / stuck as f64);
         for holder in self.holders.iter() {
-            let usual = self.length_or_usual(self.endpoint_of(holder));
+            let Some(usual) = self.endpoint_of(holder).and_then(Endpoint::usual_length) else {
+                continue;
+            };
             if float(now - holder.started) < lengths * usual || float(silent_for) < usual {
                 return;
             }
             length = usual.max(length);
         }
-        if length == 0.0 {
+        let is_crowded = STUCK_FOR_EACH_OPEN * self.brief as usize > stuck;
+        if length == 0.0 || (is_crowded && self.calls.found_at.is_none()) {
             return;
         }
-        if (self
+        let answers = self.usual.sums.answers;
+        if self
             .calls
-            .confirm_by
-            .take_if(|by| self.usual.sums.answers > *by))
-        .is_some()
+            .streak
+            .take_if(|it| answers > it.ends_at)
+            .is_some()
         {
             self.forget_test();
         }
@@ -191,25 +208,32 @@ impl IdleDetector {
         );
         let are_freed = freed as f64 >= FREED_SHARE * test.stuck as f64;
         if are_freed && 2 * test.answered as usize >= freed {
-            self.test_succeeded(now, &test);
+            self.test_succeeded(now, &test, freed);
         } else if are_freed || float(now - test.began) > (TEST_LENGTHS * test.length).max(MIN_TIME)
         {
-            self.calls.pause = (2.0 * self.calls.pause).clamp(1.0, MAX_PAUSE);
-            self.calls.next_test = now + whole(self.calls.pause * test.length);
-            self.calls.confirm_by = None;
+            let caution = (CAUTION_FOR_A_FAILURE * self.calls.caution(now)).min(MAX_CAUTION);
+            self.calls.caution = Some((
+                caution,
+                now + whole(CAUTIOUS_LENGTHS * test.length.max(MIN_TIME)),
+            ));
+            self.calls.streak = None;
             self.forget_test();
         } else {
             self.calls.test = Some(test);
         }
     }
 
-    fn test_succeeded(&mut self, now: Nanos, test: &Test) {
+    fn test_succeeded(&mut self, now: Nanos, test: &Test, freed: usize) {
         let calls = &mut self.calls;
-        let is_confirmed = calls.confirm_by.is_some() || calls.found_at.is_some();
-        calls.pause = 0.0;
+        let before = calls.streak.as_ref().map_or(0, |it| it.freed);
+        let is_confirmed =
+            (before > 0 && (before + freed) as f64 >= FREED_TO_CONFIRM) || calls.found_at.is_some();
+        calls.caution = None;
         calls.found_at = is_confirmed.then_some(now);
-        calls.confirm_by =
-            Some(self.usual.sums.answers + ANSWERS_TO_CONFIRM * (test.stuck + 1) as f64);
+        calls.streak = Some(Streak {
+            freed: before + freed,
+            ends_at: self.usual.sums.answers + ANSWERS_TO_CONFIRM * (test.stuck + 1) as f64,
+        });
         self.change_roles(|role| match role {
             Role::Answered if is_confirmed => Role::Called,
             Role::Stuck => Role::Unknown,

@@ -51,6 +51,8 @@ const BROKEN_AFTER: u8 = 16;
 const ACCEPTED: f64 = 4.0;
 /// An endpoint that has had this many idle at once, and has not proved to do work, is judged as a wave from then on.
 const IDLE_AS_A_WAVE: u32 = 16;
+/// With no others to compare them with, requests may be polls if they last this many nanoseconds. Few services are slower.
+const LONE_POLLS: f64 = 10e9;
 /// An endpoint that has given this many ordinary answers is judged alone, whatever its kin do.
 pub const ESTABLISHED_AFTER: u32 = 8;
 /// One that stands for others serves ordinary requests once its quick ones lead by this many.
@@ -115,14 +117,12 @@ impl Endpoint {
         self.length.open()
     }
 
-    /// The mean length of its requests at their best, in nanoseconds, once a few have ended.
+    /// The mean length of its requests at their best, in nanoseconds, once one has been answered.
     pub fn usual_length(&self) -> Option<f64> {
-        let least = Some(self.length.least()).filter(|&it| it > 0.0)?;
-        Some(
-            self.reaction
-                .calm()
-                .map_or(least, |calm| calm.mean().min(least)),
-        )
+        let so_far = self.usual.time_in_flight / self.usual.answers;
+        let calm = self.reaction.calm().map_or(0.0, |calm| calm.mean());
+        let lengths = [so_far, calm, self.length.least()].into_iter();
+        lengths.filter(|&it| it > 0.0).reduce(f64::min)
     }
 
     /// Those that are open and not idle.
@@ -173,11 +173,21 @@ impl Endpoint {
         (self.wave.holds() || self.streams.are_subscriptions()) && !self.is_heavy()
     }
 
-    /// See [`Wave::look`].
+    /// Returns whether it has just proved to be a wave of polls. See [`Wave::look`].
     pub fn look_for_wave(&mut self, usual: &mut Usual, is_throng: bool) -> bool {
+        if !self.is_wave() && !usual.can_compare(self.usual) && self.ends_as_polls_do() {
+            self.wave.begin();
+            return true;
+        }
         let so_far = (self.usual, self.held());
         self.wave
             .look(so_far, self.length.unloaded(), is_throng, usual)
+    }
+
+    /// Whether that is plain with no other requests to compare them with.
+    fn ends_as_polls_do(&self) -> bool {
+        self.length.mean() > LONE_POLLS
+            && (self.endings.are_of_polls() || self.endings.timeout.is_plain())
     }
 
     /// Counts one more of its requests as idle.
@@ -353,7 +363,7 @@ impl Endpoint {
     pub fn has_left_saturation(&mut self, now: Nanos) -> bool {
         let is_over = self.is_saturated
             && self.recalled == 0
-            && (self.reaction.calm()).is_none_or(|calm| self.pile.has_passed(now, calm));
+            && (self.reaction.calm()).is_none_or(|calm| self.pile.is_over(now, calm));
         self.is_saturated &= !is_over;
         is_over
     }

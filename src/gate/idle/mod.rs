@@ -17,7 +17,8 @@
 //! misjudged.
 //!
 //! An ordinary endpoint needs no slots either while it is `unaffected` by an overload. Its `reaction` to the `crowd` tells.
-//! One whose requests `pile` up beside those is heavy for as long as that `saturation` lasts.
+//! One whose requests `pile` up beside those is heavy for as long as that `saturation` lasts. The `calls` that a service
+//! sends to itself need no slots, since those that hold them wait for these.
 //!
 //! An endpoint has *hung* if its requests last longer than load can have made them, as when a dependency does not answer.
 
@@ -77,7 +78,7 @@ pub(super) use work::Recall;
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Slotless {
     Idle,
-    /// It is nothing beside the slow requests that hold the slots.
+    /// It is nothing beside the slow requests that hold the slots, or they are waiting for it.
     Brief,
     /// The overload does not reach its endpoint.
     Unaffected,

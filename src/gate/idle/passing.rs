@@ -1,5 +1,5 @@
-//! Which requests need no slot from their start: those of an idle endpoint or an unaffected one, and ordinary ones
-//! beside slow requests that hold the slots.
+//! Which requests need no slot from their start: those of an idle endpoint, an unaffected one or a called one, and
+//! ordinary ones beside slow requests that hold the slots.
 
 use super::endpoint::{Endpoint, MOST_LAG};
 use super::strain::STRAINED;
@@ -38,13 +38,13 @@ impl IdleDetector {
         request: &Request,
         in_flight: u32,
     ) -> Option<Slotless> {
-        if self.is_unaffected(request) {
+        let endpoint = self.remembered(self.key_of(request));
+        if self.unaffected.lets_pass(request, endpoint) {
             return Some(Slotless::Unaffected);
         }
         if self.calls.may_any_pass() && self.may_call(request, in_flight) {
             return Some(Slotless::Brief);
         }
-        let endpoint = self.remembered(self.key_of(request));
         let may_be_idle = endpoint.is_some_and(Endpoint::is_mostly_let_off);
         if !may_be_idle && self.heavy.is_empty() && self.monopolist.is_none() {
             return None;

@@ -113,7 +113,7 @@ impl Pile {
     }
 
     /// Whether the requests are quick again, or no longer answered at all.
-    pub fn has_passed(&self, now: Nanos, calm: Times) -> bool {
+    pub fn is_over(&self, now: Nanos, calm: Times) -> bool {
         !calm.is_exceeded_by(self.latency.mean / OVER.0)
             || float(now - self.last_answer) > OVER.1 * self.latency.mean
     }

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use crate::gate::queues::Place;
 use crate::gate::{
-    Class, Concurrency, Ending, Entry, Gate, Kin, Nanos, Request, SECOND, Settings, Slot,
+    Class, Concurrency, Ending, Entry, Gate, Kin, Nanos, Progress, Request, SECOND, Settings, Slot,
 };
 
 const MS: Nanos = SECOND / 1000;
@@ -103,6 +103,12 @@ fn play(seed: u64, one_worker: bool) -> [bool; 3] {
             0..8 => {
                 let chosen = open.values().nth(random.usize(..=open.len()));
                 chosen.inspect(|slot| gate.mark_idle(now, slot));
+            }
+            9..30 => {
+                let progress =
+                    [Progress::Quiet, Progress::Busy, Progress::Lasting][random.usize(..3)];
+                let chosen = open.values().find(|slot| slot.endpoint == 2);
+                chosen.inspect(|slot| gate.note_progress(now, slot, progress));
             }
             8 => {
                 let mut settings = Settings::automatic();

@@ -4,6 +4,7 @@
 //! ever. With no proxy those would all be answered, and to refuse them relieves nothing.
 
 use super::crowd::Crowd;
+use super::endpoint::Endpoint;
 use super::reaction::{Reaction, Span};
 use super::{IdleDetector, Tracked};
 use crate::gate::limit::Demand;
@@ -55,6 +56,18 @@ impl Unaffected {
         self.of_minor.passes()
     }
 
+    /// Whether a `request` to this `endpoint` passes.
+    #[inline]
+    pub(super) fn lets_pass(&self, request: &Request, endpoint: Option<&Endpoint>) -> bool {
+        self.endpoints > 0
+            && self.open < self.room
+            && if request.kin.is_minor {
+                self.of_minor.has_room()
+            } else {
+                endpoint.is_some_and(|it| it.reaction.has_room())
+            }
+    }
+
     /// Requests are being held back, or are about to be.
     pub fn press(&mut self, now: Nanos) {
         self.pressed_at = Some(now);
@@ -74,7 +87,7 @@ impl Unaffected {
             self.press(now);
         }
         let length = float(now - self.span_began);
-        let hold = HOLD.0.max(HOLD.1 * length);
+        let hold = HOLD.0.max(HOLD.1 * due);
         let is_pressed = self.pressed_at.is_some_and(|at| float(now - at) < hold);
         let is_new = self.pressed_at > Some(self.span_began) && !self.was_pressed;
         (length >= if is_new { SPAN.0 } else { due }).then(|| {
@@ -89,17 +102,6 @@ impl Unaffected {
 }
 
 impl IdleDetector {
-    #[inline]
-    pub(super) fn is_unaffected(&self, request: &Request) -> bool {
-        self.unaffected.endpoints > 0
-            && self.unaffected.open < self.unaffected.room
-            && if request.kin.is_minor {
-                self.unaffected.of_minor.has_room()
-            } else {
-                (self.remembered(self.key_of(request))).is_some_and(|it| it.reaction.has_room())
-            }
-    }
-
     #[inline]
     fn reaction_of(&mut self, endpoint: Option<u8>, is_minor: bool) -> Option<&mut Reaction> {
         if is_minor {

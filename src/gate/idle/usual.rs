@@ -132,6 +132,11 @@ impl Usual {
         }
     }
 
+    /// Whether those are enough to compare the endpoint with.
+    pub fn can_compare(&self, own: Sums) -> bool {
+        self.apart_from(own).answers >= WAVE_COMPARISONS
+    }
+
     /// Whether those are so few that a limit which has risen for the endpoint says nothing of the others.
     pub fn has_few_apart_from(&self, own: Sums) -> bool {
         self.apart_from(own).answers < FEW_ANSWERS
@@ -147,7 +152,7 @@ impl Usual {
     /// means start afresh from those.
     pub fn leave_out_if_wave(&mut self, own: Sums, length: f64) -> bool {
         let others = self.apart_from(own);
-        let is_wave = others.answers >= WAVE_COMPARISONS
+        let is_wave = self.can_compare(own)
             && length * others.answers >= WAVE_LATENCIES * others.time_in_flight;
         if is_wave {
             self.start_from(others);

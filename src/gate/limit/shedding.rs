@@ -265,4 +265,25 @@ mod tests {
         assert_eq!(ceiling_after(|_, in_flight| in_flight > 12), Some(12));
         assert_eq!(ceiling_after(|number, _| number % 2 == 0), None);
     }
+
+    #[test]
+    fn a_ceiling_falls_only_where_nearly_all_are_refused() {
+        let lowered_to = |served_in_four: u32| {
+            let ceiling = Some(Ceiling::at(0, 16));
+            let mut shedding = Shedding {
+                ceiling,
+                ..Shedding::default()
+            };
+            for number in 0..200 {
+                let in_flight = 2 + number % 15;
+                shedding.started(in_flight);
+                if in_flight > 8 && number % 4 >= served_in_four {
+                    shedding.refused(0, in_flight);
+                }
+            }
+            shedding.ceiling()
+        };
+        assert_eq!(lowered_to(0), Some(8));
+        assert_eq!(lowered_to(1), Some(16));
+    }
 }

@@ -2,6 +2,7 @@
 //! rendered from the site's own API. A page holds its slot while its calls need others.
 
 use fastrand::Rng;
+use spillway::gate::Settings;
 
 use super::log_uniform;
 use super::service::Kind;
@@ -11,7 +12,9 @@ use super::world::World;
 
 /// The API's endpoints are numbered from here.
 const FIRST_API: u32 = 100;
+/// The seconds of light traffic, and of what follows.
 const CALM: f64 = 20.0;
+const LATER: f64 = 40.0;
 
 /// What follows light traffic.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -24,6 +27,21 @@ pub enum Pages {
     Rush,
     /// They need 1.5 to 4 times what the API can do.
     Overload,
+}
+
+/// The share of the API's time in an overload that goes to pages that are answered in time.
+pub fn goodput(trial: &Trial) -> f64 {
+    let world = &trial.world;
+    let latencies = world.run(&Settings::automatic()).latencies;
+    let (mut work, mut counts) = (0.0, false);
+    for (job, latency) in world.jobs.iter().zip(latencies) {
+        if job.at == ON_CALL {
+            work += f64::from(counts) * job.work;
+        } else {
+            counts = latency.is_some_and(|it| (CALM..CALM + LATER).contains(&(job.at + it)));
+        }
+    }
+    work / (LATER * f64::from(world.size))
 }
 
 /// Up to 5 pages each make 1 to 4 calls of 5 to 200 ms, to up to 5 endpoints. 2 to 40 pages come in a second of light traffic.
@@ -49,7 +67,7 @@ pub fn self_calls(pages: Pages, seed: u64) -> Trial {
             (size, load * size / need, 1)
         }
     };
-    let times = arrivals(&[(CALM, rate), (40.0, surge * rate)], burst, random);
+    let times = arrivals(&[(CALM, rate), (LATER, surge * rate)], burst, random);
     let endpoints = [(); 2].map(|()| log_uniform(1.0, 6.0, random) as u32);
     let mut all = Vec::new();
     for page in jobs(times, own, Spread::Lognormal(0.5), random) {
@@ -72,6 +90,7 @@ pub fn self_calls(pages: Pages, seed: u64) -> Trial {
             seed,
             ..World::new(Kind::Pool, size as u32, all, patience)
         },
+        ideal: Settings::open(),
         counts: |job| job.endpoint < FIRST_API,
         description: format!(
             "{pages:?} {seed}: {rate:.1} pages a second and then {surge:.1} times that, {burst} at once, \

@@ -2,6 +2,7 @@
 //! while the service has room.
 
 use fastrand::Rng;
+use spillway::gate::Settings;
 
 use super::log_uniform;
 use super::service::Kind;
@@ -55,6 +56,7 @@ pub fn greedy_client(is_known: bool, seed: u64) -> Trial {
     }
     Trial {
         world,
+        ideal: Settings::open(),
         counts: |job| job.client != GREEDY,
         description: format!(
             "{seed}: {rate:.0} a second of {mean:.3} s from {clients} clients, and {greed:.1} times that from one, \

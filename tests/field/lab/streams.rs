@@ -1,11 +1,13 @@
-//! A seeded family of services that answer with streams: subscriptions, which need no worker, and generated tokens, which do.
+//! A seeded family of services that get nothing but long requests: subscriptions or polls, which need no worker, or
+//! generations of tokens, which do.
 
 use fastrand::Rng;
+use spillway::gate::Settings;
 
 use super::log_uniform;
 use super::service::Kind;
-use super::traffic::{Job, Spread, Target, aimed, arrivals, exponential, jobs};
-use super::trial::Trial;
+use super::traffic::{Job, Pollers, Spread, Target, aimed, arrivals, exponential, jobs};
+use super::trial::{Trial, told};
 use super::world::{HEALTHZ, World};
 
 /// Clients wait this long for a stream's headers.
@@ -71,10 +73,31 @@ pub fn subscriptions(is_busy: bool, beside: Beside, seed: u64) -> Trial {
     }
     Trial {
         world,
+        ideal: Settings::open(),
         counts: |job| job.endpoint != HEALTHZ,
         description: format!(
             "{beside:?} {seed}: {rate:.1} a second for {stay:.0} s ({spread:?}), and {returning:.0} within {within:.1} s"
         ),
+    }
+}
+
+/// Nothing but long polls with a timeout of 20 to 58 s. 5 to 1,500 clients join within 1 to 200 s.
+pub fn long_polls(seed: u64) -> Trial {
+    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let pollers = Pollers::draw(log_uniform(20.0, 58.0, random), (5.0, 1500.0), random);
+    let Pollers {
+        clients, timeout, ..
+    } = pollers;
+    let within = log_uniform(1.0, 200.0, random);
+    let polls = pollers.polls((0.0, within), 300.0, random);
+    Trial {
+        world: World {
+            seed,
+            ..World::new(Kind::Pool, 1, polls, timeout + PATIENCE)
+        },
+        counts: |_| true,
+        ideal: Settings::open(),
+        description: format!("{seed}: {clients} polls of {timeout:.0} s, within {within:.0} s"),
     }
 }
 
@@ -107,6 +130,7 @@ pub fn generations(beside: Beside, seed: u64) -> Trial {
             ..World::new(Kind::Batch { slowdown }, size, all, 8.0 * mean)
         },
         counts: |job| job.endpoint != HEALTHZ,
+        ideal: told(size),
         description: format!(
             "{beside:?} {seed}: {size} streams of {mean:.1} s at {load:.1} times capacity, after {calm:.0} s"
         ),

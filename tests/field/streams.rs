@@ -1,0 +1,39 @@
+//! A service of nothing but subscriptions or polls is not held back, and one that generates tokens still is.
+
+use super::lab::streams::{Beside, generations, long_polls, subscriptions};
+use super::lab::trial::scores;
+
+#[test]
+fn quiet_subscriptions_are_all_let_through() {
+    for beside in [
+        Beside::Nothing,
+        Beside::HealthChecks,
+        Beside::Denials,
+        Beside::Rooms,
+    ] {
+        let scores = scores(40, |seed| subscriptions(false, beside, seed));
+        scores.assert(&format!("quiet, {beside:?}"), 0.999, (0.999, 0));
+    }
+}
+
+#[test]
+fn so_are_nearly_all_busy_ones_once_they_have_lasted() {
+    for beside in [Beside::Nothing, Beside::HealthChecks, Beside::Rooms] {
+        let scores = scores(40, |seed| subscriptions(true, beside, seed));
+        scores.assert(&format!("busy, {beside:?}"), 0.99, (0.9, 0));
+    }
+}
+
+#[test]
+fn polls_are_told_by_their_endings_with_nothing_to_compare_them_with() {
+    scores(60, long_polls).assert("long polls", 0.97, (0.9, 3));
+}
+
+/// Those that wait inside the service are as quiet as any subscription.
+#[test]
+fn generations_are_limited_though_their_headers_come_at_once() {
+    for beside in [Beside::Nothing, Beside::HealthChecks] {
+        let scores = scores(60, |seed| generations(beside, seed));
+        scores.assert(&format!("generations, {beside:?}"), 0.94, (0.8, 2));
+    }
+}
