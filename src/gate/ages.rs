@@ -39,6 +39,15 @@ impl Ages {
         self.open
     }
 
+    /// For how long none has been open, or less.
+    pub fn empty_for(&self, now: Nanos) -> Nanos {
+        if self.open == 0 {
+            now.saturating_sub(self.at)
+        } else {
+            0
+        }
+    }
+
     pub fn pass_time(&mut self, now: Nanos) {
         let span = seconds(now - std::mem::replace(&mut self.at, now));
         let added = f64::from(self.open) * span;

@@ -130,7 +130,8 @@ impl End {
             Self::Answered {
                 answer: Answer::Success,
                 client_waits: true,
-            } => Ending::Answered,
+            }
+            | Self::Upgraded => Ending::Answered,
             Self::Answered {
                 answer: Answer::Success,
                 client_waits: false,

@@ -81,6 +81,27 @@ async fn subscriptions_that_share_a_path_with_pages_shut_nothing_out(protocol: P
     subscriptions_are_let_through(protocol, 200).await;
 }
 
+#[tokio::test]
+async fn a_websockets_handshake_is_an_answer_that_the_limit_learns_from() {
+    let service = scripted(async |mut wire| {
+        wire.line().await.unwrap();
+        wire.fields().await.unwrap();
+        pause(10).await;
+        wire.send("HTTP/1.1 101 -\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n")
+            .await;
+    })
+    .await;
+    let proxy = Spillway::start(&app(&service, "")).await;
+    let request =
+        "GET / HTTP/1.1\r\nhost: test\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n";
+    eventually("the limit has been learnt", async || {
+        let mut wire = Wire::asking(proxy.address, request).await;
+        assert!(wire.line().await.unwrap().contains("101"));
+        proxy.api("/api/status").await["upstreams"][0]["limit"]["reason"] != "starting"
+    })
+    .await;
+}
+
 async fn readers_that_have_stopped_shut_nothing_out(protocol: Protocol) {
     pages_are_served_beside(protocol, "/bytes/1000000000", "").await;
 }

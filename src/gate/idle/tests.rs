@@ -195,3 +195,25 @@ fn slow_readers_of_files_that_pass_do_not_make_them_look_slowed() {
     }
     assert!(passed > 380, "{passed}");
 }
+
+#[test]
+fn a_limit_that_has_had_only_slow_readers_makes_a_cold_start_for_each_rush() {
+    let gate = &mut Gate::new(0, Settings::automatic(), Rng::with_seed(1));
+    // Each is with its client within a fifth of a second, so the second rush needs 20 slots.
+    let mut longest_wait = |from: Nanos, count: u64| {
+        let (mut held, mut longest) = (VecDeque::<Slot>::new(), 0);
+        for tick in 0..2000 {
+            let now = gate.advance(from + tick * 10 * MS);
+            while let Some(slot) = held.pop_front_if(|it| it.started + 200 * MS <= now) {
+                longest = longest.max(slot.started - slot.entered);
+                gate.mark_idle(now, &slot);
+            }
+            held.extend((tick < count).then(|| offer(gate, now, 1)).flatten());
+            let verdicts = std::iter::from_fn(|| gate.next_verdict());
+            held.extend(verdicts.map(|(_, verdict)| verdict.expect("none is refused")));
+        }
+        longest
+    };
+    longest_wait(0, 6);
+    assert!(longest_wait(60 * SECOND, 1000) < 2 * SECOND);
+}

@@ -29,6 +29,8 @@ const NO_SIGN_OF_WORK: f64 = 0.3;
 /// It stops after this long too. Few services are slower, and one that thrashes would otherwise be
 /// sent more and more, and never answer.
 const MAX_SILENCE: Nanos = 12 * SECOND;
+/// Until a request has ended, it begins again whenever no slot has been held for this long.
+const AFRESH_AFTER: Nanos = SECOND / 10;
 /// The first answers of a slow service are its quickest, and the rest need this many times the slots.
 /// So from `MANY` in flight the limit goes on to that, as long as it stays within the same multiple of
 /// what an answered request has found in flight.
@@ -77,6 +79,10 @@ impl ColdStart {
     }
 
     pub fn started(&mut self, now: Nanos) {
+        // Requests that proved idle, as downloads to slow clients do, have taught nothing and must not use it up.
+        if self.ended == 0 && self.ages.empty_for(now) > AFRESH_AFTER {
+            *self = Self::default();
+        }
         self.ages.began(now);
         if self.starts.len() < MAX_STARTS {
             self.starts.push(now);
