@@ -249,9 +249,11 @@ fn report_trials() {
             subscriptions(true, Beside::Rooms, seed)
         }),
         ("Long polls", long_polls),
-        ("Generations", |seed| generations(Beside::Nothing, seed)),
-        ("Generations, with health checks", |seed| {
-            generations(Beside::HealthChecks, seed)
+        ("Generations", |seed| {
+            generations(false, Beside::Nothing, seed)
+        }),
+        ("Generations that think", |seed| {
+            generations(true, Beside::Nothing, seed)
         }),
         ("Calls, steady", |seed| self_calls(Pages::Steady, seed)),
         ("Calls, in bursts", |seed| self_calls(Pages::InBursts, seed)),

@@ -198,7 +198,7 @@ pub enum Entry {
 pub enum Progress {
     /// It now waits only for its client to read it.
     WaitsForClient,
-    /// A stream of events has sent few of them or none in its first seconds, or has sent many.
+    /// A stream of events has sent few of them or none in its first seconds, or has sent many then or by its end.
     Quiet,
     Busy,
     /// It has gone on for longer than most work takes.

@@ -13,7 +13,7 @@ use super::context::RequestContext;
 use super::end::{Answer, End};
 use super::stream_watch::StreamWatch;
 use crate::clock::{self, Alarm};
-use crate::gate::{Nanos, SECOND};
+use crate::gate::{Nanos, Progress, SECOND};
 use crate::server::BodyRate;
 use crate::upstream::{Failure, Lease};
 use crate::wire::Body;
@@ -116,6 +116,9 @@ impl Pump {
     async fn run(mut self, first: Option<NextFrame>) {
         let end = match self.copy(first).await {
             Ok(()) => {
+                if let Some(progress) = self.watch.last_report(clock::now()) {
+                    self.report(progress);
+                }
                 let has_left =
                     self.download.context.client.has_left() || self.writer.state().reader_gone;
                 End::Answered {
@@ -188,7 +191,8 @@ impl Pump {
         let deadline = now.saturating_add(self.timeout);
         self.watch.count_frame(now);
         if now >= self.watch.due() {
-            self.report_progress();
+            let progress = self.watch.report();
+            self.report(progress);
         }
         poll_fn(|cx| {
             if self.writer.state().end == Some(Err(BodyError::Slow)) {
@@ -208,7 +212,8 @@ impl Pump {
             let end = deadline.min(give_up_at);
             while self.watch.due() < end {
                 ready!(self.alarm.poll_until(cx, self.watch.due()));
-                self.report_progress();
+                let progress = self.watch.report();
+                self.report(progress);
             }
             ready!(self.alarm.poll_until(cx, end));
             Poll::Ready(Err(if give_up_at < deadline {
@@ -220,8 +225,7 @@ impl Pump {
         .await
     }
 
-    fn report_progress(&mut self) {
-        let progress = self.watch.report();
+    fn report(&self, progress: Progress) {
         if let Some(permit) = &self.download.context.permit {
             permit.note_progress(progress);
         }
@@ -234,11 +238,7 @@ impl Pump {
         let idle_at = began + SLOW_READER.saturating_sub(self.rate.waited);
         let mut has_room = self.room_by(idle_at.min(deadline)).await;
         if !has_room {
-            self.download
-                .context
-                .permit
-                .iter()
-                .for_each(|permit| permit.mark_idle());
+            self.report(Progress::WaitsForClient);
             has_room = self.room_by(deadline).await;
         }
         self.rate.waited += clock::now() - began;

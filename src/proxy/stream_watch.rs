@@ -1,25 +1,21 @@
 //! Watches a response whose headers have come and whose body goes on, so that the gate can tell a subscription from work.
 
-use crate::gate::{Nanos, Progress, SECOND};
+use crate::gate::{Nanos, Progress, SECOND, seconds};
 
-/// The frames of a stream of events are counted between these times after its headers. A greeting or a snapshot comes before.
+/// A stream of events is first judged by its frames between these times after its headers. A greeting or a snapshot comes before.
 const COUNTED_FROM: Nanos = SECOND;
-const COUNTED_UNTIL: Nanos = 3 * SECOND;
-/// It is quiet with no more than this many. A dashboard gets one a second, and generated text several.
-const MAX_QUIET_FRAMES: u32 = 3;
+const JUDGED_AT: Nanos = 3 * SECOND;
+/// It is busy with more frames than this in a second. A dashboard gets one, and generated text several.
+const MAX_QUIET_RATE: f64 = 1.5;
 /// Any response is lasting after this long. That is just past a cold start, so that few requests wait in between.
 const LASTING: Nanos = 15 * SECOND;
 
-#[derive(Clone, Copy)]
-enum Stage {
-    Counting { frames: u32 },
-    Waiting,
-    Done,
-}
-
 pub struct StreamWatch {
     began: Nanos,
-    stage: Stage,
+    /// When there is next something to report.
+    due: Nanos,
+    frames: u32,
+    was_quiet: bool,
 }
 
 impl StreamWatch {
@@ -27,68 +23,75 @@ impl StreamWatch {
     pub fn new(now: Nanos, has_events: bool) -> Self {
         Self {
             began: now,
-            stage: if has_events {
-                Stage::Counting { frames: 0 }
-            } else {
-                Stage::Waiting
-            },
+            due: now + if has_events { JUDGED_AT } else { LASTING },
+            frames: 0,
+            was_quiet: false,
         }
     }
 
     pub fn count_frame(&mut self, now: Nanos) {
-        if let Stage::Counting { frames } = &mut self.stage
-            && now >= self.began + COUNTED_FROM
-        {
-            *frames = frames.saturating_add(1);
-        }
+        let counts = now >= self.began + COUNTED_FROM;
+        self.frames = self.frames.saturating_add(counts.into());
     }
 
-    /// When there is next something to report.
     pub fn due(&self) -> Nanos {
-        match self.stage {
-            Stage::Counting { .. } => self.began + COUNTED_UNTIL,
-            Stage::Waiting => self.began + LASTING,
-            Stage::Done => Nanos::MAX,
-        }
+        self.due
     }
 
     /// Call it once that time has come.
     pub fn report(&mut self) -> Progress {
-        let (progress, next) = match self.stage {
-            Stage::Counting {
-                frames: ..=MAX_QUIET_FRAMES,
-            } => (Progress::Quiet, Stage::Waiting),
-            Stage::Counting { .. } => (Progress::Busy, Stage::Waiting),
-            Stage::Waiting | Stage::Done => (Progress::Lasting, Stage::Done),
-        };
-        self.stage = next;
-        progress
+        if self.due >= self.began + LASTING {
+            self.due = Nanos::MAX;
+            return Progress::Lasting;
+        }
+        self.was_quiet = !self.is_busy(self.due);
+        self.due = self.began + LASTING;
+        if self.was_quiet {
+            Progress::Quiet
+        } else {
+            Progress::Busy
+        }
+    }
+
+    /// What to report as the upstream ends the stream. A model may think for long before its first token.
+    pub fn last_report(&self, now: Nanos) -> Option<Progress> {
+        (self.was_quiet && self.is_busy(now)).then_some(Progress::Busy)
+    }
+
+    fn is_busy(&self, now: Nanos) -> bool {
+        f64::from(self.frames)
+            > MAX_QUIET_RATE * seconds(now.saturating_sub(self.began + COUNTED_FROM))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::Progress::{Busy, Lasting, Quiet};
     use super::*;
 
-    /// What is reported of a stream whose frames come at these tenths of a second, and at which second.
-    fn reports(
-        has_events: bool,
-        tenths: impl IntoIterator<Item = Nanos>,
-    ) -> Vec<(Nanos, Progress)> {
-        let mut watch = StreamWatch::new(0, has_events);
-        (tenths.into_iter()).for_each(|tenth| watch.count_frame(tenth * SECOND / 10));
-        let next = || (watch.due() < Nanos::MAX).then(|| (watch.due() / SECOND, watch.report()));
-        std::iter::from_fn(next).collect()
+    /// What is reported of a stream of 20 s, whose frames come at the tenths of a second that `has_frame`.
+    fn reports(has_events: bool, has_frame: fn(u64) -> bool) -> Vec<Progress> {
+        let (mut watch, mut reports) = (StreamWatch::new(0, has_events), Vec::new());
+        for tenth in 0..200 {
+            let now = tenth * SECOND / 10;
+            reports.extend((now >= watch.due()).then(|| watch.report()));
+            if has_frame(tenth) {
+                watch.count_frame(now);
+            }
+        }
+        reports.extend(watch.last_report(20 * SECOND));
+        reports
     }
 
     #[test]
-    fn a_stream_of_events_is_quiet_whatever_it_sent_at_first() {
-        let lasting = (15, Progress::Lasting);
-        assert_eq!(
-            reports(true, (0..9).chain([10, 20])),
-            [(3, Progress::Quiet), lasting]
-        );
-        assert_eq!(reports(true, 10..30), [(3, Progress::Busy), lasting]);
-        assert_eq!(reports(false, []), [lasting]);
+    fn a_stream_of_events_is_judged_by_its_pace_after_the_first_second() {
+        assert_eq!(reports(true, |at| at < 9 || at % 10 == 0), [Quiet, Lasting]);
+        assert_eq!(reports(true, |_| true), [Busy, Lasting]);
+        assert_eq!(reports(true, |at| at > 160), [Quiet, Lasting, Busy]);
+    }
+
+    #[test]
+    fn silence_says_nothing_of_another_response() {
+        assert_eq!(reports(false, |_| false), [Lasting]);
     }
 }

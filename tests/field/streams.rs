@@ -33,7 +33,13 @@ fn polls_are_told_by_their_endings_with_nothing_to_compare_them_with() {
 #[test]
 fn generations_are_limited_though_their_headers_come_at_once() {
     for beside in [Beside::Nothing, Beside::HealthChecks] {
-        let scores = scores(60, |seed| generations(beside, seed));
+        let scores = scores(60, |seed| generations(false, beside, seed));
         scores.assert(&format!("generations, {beside:?}"), 0.94, (0.8, 2));
     }
+}
+
+#[test]
+fn so_are_those_that_are_all_silent_at_first() {
+    let scores = scores(60, |seed| generations(true, Beside::Nothing, seed));
+    scores.assert("generations that think", 0.92, (0.8, 4));
 }

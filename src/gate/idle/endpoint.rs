@@ -187,6 +187,7 @@ impl Endpoint {
     /// Whether that is plain with no other requests to compare them with.
     fn ends_as_polls_do(&self) -> bool {
         self.length.mean() > LONE_POLLS
+            && !self.streams.has_any_been_busy()
             && (self.endings.are_of_polls() || self.endings.timeout.is_plain())
     }
 

@@ -37,6 +37,10 @@ impl Streams {
         self.are_subscriptions
     }
 
+    pub fn has_any_been_busy(&self) -> bool {
+        self.busy > 0
+    }
+
     /// Returns whether they have just proved to be subscriptions. The endpoint has `open` requests.
     fn count(&mut self, progress: Progress, open: u32) -> bool {
         match progress {

@@ -102,12 +102,12 @@ pub fn long_polls(seed: u64) -> Trial {
 }
 
 /// 2 to 64 streams of 1 to 20 s are generated at once, at 1.5 to 4 times capacity, from a cold start or after a calm.
-/// The rest wait inside the service, and have had their headers.
-pub fn generations(beside: Beside, seed: u64) -> Trial {
+/// The rest wait inside the service, and have had their headers. If each `thinks` first, they take three times as long.
+pub fn generations(thinks: bool, beside: Beside, seed: u64) -> Trial {
     let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     let (size, mean) = (
         log_uniform(2.0, 64.0, random) as u32,
-        log_uniform(1.0, 20.0, random),
+        log_uniform(1.0, 20.0, random) * if thinks { 3.0 } else { 1.0 },
     );
     let slowdown = 2.0 * random.f64();
     let (capacity, load) = (f64::from(size) / mean, log_uniform(1.5, 4.0, random));
@@ -120,7 +120,7 @@ pub fn generations(beside: Beside, seed: u64) -> Trial {
         spread,
         random,
     );
-    let mut all = aimed(streams, Target::Generation, STREAMS);
+    let mut all = aimed(streams, Target::Generation { thinks }, STREAMS);
     if beside == Beside::HealthChecks {
         all.extend(health_checks(calm + 60.0 * mean, random));
     }

@@ -16,8 +16,10 @@ pub enum Target {
     Subscription {
         is_busy: bool,
     },
-    /// It needs a worker, and streams tokens while it has one. Its headers come at once.
-    Generation,
+    /// It needs a worker, and streams tokens while it has one. Its headers come at once. One that `thinks` is silent at first.
+    Generation {
+        thinks: bool,
+    },
     /// After its time, the service sends this many requests to itself through the gate, one after another. Those are the
     /// jobs that follow it, and they come at [`ON_CALL`].
     Caller {

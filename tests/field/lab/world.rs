@@ -60,7 +60,7 @@ impl Paths {
     /// Gives the request for the job at this `index` a path of its own.
     fn name(self, job: &Job, index: usize, request: &mut Request) {
         let paths = match job.target {
-            Target::Workers | Target::Generation | Target::Caller { .. } => self.of_work,
+            Target::Workers | Target::Generation { .. } | Target::Caller { .. } => self.of_work,
             Target::Timer | Target::Subscription { .. } => self.of_polls,
             Target::Broken => 1,
         };
@@ -121,6 +121,7 @@ struct Attempt {
     slot: Option<Slot>,
     /// Its client has had an answer or has left.
     over: bool,
+    was_quiet: bool,
 }
 
 struct Run<'a> {
@@ -318,6 +319,13 @@ impl Run<'_> {
                 let gate = attempt.gate;
                 let slot = attempt.slot.take().expect("it was admitted");
                 let target = self.world.jobs[attempt.job].target;
+                if attempt.was_quiet && matches!(target, Target::Generation { .. }) {
+                    self.outcome.gates[gate].note_progress(
+                        self.origin + now,
+                        &slot,
+                        Progress::Busy,
+                    );
+                }
                 let ending = match (shed, attempt.over) {
                     _ if matches!(target, Target::Subscription { .. }) => Ending::Cancelled,
                     (true, _) => Ending::Shed,
@@ -354,6 +362,7 @@ impl Run<'_> {
             ticket: None,
             slot: None,
             over: false,
+            was_quiet: false,
         });
         let request = self.request(job);
         (self.recorder).arrived(self.origin + now, &request, &self.outcome.gates[gate]);
@@ -381,7 +390,7 @@ impl Run<'_> {
         };
         self.attempts[id].slot = Some(slot);
         let job = self.world.jobs[self.attempts[id].job];
-        if let Target::Subscription { .. } | Target::Generation = job.target {
+        if let Target::Subscription { .. } | Target::Generation { .. } = job.target {
             for (after, is_last) in STREAM_CHECKS.into_iter().zip([false, true]) {
                 self.schedule(
                     now,
@@ -415,9 +424,9 @@ impl Run<'_> {
                     number: 1,
                 },
             ),
-            Target::Workers | Target::Generation
+            Target::Workers | Target::Generation { .. }
                 if self.service.start(seconds(now), id, job.work) => {}
-            Target::Workers | Target::Generation | Target::Broken => self.schedule(
+            Target::Workers | Target::Generation { .. } | Target::Broken => self.schedule(
                 now,
                 NETWORK,
                 Event::Answer {
@@ -463,10 +472,13 @@ impl Run<'_> {
         let progress = match self.world.jobs[*job].target {
             _ if is_last => Progress::Lasting,
             Target::Subscription { is_busy: false } => Progress::Quiet,
-            Target::Generation if self.service.is_waiting(id) => Progress::Quiet,
+            Target::Generation { thinks } if thinks || self.service.is_waiting(id) => {
+                Progress::Quiet
+            }
             _ => Progress::Busy,
         };
         self.outcome.gates[gate].note_progress(self.origin + now, slot, progress);
+        self.attempts[id].was_quiet |= progress == Progress::Quiet;
         self.take_verdicts(now, gate);
     }
 
