@@ -238,6 +238,7 @@ impl Pump {
         let idle_at = began + SLOW_READER.saturating_sub(self.rate.waited);
         let mut has_room = self.room_by(idle_at.min(deadline)).await;
         if !has_room {
+            self.watch.stop();
             self.report(Progress::WaitsForClient);
             has_room = self.room_by(deadline).await;
         }

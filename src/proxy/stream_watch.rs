@@ -53,6 +53,11 @@ impl StreamWatch {
         }
     }
 
+    /// The stream moves at its client's pace, which says nothing of the service.
+    pub fn stop(&mut self) {
+        (self.due, self.was_quiet) = (Nanos::MAX, false);
+    }
+
     /// What to report as the upstream ends the stream. A model may think for long before its first token.
     pub fn last_report(&self, now: Nanos) -> Option<Progress> {
         (self.was_quiet && self.is_busy(now)).then_some(Progress::Busy)

@@ -28,7 +28,7 @@ async fn a_burst_of_pages_does_not_shut_out_the_calls_that_they_wait_for() {
         }
     })
     .await;
-    let proxy = Spillway::start(&app(&service, "")).await;
+    let proxy = Spillway::start(&app(service, "")).await;
     proxy_address.set(proxy.address).unwrap();
     for _ in 0..12 {
         proxy.get("/page").await;

@@ -91,7 +91,7 @@ async fn a_websockets_handshake_is_an_answer_that_the_limit_learns_from() {
             .await;
     })
     .await;
-    let proxy = Spillway::start(&app(&service, "")).await;
+    let proxy = Spillway::start(&app(service, "")).await;
     let request =
         "GET / HTTP/1.1\r\nhost: test\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n";
     eventually("the limit has been learnt", async || {

@@ -124,6 +124,7 @@ impl IdleDetector {
                 let length = endpoint.and_then(Endpoint::usual_length);
                 self.brief <= test.open_before
                     && !request.kin.is_minor
+                    && !endpoint.is_some_and(Endpoint::is_mostly_let_off)
                     && length.is_none_or(|it| it < MAX_CALL_LENGTHS * test.length)
             }
         }
@@ -172,13 +173,8 @@ impl IdleDetector {
         if length == 0.0 || (is_crowded && self.calls.found_at.is_none()) {
             return;
         }
-        let answers = self.usual.sums.answers;
-        if self
-            .calls
-            .streak
-            .take_if(|it| answers > it.ends_at)
-            .is_some()
-        {
+        let is_over = |streak: &mut Streak| self.usual.sums.answers > streak.ends_at;
+        if self.calls.streak.take_if(is_over).is_some() {
             self.forget_test();
         }
         let is_open = |it: &&mut Endpoint| it.held() > 0 && it.role != Role::Called;
@@ -200,22 +196,16 @@ impl IdleDetector {
         let Some(test) = self.calls.test.take() else {
             return;
         };
-        let freed = test.stuck.saturating_sub(
-            self.holders
-                .iter()
-                .filter(|it| it.started <= test.began)
-                .count(),
-        );
+        let still_stuck = self.holders.iter().filter(|it| it.started <= test.began);
+        let freed = test.stuck.saturating_sub(still_stuck.count());
+        let is_over = float(now - test.began) > (TEST_LENGTHS * test.length).max(MIN_TIME);
         let are_freed = freed as f64 >= FREED_SHARE * test.stuck as f64;
         if are_freed && 2 * test.answered as usize >= freed {
             self.test_succeeded(now, &test, freed);
-        } else if are_freed || float(now - test.began) > (TEST_LENGTHS * test.length).max(MIN_TIME)
-        {
+        } else if are_freed || is_over {
             let caution = (CAUTION_FOR_A_FAILURE * self.calls.caution(now)).min(MAX_CAUTION);
-            self.calls.caution = Some((
-                caution,
-                now + whole(CAUTIOUS_LENGTHS * test.length.max(MIN_TIME)),
-            ));
+            let until = now + whole(CAUTIOUS_LENGTHS * test.length.max(MIN_TIME));
+            self.calls.caution = Some((caution, until));
             self.calls.streak = None;
             self.forget_test();
         } else {

@@ -15,7 +15,7 @@ const FOR_EACH_OF_WORK: u32 = 30;
 const LEEWAY: u32 = 2;
 /// An answer within this time is no stream, but perhaps a 401. The streams need only outnumber those.
 const QUICK: Nanos = SECOND / 2;
-/// Where streams are busy, those that the service ends within this time show work, as long generations do.
+/// Unless streams are quiet, those that the service ends within this time show work, as long generations and exports do.
 const LONGEST_GENERATION: Nanos = 120 * SECOND;
 /// The counts are halved when one reaches this.
 const HISTORY: u32 = 1024;
@@ -62,7 +62,7 @@ impl Streams {
     #[inline]
     pub fn answered(&mut self, duration: Nanos, open: u32) -> bool {
         let may_be_work = duration <= LONGEST_WORK
-            || (duration <= LONGEST_GENERATION && FOR_EACH_OF_WORK * self.busy > self.quiet);
+            || (duration <= LONGEST_GENERATION && FOR_EACH_OF_WORK * self.busy >= self.quiet);
         self.quick += u32::from(duration < QUICK);
         self.ended += u32::from(duration >= QUICK && may_be_work);
         self.forget();
@@ -114,5 +114,29 @@ impl IdleDetector {
             self.to_recall
                 .get_or_insert((index, endpoint.presumed_room()));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether 30 streams that have shown this are still subscriptions when the service has ended five, at this age.
+    fn are_subscriptions(shown: &[Progress], seconds: Nanos) -> bool {
+        let mut streams = Streams::default();
+        (shown.repeat(30).into_iter()).for_each(|progress| _ = streams.count(progress, 30));
+        assert!(streams.are_subscriptions());
+        (0..5).for_each(|_| _ = streams.answered(seconds * SECOND, 30));
+        streams.are_subscriptions()
+    }
+
+    #[test]
+    fn only_quiet_streams_or_very_long_ones_may_be_ended_by_the_service() {
+        use Progress::{Busy, Lasting, Quiet};
+        assert!(are_subscriptions(&[Quiet, Lasting], 40));
+        assert!(are_subscriptions(&[Busy, Lasting], 400));
+        assert!(!are_subscriptions(&[Quiet], 10));
+        assert!(!are_subscriptions(&[Busy, Lasting], 40));
+        assert!(!are_subscriptions(&[Lasting], 40));
     }
 }
