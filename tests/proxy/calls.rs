@@ -19,7 +19,7 @@ async fn a_burst_of_pages_does_not_shut_out_the_calls_that_they_wait_for() {
                 let status = if line.contains("/page") {
                     get(*proxy_address.get().unwrap(), "/api").await.status
                 } else {
-                    pause(50).await;
+                    pause(150).await;
                     200
                 };
                 wire.send(format!("HTTP/1.1 {status} -\r\ncontent-length: 0\r\n\r\n"))
@@ -37,4 +37,7 @@ async fn a_burst_of_pages_does_not_shut_out_the_calls_that_they_wait_for() {
     for reply in pages.join_all().await {
         assert_eq!(reply.status, 200);
     }
+    let status = &proxy.api("/api/status").await["upstreams"][0];
+    assert_eq!(status["limit"]["called_endpoints"], 1, "{status}");
+    proxy.await_line("sends requests to itself").await;
 }
