@@ -1,4 +1,4 @@
-//! A service that sends requests to itself through the proxy, under the default settings.
+//! A service that sends requests to itself through the proxy, under an automatic limit.
 
 use std::sync::{Arc, OnceLock};
 
@@ -28,7 +28,9 @@ async fn a_burst_of_pages_does_not_shut_out_the_calls_that_they_wait_for() {
         }
     })
     .await;
-    let proxy = Spillway::start(&app(service, "")).await;
+    // With thresholds, the calls cannot also pass for being unaffected.
+    let thresholds = "hysteresis = { onset = 200, abatement = 100, throttle = 0.5 }";
+    let proxy = Spillway::start(&app(service, thresholds)).await;
     proxy_address.set(proxy.address).unwrap();
     for _ in 0..12 {
         proxy.get("/page").await;
