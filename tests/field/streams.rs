@@ -25,7 +25,7 @@ fn so_are_nearly_all_busy_ones_once_they_have_lasted() {
 }
 
 #[test]
-fn polls_are_told_by_their_endings_with_nothing_to_compare_them_with() {
+fn polls_are_told_by_their_timeout_with_nothing_to_compare_them_with() {
     scores(60, long_polls).assert("long polls", 0.97, (0.9, 3));
 }
 

@@ -14,7 +14,7 @@ use super::streams::Streams;
 use super::usual::{LONG_LATENCIES, MIN_LONG, Sums, Usual, is_next_to_nothing};
 use super::wave::Wave;
 use crate::gate::limit::FIRST_LIMIT;
-use crate::gate::{Kin, Nanos, float};
+use crate::gate::{Kin, Nanos, SECOND, float};
 
 /// A long endpoint is idle once this many of its requests have been overdue, and for as long as those
 /// and the idle ones outnumber the quick ones, over about the last `HISTORY`.
@@ -51,8 +51,8 @@ const BROKEN_AFTER: u8 = 16;
 const ACCEPTED: f64 = 4.0;
 /// An endpoint that has had this many idle at once, and has not proved to do work, is judged as a wave from then on.
 const IDLE_AS_A_WAVE: u32 = 16;
-/// With no others to compare them with, requests may be polls if they last this many nanoseconds. Few services are slower.
-const LONE_POLLS: f64 = 10e9;
+/// See [`Endpoint::ends_at_a_long_timeout`]. A shorter one may be work that always takes as long.
+const MIN_LONE_TIMEOUT: Nanos = 12 * SECOND;
 /// An endpoint that has given this many ordinary answers is judged alone, whatever its kin do.
 pub const ESTABLISHED_AFTER: u32 = 8;
 /// One that stands for others serves ordinary requests once its quick ones lead by this many.
@@ -175,7 +175,7 @@ impl Endpoint {
 
     /// Returns whether it has just proved to be a wave of polls. See [`Wave::look`].
     pub fn look_for_wave(&mut self, usual: &mut Usual, is_throng: bool) -> bool {
-        if !self.is_wave() && !usual.can_compare(self.usual) && self.ends_as_polls_do() {
+        if !self.is_wave() && !usual.can_compare(self.usual) && self.ends_at_a_long_timeout() {
             self.wave.begin();
             return true;
         }
@@ -184,11 +184,9 @@ impl Endpoint {
             .look(so_far, self.length.unloaded(), is_throng, usual)
     }
 
-    /// Whether that is plain with no other requests to compare them with.
-    fn ends_as_polls_do(&self) -> bool {
-        self.length.mean() > LONE_POLLS
-            && !self.streams.has_any_been_busy()
-            && (self.endings.are_of_polls() || self.endings.timeout.is_plain())
+    /// With no other requests to compare them with, only a timeout shows polls. Work of uneven cost can also end at any age.
+    fn ends_at_a_long_timeout(&self) -> bool {
+        self.endings.timeout.is_longer_than(MIN_LONE_TIMEOUT) && !self.streams.has_any_been_busy()
     }
 
     /// Counts one more of its requests as idle.

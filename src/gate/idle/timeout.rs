@@ -51,6 +51,11 @@ impl Timeout {
     pub fn is_plain(&self) -> bool {
         self.ties >= PLAIN
     }
+
+    /// Whether it is plain, and longer than this.
+    pub fn is_longer_than(&self, time: Nanos) -> bool {
+        self.is_plain() && self.longest > time
+    }
 }
 
 #[cfg(test)]
