@@ -1,10 +1,11 @@
 //! An overload of one part of a service does not cost the requests that need no such part.
 
-use spillway::gate::{Concurrency, Hysteresis, Level, Settings, Throttle};
+use spillway::gate::{Hysteresis, Level, Settings, Throttle};
 
 use super::lab::Scores;
 use super::lab::parts::{Cause, FIRST_OTHER, Others, OverloadedPart, Score, overloaded_part};
 use super::lab::traffic::{Job, Target};
+use super::lab::trial::told;
 
 /// `cargo bench --bench family` has more seeds.
 fn scores(others: Others, cause: Cause) -> Vec<Score> {
@@ -116,10 +117,6 @@ fn an_endpoint_that_is_reached_after_all_takes_slots_again() {
 
 #[test]
 fn a_limit_or_thresholds_that_the_operator_gives_apply_to_every_request() {
-    let fixed = Settings {
-        concurrency: Concurrency::Fixed(8),
-        ..Settings::automatic()
-    };
     let level = Level {
         onset: 20,
         abatement: 5,
@@ -129,7 +126,7 @@ fn a_limit_or_thresholds_that_the_operator_gives_apply_to_every_request() {
         hysteresis: Hysteresis::Levels(vec![level]),
         ..Settings::automatic()
     };
-    let served = [Settings::automatic(), fixed, with_thresholds].map(|settings| {
+    let served = [Settings::automatic(), told(8), with_thresholds].map(|settings| {
         let parts = (0..10).map(|seed| overloaded_part(Others::Apart, Cause::SurgeOfAll, seed));
         parts.map(|it| it.score_of(&settings).others).sum::<f64>() / 10.0
     });

@@ -1,14 +1,13 @@
 //! A seeded family of asynchronous services that send requests to themselves through the proxy, as pages do that are
 //! rendered from the site's own API. A page holds its slot while its calls need others.
 
-use fastrand::Rng;
 use spillway::gate::Settings;
 
-use super::log_uniform;
 use super::service::Kind;
 use super::traffic::{Job, ON_CALL, Spread, Target, arrivals, jobs};
 use super::trial::Trial;
 use super::world::World;
+use super::{log_uniform, seeded};
 
 /// The API's endpoints are numbered from here.
 const FIRST_API: u32 = 100;
@@ -46,7 +45,7 @@ pub fn goodput(trial: &Trial) -> f64 {
 
 /// Up to 5 pages each make 1 to 4 calls of 5 to 200 ms, to up to 5 endpoints. 2 to 40 pages come in a second of light traffic.
 pub fn self_calls(pages: Pages, seed: u64) -> Trial {
-    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let random = &mut seeded(seed);
     let (rate, mean) = (
         log_uniform(2.0, 40.0, random),
         log_uniform(0.005, 0.2, random),

@@ -22,6 +22,11 @@ pub fn log_uniform(from: f64, to: f64, random: &mut Rng) -> f64 {
     from * (to / from).powf(random.f64())
 }
 
+/// Neighbouring seeds give unlike draws.
+pub fn seeded(seed: u64) -> Rng {
+    Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15))
+}
+
 /// 1 to 1,000 workers of 1 ms to 10 s, under a surge that comes after a calm or finds the gate cold.
 pub fn member(seed: u64) -> Member {
     member_under(seed, usize::MAX).expect("any size will do")
@@ -39,7 +44,7 @@ pub fn lasting_fleet(seed: u64, requests: usize) -> Option<Member> {
 
 /// The surge lasts for at least this many `latencies`.
 fn draw(seed: u64, requests: usize, latencies: f64) -> Option<Member> {
-    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let random = &mut seeded(seed);
     let size = log_uniform(0.7, 1000.0, random).round() as u32;
     let mean = log_uniform(0.001, 10.0, random);
     let (kind, slowest) = match random.u32(..10) {

@@ -18,6 +18,6 @@ pub mod trial;
 pub mod world;
 
 pub use changes::history;
-pub use family::{Member, lasting_fleet, log_uniform, member, member_under};
+pub use family::{Member, lasting_fleet, log_uniform, member, member_under, seeded};
 pub use mixes::{Mix, mix};
 pub use scores::Scores;

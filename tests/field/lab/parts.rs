@@ -4,11 +4,11 @@
 use fastrand::Rng;
 use spillway::gate::Settings;
 
-use super::log_uniform;
 use super::service::Kind;
 use super::slowdowns::ROOM;
 use super::traffic::{Job, Spread, Target, arrivals, jobs};
 use super::world::World;
+use super::{log_uniform, seeded};
 
 /// The others' endpoints are numbered from here.
 pub const FIRST_OTHER: u32 = 100;
@@ -61,7 +61,7 @@ pub struct Score {
 
 /// 2 to 100 workers of 20 to 900 ms, with up to 5 costly endpoints and 29 others. Those get 0.2 to 8 times as many requests.
 pub fn overloaded_part(others: Others, cause: Cause, seed: u64) -> OverloadedPart {
-    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let random = &mut seeded(seed);
     let (size, mean, rate) = loop {
         let size = log_uniform(2.0, 100.0, random) as u32;
         let mean = log_uniform(0.02, 0.9, random);

@@ -6,6 +6,7 @@ use spillway::gate::{Concurrency, Hysteresis, Level, SECOND, Settings, Throttle,
 use spillway::measure::{Figures, Traffic};
 
 use super::family::log_uniform;
+use super::seeded;
 use super::service::Kind;
 use super::traffic::{Spread, Target, aimed, arrivals, jobs};
 use super::world::{UNNAMED, World};
@@ -203,7 +204,7 @@ pub struct Answered {
 
 /// A change of load, of settings or of both.
 pub fn ask(seed: u64) -> Answered {
-    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let random = &mut seeded(seed);
     let site = site(seed, random);
     let before = settings(&site, random);
     // Clients that have never been refused have not shown that they retry.

@@ -1,22 +1,21 @@
 //! A seeded family of services with a rate limit of their own for each client. One client is far over it and gets 429s,
 //! while the service has room.
 
-use fastrand::Rng;
 use spillway::gate::Settings;
 
-use super::log_uniform;
 use super::service::Kind;
 use super::slowdowns::ROOM;
 use super::traffic::{Spread, Target, arrivals, jobs};
 use super::trial::Trial;
 use super::world::World;
+use super::{log_uniform, seeded};
 
 const GREEDY: u64 = 0;
 
 /// Other clients send 5 to 200 requests a second of 10 to 500 ms. From 10 s on, the greedy one sends half as many to ten times
 /// as many, up to 50 at once. `is_known` is whether the proxy can tell the clients apart.
 pub fn greedy_client(is_known: bool, seed: u64) -> Trial {
-    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let random = &mut seeded(seed);
     let (rate, mean) = (
         log_uniform(5.0, 200.0, random),
         log_uniform(0.01, 0.5, random),

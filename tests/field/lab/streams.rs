@@ -4,11 +4,11 @@
 use fastrand::Rng;
 use spillway::gate::Settings;
 
-use super::log_uniform;
 use super::service::Kind;
 use super::traffic::{Job, Pollers, Spread, Target, aimed, arrivals, exponential, jobs};
 use super::trial::{Trial, told};
 use super::world::{HEALTHZ, World};
+use super::{log_uniform, seeded};
 
 /// Clients wait this long for a stream's headers.
 const PATIENCE: f64 = 10.0;
@@ -35,7 +35,7 @@ fn health_checks(seconds: f64, random: &mut Rng) -> Vec<Job> {
 /// 0.2 to 50 clients a second subscribe, each for 10 s to 10 minutes on average. In half of the runs, those that were
 /// subscribed before a restart all come back too, within 1 to 10 s.
 pub fn subscriptions(is_busy: bool, beside: Beside, seed: u64) -> Trial {
-    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let random = &mut seeded(seed);
     let (rate, stay) = (
         log_uniform(0.2, 50.0, random),
         log_uniform(10.0, 600.0, random),
@@ -83,7 +83,7 @@ pub fn subscriptions(is_busy: bool, beside: Beside, seed: u64) -> Trial {
 
 /// Nothing but long polls with a timeout of 20 to 58 s. 5 to 1,500 clients join within 1 to 200 s.
 pub fn long_polls(seed: u64) -> Trial {
-    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let random = &mut seeded(seed);
     let pollers = Pollers::draw(log_uniform(20.0, 58.0, random), (5.0, 1500.0), random);
     let Pollers {
         clients, timeout, ..
@@ -104,7 +104,7 @@ pub fn long_polls(seed: u64) -> Trial {
 /// 2 to 64 streams of 1 to 20 s are generated at once, at 1.5 to 4 times capacity, from a cold start or after a calm.
 /// The rest wait inside the service, and have had their headers. If each `thinks` first, they take three times as long.
 pub fn generations(thinks: bool, beside: Beside, seed: u64) -> Trial {
-    let random = &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let random = &mut seeded(seed);
     let (size, mean) = (
         log_uniform(2.0, 64.0, random) as u32,
         log_uniform(1.0, 20.0, random) * if thinks { 3.0 } else { 1.0 },
