@@ -17,6 +17,11 @@ pub const PLAINLY_DIFFERENT: f64 = 8.0;
 const PRIOR: f64 = 4.0;
 /// A cost is known once it comes from this many requests.
 const KNOWN: f64 = 12.0;
+/// A site with this many entries in use has a long tail of rare endpoints, which are part of how its latencies always
+/// vary. One is then new only if it gives the second number of a round's answers, and takes the third's share of its slot time.
+const LONG_TAIL: usize = 12;
+const TELLING_ANSWERS: f64 = 3.0;
+const TELLING_SHARE: f64 = 0.5;
 /// The mix of light traffic is that of about this many answers.
 const CALM_MEMORY: f64 = 400.0;
 
@@ -41,7 +46,7 @@ impl Kind {
 }
 
 /// How much of a round came from kinds whose costs are hardly known yet. Their errors are independent, so their shares
-/// add as errors do: the long tail of a large site's endpoints, each of them rare, comes to little.
+/// add as errors do. The curve forgets the service's speed by that much, so a crowd in such a round can pass unseen.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Novelty {
     /// As a share of its work, and no less than the next.
@@ -154,8 +159,15 @@ impl Costs {
         if self.entries.iter().all(|entry| entry.samples < KNOWN) {
             return Novelty::default();
         }
+        let used = self.entries.iter().filter(|entry| entry.samples > 0.0);
+        let has_tail = used.count() >= LONG_TAIL;
+        let time: f64 = self.entries.iter().map(|entry| entry.latency).sum();
+        let is_new = |entry: &Entry| {
+            let tells = entry.answers >= TELLING_ANSWERS && entry.latency >= TELLING_SHARE * time;
+            entry.samples < KNOWN && (tells || !has_tail)
+        };
         let share = |amount: fn(&Entry) -> f64, counts: fn(&Entry) -> bool| {
-            let new = (self.entries.iter()).filter(|entry| entry.samples < KNOWN && counts(entry));
+            let new = (self.entries.iter()).filter(|entry| is_new(entry) && counts(entry));
             let squares: f64 = new.map(|entry| amount(entry).powi(2)).sum();
             squares.sqrt() / self.entries.iter().map(amount).sum::<f64>()
         };

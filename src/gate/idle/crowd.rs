@@ -88,9 +88,11 @@ impl Crowd {
     pub fn crowding(self) -> Option<Crowding> {
         (self.answers > 0.0 && self.calm_time > 0.0).then(|| {
             let error = self.variance.max(0.0).sqrt() / self.calm_time;
+            let slowing = self.time / self.calm_time;
             Crowding {
-                slowing: ((self.time / self.calm_time).ln() - error).max(0.0),
-                calm_latency: (self.log_latencies / self.calm_time).exp(),
+                slowing: (slowing.ln() - error).max(0.0),
+                // Answers that are now quicker than in what passed for light traffic were crowded then.
+                calm_latency: (self.log_latencies / self.calm_time).exp() * slowing.min(1.0),
             }
         })
     }

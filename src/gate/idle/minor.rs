@@ -5,7 +5,8 @@
 //! are quick, they are left out of what is usual, and of what the limit learns. They still take slots.
 //!
 //! The exception is a service whose main requests may all be polls: those can be told only beside quick answers. A site
-//! has too many paths to judge one by one, so the main requests are judged together.
+//! has too many paths to judge one by one, so the main requests are judged together. Pages bring their files with them and
+//! polls do not, so beside many files only a timeout raises that doubt.
 
 use super::endings::Endings;
 use super::length::Length;
@@ -30,6 +31,8 @@ const MAX_SHARE: f64 = 0.98;
 /// Polls seldom have this many endpoints. With fewer, main requests may be polls once they last this many seconds.
 const MANY_ENDPOINTS: u32 = 3;
 const SOONEST_DOUBT: f64 = 0.5;
+/// Main requests are pages if there are this many requests for each.
+const REQUESTS_FOR_A_PAGE: f64 = 2.0;
 /// A page comes before its files, so this many requests are followed before any minor one has been answered.
 const FIRST_FOLLOWED: u32 = 64;
 
@@ -135,7 +138,9 @@ impl Minor {
         } else {
             length >= SOONEST_DOUBT
         };
-        are_long && !self.have_ended_as_work
+        let are_pages = self.requests_for_each_main() > REQUESTS_FOR_A_PAGE
+            && !self.endings.timeout.is_likely();
+        are_long && !self.have_ended_as_work && !are_pages
     }
 
     /// Their mean latency, if what may be a wave of polls is to be compared with it.
