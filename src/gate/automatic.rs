@@ -199,6 +199,7 @@ impl<T> Gate<T> {
             self.idle_detector.review_minor(now);
             self.idle_detector.review_trial(now);
             self.release_idle(now);
+            self.idle_detector.review_polls();
             let demand = self.demand(now);
             (self.idle_detector).review_inflow(now, self.totals.offered, &demand);
             let is_allowed = self.settings.spares_the_unaffected();

@@ -37,6 +37,10 @@ impl Findings {
 }
 
 impl<T> Gate<T> {
+    pub(crate) fn called_endpoints(&self) -> usize {
+        usize::from(self.limit.is_automatic()) * self.idle_detector.called_endpoints()
+    }
+
     pub(crate) fn findings(&self) -> Findings {
         let is_automatic = self.limit.is_automatic();
         Findings {
@@ -44,7 +48,7 @@ impl<T> Gate<T> {
             heavy_endpoints: usize::from(is_automatic) * self.idle_detector.heavy_endpoints(),
             unaffected_endpoints: usize::from(is_automatic)
                 * self.idle_detector.unaffected.endpoints(),
-            called_endpoints: usize::from(is_automatic) * self.idle_detector.called_endpoints(),
+            called_endpoints: self.called_endpoints(),
             passing: self.idle_detector.passing(),
         }
     }

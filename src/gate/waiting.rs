@@ -94,21 +94,17 @@ impl<T> Gate<T> {
         if !self.idle_detector.calls.may_any_pass() {
             return;
         }
-        let may_call = |gate: &Self, index| {
-            let request = &gate.queues.get(index).request;
-            gate.idle_detector.may_call(request, gate.in_flight) && gate.may_start_idle(request)
+        let ranked = |index| {
+            let waiter = self.queues.get(index);
+            let rank = (self.idle_detector).rank_as_call(&waiter.request, self.in_flight)?;
+            Some((rank, waiter.since, index))
         };
         let waiters = self.queues.indices(Place::Room).take(MAX_LOOKED_AT);
-        let mut calls: Vec<u32> = waiters.filter(|&index| may_call(self, index)).collect();
-        calls.sort_by_cached_key(|&index| {
-            let waiter = self.queues.get(index);
-            (
-                self.idle_detector.usual_length_of(&waiter.request),
-                waiter.since,
-            )
-        });
-        for index in calls {
-            if may_call(self, index) {
+        let mut calls: Vec<_> = waiters.filter_map(ranked).collect();
+        calls.sort_by_key(|&(rank, since, _)| (rank, since));
+        for (.., index) in calls {
+            // Each that is admitted leaves less room for the next.
+            if self.may_start_idle(&self.queues.get(index).request) {
                 self.admit(now, index);
             }
         }

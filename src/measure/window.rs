@@ -119,7 +119,7 @@ impl Window {
             uploads: recorder.uploads,
             passed: recorder.passed,
             could_have_passed: gate.could_have_passed(),
-            has_calls: gate.findings().called_endpoints > 0,
+            has_calls: gate.called_endpoints() > 0,
         }));
         while self
             .snapshots

@@ -51,7 +51,7 @@ pub fn relay(
 
 fn is_event_stream(head: &Parts) -> bool {
     let kind = head.headers.get(CONTENT_TYPE);
-    kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"))
+    kind.is_some_and(|kind| headers::names_events(kind.as_bytes()))
         && !head.headers.contains_key(CONTENT_LENGTH)
 }
 

@@ -118,6 +118,11 @@ pub fn lists(value: &HeaderValue, token: &str) -> bool {
     tokens(value).any(|listed| listed.eq_ignore_ascii_case(token.as_bytes()))
 }
 
+/// Whether an `Accept` or a `Content-Type` begins with the type of server-sent events.
+pub fn names_events(value: &[u8]) -> bool {
+    value.starts_with(b"text/event-stream")
+}
+
 /// Refuses a request that two servers could read in two ways. hyper has already dealt with conflicting lengths.
 pub fn inspect(head: &Parts) -> Result<RequestFlags, &'static str> {
     let mut flags = RequestFlags::default();
@@ -135,7 +140,7 @@ pub fn inspect(head: &Parts) -> Result<RequestFlags, &'static str> {
                     || bytes.starts_with(b"application/grpc+")
                     || bytes.starts_with(b"application/grpc;")
             }
-            "accept" => flags.wants_events = bytes.starts_with(b"text/event-stream"),
+            "accept" => flags.wants_events = names_events(bytes),
             "content-length" => flags.has_length = true,
             "grpc-timeout" => flags.grpc_timeout = true,
             "x-envoy-attempt-count" => flags.retries = small_number(bytes).saturating_sub(1),

@@ -104,10 +104,14 @@ impl Calls {
 }
 
 impl IdleDetector {
-    /// Whether a `request` may be a call, and there is room for it while `in_flight` hold slots.
+    /// Whether a `request` to this `endpoint` may be a call, and there is room for it while `in_flight` hold slots.
     #[inline(never)]
-    pub(in crate::gate) fn may_call(&self, request: &Request, in_flight: u32) -> bool {
-        let endpoint = self.remembered(self.key_of(request));
+    pub(super) fn may_call(
+        &self,
+        request: &Request,
+        endpoint: Option<&Endpoint>,
+        in_flight: u32,
+    ) -> bool {
         let role = endpoint.map_or(Role::Unknown, |it| it.role);
         if role == Role::Called && self.brief < CALLS_FOR_EACH_SLOT * in_flight + SPARE_CALLS {
             return true;
@@ -130,15 +134,17 @@ impl IdleDetector {
         }
     }
 
-    /// Of several waiters, the one with the least is the likeliest to be a call. One of unknown length comes last.
-    pub(in crate::gate) fn usual_length_of(&self, request: &Request) -> Nanos {
+    /// If a `request` may be a call, its usual length. The shortest is the likeliest, and one of unknown length comes last.
+    pub(in crate::gate) fn rank_as_call(&self, request: &Request, in_flight: u32) -> Option<Nanos> {
         let endpoint = self.remembered(self.key_of(request));
-        endpoint
-            .and_then(Endpoint::usual_length)
-            .map_or(Nanos::MAX, whole)
+        let length = || endpoint.and_then(Endpoint::usual_length);
+        (self.may_call(request, endpoint, in_flight)).then(|| length().map_or(Nanos::MAX, whole))
     }
 
     pub(in crate::gate) fn called_endpoints(&self) -> usize {
+        if self.calls.found_at.is_none() {
+            return 0;
+        }
         let is_called = |&&index: &&u8| self.endpoints[usize::from(index)].role == Role::Called;
         self.used.iter().filter(is_called).count()
     }

@@ -13,6 +13,7 @@ use super::strain::STRAINED;
 use super::streams::Streams;
 use super::usual::{LONG_LATENCIES, MIN_LONG, Sums, Usual, is_next_to_nothing};
 use super::wave::Wave;
+use crate::gate::ages::SHORTEST_POLLS;
 use crate::gate::limit::FIRST_LIMIT;
 use crate::gate::{Kin, Nanos, SECOND, float};
 
@@ -51,8 +52,6 @@ const BROKEN_AFTER: u8 = 16;
 const ACCEPTED: f64 = 4.0;
 /// An endpoint that has had this many idle at once, and has not proved to do work, is judged as a wave from then on.
 const IDLE_AS_A_WAVE: u32 = 16;
-/// See [`Endpoint::ends_at_a_long_timeout`]. A shorter one may be work that always takes as long.
-const MIN_LONE_TIMEOUT: Nanos = 12 * SECOND;
 /// An endpoint that has given this many ordinary answers is judged alone, whatever its kin do.
 pub const ESTABLISHED_AFTER: u32 = 8;
 /// One that stands for others serves ordinary requests once its quick ones lead by this many.
@@ -80,6 +79,8 @@ pub struct Endpoint {
     /// How many were open when it proved to be heavy.
     crowd: Option<u32>,
     wave: Wave,
+    /// Its requests have ended at a timeout that only polls have.
+    pub has_timed_out: bool,
     /// How many more failures in a row would show that it is broken.
     credit: u8,
     pub length: Length,
@@ -151,6 +152,16 @@ impl Endpoint {
         !is_suspect
     }
 
+    /// Whether it is known to serve ordinary requests, and too soon for polls.
+    pub fn stands_alone(&self) -> bool {
+        self.is_established() && !self.lasts_as_polls_do()
+    }
+
+    #[inline]
+    pub fn lasts_as_polls_do(&self) -> bool {
+        self.length.unloaded() >= 1e9 * SHORTEST_POLLS
+    }
+
     /// Whether it is known to serve ordinary requests.
     pub fn is_established(&self) -> bool {
         self.quick.max(self.usual.answers as u32) >= ESTABLISHED_AFTER && !self.is_mostly_let_off()
@@ -158,7 +169,8 @@ impl Endpoint {
 
     /// Whether a group that it stands for is still one of long requests.
     pub fn can_stand_in(&self) -> bool {
-        self.open() > 0 && self.quick < self.overdue + self.open() + QUICK_LEAD
+        let are_long = self.quick < self.overdue + self.open() + QUICK_LEAD;
+        self.open() > 0 && (are_long || self.only_waits())
     }
 
     /// Whether its requests are being let off as a rule, and not one here and there.
@@ -167,33 +179,33 @@ impl Endpoint {
         self.is_wave() || (self.overdue >= MIN_OVERDUE && self.overdue + self.idle > self.quick)
     }
 
-    /// Whether it came as a wave or has subscriptions, and has not proved to do work.
+    /// Whether its requests have shown that by themselves, so that they need not be compared with others.
+    #[inline]
+    pub fn only_waits(&self) -> bool {
+        self.streams.are_subscriptions()
+            || (self.has_timed_out
+                && self.endings.timeout.is_possible()
+                && self.lasts_as_polls_do())
+    }
+
+    /// Whether it came as a wave or only waits, and has not proved to do work.
     #[inline]
     pub fn is_wave(&self) -> bool {
-        (self.wave.holds() || self.streams.are_subscriptions()) && !self.is_heavy()
+        (self.wave.holds() || self.only_waits()) && !self.is_heavy()
     }
 
     /// Returns whether it has just proved to be a wave of polls. See [`Wave::look`].
     pub fn look_for_wave(&mut self, usual: &mut Usual, is_throng: bool) -> bool {
-        if !self.is_wave() && !usual.can_compare(self.usual) && self.ends_at_a_long_timeout() {
-            self.wave.begin();
-            return true;
-        }
         let so_far = (self.usual, self.held());
         self.wave
             .look(so_far, self.length.unloaded(), is_throng, usual)
-    }
-
-    /// With no other requests to compare them with, only a timeout shows polls. Work of uneven cost can also end at any age.
-    fn ends_at_a_long_timeout(&self) -> bool {
-        self.endings.timeout.is_longer_than(MIN_LONE_TIMEOUT) && !self.streams.has_any_been_busy()
     }
 
     /// Counts one more of its requests as idle.
     pub fn let_off(&mut self, usual: &Usual) {
         self.idle += 1;
         (self.inflow).follow(self.length.tally(), self.length.slowing() < STRAINED);
-        if self.idle >= IDLE_AS_A_WAVE && self.is_idle(usual) && !self.streams.are_subscriptions() {
+        if self.idle >= IDLE_AS_A_WAVE && self.is_idle(usual) && !self.only_waits() {
             self.wave.begin();
         }
     }
@@ -214,7 +226,7 @@ impl Endpoint {
     /// Whether its requests last far longer than the others.
     #[inline]
     pub fn is_long(&self, usual: &Usual) -> bool {
-        if self.streams.are_subscriptions() {
+        if self.only_waits() {
             return true;
         }
         if self.is_presumed_heavy {

@@ -32,8 +32,8 @@ impl IdleDetector {
         self.groups.iter().find(|group| kin.has(group.likeness))
     }
 
-    fn is_established(&self, key: u32) -> bool {
-        self.remembered(key).is_some_and(Endpoint::is_established)
+    fn stands_alone(&self, key: u32) -> bool {
+        self.remembered(key).is_some_and(Endpoint::stands_alone)
     }
 
     /// The endpoint that a request counts as.
@@ -49,7 +49,7 @@ impl IdleDetector {
     #[inline(never)]
     fn key_among_groups(&self, request: &Request) -> u32 {
         match self.group_of(request.kin) {
-            Some(group) if !self.is_established(request.endpoint) => group.key,
+            Some(group) if !self.stands_alone(request.endpoint) => group.key,
             _ => request.endpoint,
         }
     }
@@ -59,7 +59,7 @@ impl IdleDetector {
     pub(super) fn stand_in(&self, index: u8) -> u8 {
         let endpoint = &self.endpoints[usize::from(index)];
         match self.group_of(endpoint.kin) {
-            Some(group) if !endpoint.is_established() => group.index,
+            Some(group) if !endpoint.stands_alone() => group.index,
             _ => index,
         }
     }
@@ -91,11 +91,11 @@ impl IdleDetector {
             return;
         };
         let endpoint = &self.endpoints[usize::from(index)];
-        if endpoint.is_established() || self.group_of(endpoint.kin).is_some() {
+        if endpoint.stands_alone() || self.group_of(endpoint.kin).is_some() {
             return;
         }
         let mut likenesses = endpoint.kin.likenesses();
-        let is_sure = endpoint.streams.are_subscriptions();
+        let is_sure = endpoint.only_waits() || self.polls.share_a_timeout();
         if let Some(likeness) =
             likenesses.find(|&it| self.is_group(now, it, is_sure, waiting.clone()))
             && let Some(key) = self.keys[usize::from(index)]
@@ -120,7 +120,7 @@ impl IdleDetector {
         let kin = (self.endpoints.iter().zip(*self.keys)).filter(|(it, _)| it.kin.has(likeness));
         let own: Sums = kin.clone().map(|(it, _)| it.usual).sum();
         let others = self.usual.apart_from(own);
-        let open = kin.filter(|(it, _)| it.open() > 0 && !it.is_established());
+        let open = kin.filter(|(it, _)| it.open() > 0 && !it.stands_alone());
         let old = (open.clone()).filter(|(it, _)| it.length.mean_age(now) >= float(OLD));
         let may_be_work = own.answers >= others.answers
             || is_next_to_nothing(others.time_in_flight, now - self.began);
@@ -128,9 +128,9 @@ impl IdleDetector {
             return false;
         }
         let waiting = waiting
-            .filter(|it| it.kin.has(likeness) && !self.is_established(it.endpoint))
+            .filter(|it| it.kin.has(likeness) && !self.stands_alone(it.endpoint))
             .map(|it| it.endpoint);
         let members: HashSet<u32> = open.filter_map(|(_, key)| key).chain(waiting).collect();
-        members.len() >= MEMBERS && members.len() as f64 > own.answers
+        members.len() >= MEMBERS && (is_sure || members.len() as f64 > own.answers)
     }
 }

@@ -4,7 +4,7 @@
 //! taken to be idle when it has lasted far longer than is `usual` and later ones have overtaken it (`overdue`). An `endpoint` is
 //! *long* if its requests last that long as a rule (`length`) or come as a `wave`, and they are then idle from their start.
 //! Endpoints that differ by a name are judged as `groups`. Quick static files and health checks are `minor`, and no measure of
-//! what is usual. `streams` that prove to be subscriptions are idle with nothing to compare them with.
+//! what is usual. `streams` that prove to be subscriptions, and `polls` with a long timeout, are idle with nothing to compare them with.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
 //! open, though a mild slowing with no rise in their `inflow` is only a lag. If the others are too few to show that, it is
@@ -41,6 +41,7 @@ mod overdue;
 mod passing;
 mod pile;
 mod places;
+mod polls;
 mod reaction;
 mod saturation;
 mod strain;
@@ -67,6 +68,7 @@ use holders::{Holder, Holders};
 use inflow::Inflow;
 use minor::Minor;
 use places::ENDPOINTS;
+use polls::Polls;
 use saturation::Saturation;
 use strain::Strain;
 use trial::Trial;
@@ -126,6 +128,7 @@ pub(super) struct IdleDetector {
     /// The indices of those that have a key.
     used: Vec<u8>,
     groups: Vec<Group>,
+    polls: Polls,
     /// The index of the one whose request was last let off for its age, since groups were last reviewed.
     last_let_off: Option<u8>,
     /// The indices of the heavy ones.
@@ -173,6 +176,7 @@ impl IdleDetector {
             keys: Box::new([None; ENDPOINTS]),
             used: Vec::new(),
             groups: Vec::new(),
+            polls: Polls::default(),
             last_let_off: None,
             heavy: Vec::new(),
             monopolist: None,
@@ -344,6 +348,7 @@ impl IdleDetector {
             endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
             if answered {
                 endpoint.count_answer(now, duration);
+                self.polls.answered(endpoint, duration, &self.usual);
             }
             if answered && tracked.is_brief {
                 self.calls.answered(endpoint, duration);

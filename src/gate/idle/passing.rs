@@ -42,7 +42,7 @@ impl IdleDetector {
         if self.unaffected.lets_pass(request, endpoint) {
             return Some(Slotless::Unaffected);
         }
-        if self.calls.may_any_pass() && self.may_call(request, in_flight) {
+        if self.calls.may_any_pass() && self.may_call(request, endpoint, in_flight) {
             return Some(Slotless::Brief);
         }
         let may_be_idle = endpoint.is_some_and(Endpoint::is_mostly_let_off);

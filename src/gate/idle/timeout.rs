@@ -20,7 +20,7 @@ const LONGER: f32 = 2.0;
 const LIKELY: f32 = 2.0;
 const PLAIN: f32 = 3.5;
 
-#[derive(Clone, Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Timeout {
     longest: Nanos,
     ties: f32,
@@ -28,7 +28,7 @@ pub struct Timeout {
 
 impl Timeout {
     pub fn ended(&mut self, duration: Nanos) {
-        if duration.abs_diff(self.longest) < duration / SAME_TO_ONE_IN {
+        if self.is_met_by(duration) {
             self.ties = MOST.min(self.ties + 1.0);
         } else if duration < self.longest {
             let is_near = self.longest - duration < duration / NEAR_TO_ONE_IN;
@@ -38,6 +38,11 @@ impl Timeout {
         } else {
             (self.longest, self.ties) = (duration, 0.0);
         }
+    }
+
+    /// Whether a request took as long as the longest.
+    pub fn is_met_by(&self, duration: Nanos) -> bool {
+        duration.abs_diff(self.longest) < duration / SAME_TO_ONE_IN
     }
 
     pub fn is_possible(&self) -> bool {

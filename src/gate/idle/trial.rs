@@ -42,7 +42,7 @@ impl IdleDetector {
         let others = self.usual.apart_from(endpoint.usual);
         let is_due = !self.has_let_off
             && !endpoint.is_heavy()
-            && !endpoint.streams.are_subscriptions()
+            && !endpoint.only_waits()
             && endpoint.endings.is_weighing()
             && others.answers > 0.0
             && is_next_to_nothing(others.time_in_flight, now - self.began);

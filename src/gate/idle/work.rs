@@ -74,7 +74,7 @@ impl IdleDetector {
         let endpoint = &self.endpoints[usize::from(index)];
         if endpoint.may_be_polls(&self.usual)
             && !endpoint.endings.timeout.is_likely()
-            && !endpoint.streams.are_subscriptions()
+            && !endpoint.only_waits()
             && !endpoint.has_hung_alone(now, &self.usual)
             && let Some(borne) = endpoint.slows_above(now)
             && endpoint.idle > borne / 2
@@ -95,7 +95,7 @@ impl IdleDetector {
                 self.acquit(index);
             }
         } else if endpoint.endings.are_of_work()
-            && !endpoint.streams.are_subscriptions()
+            && !endpoint.only_waits()
             && endpoint.is_long(&self.usual)
             && endpoint.is_nearly_alone(now, &self.usual)
         {

@@ -1,0 +1,66 @@
+//! Long polls that are known by their timeout alone.
+//!
+//! A service may have nothing quicker to compare them with, and work of uneven cost can also end at any age. If each
+//! room has a path, no one endpoint has enough requests to show a timeout. But all share one, so they are judged together.
+
+use super::endpoint::Endpoint;
+use super::timeout::Timeout;
+use super::usual::Usual;
+use super::{FreshStart, IdleDetector};
+use crate::gate::ages::SHORTEST_POLLS;
+use crate::gate::limit::FIRST_LIMIT;
+use crate::gate::{Nanos, SECOND, nanos};
+
+/// A timeout of this length shows polls by itself. A shorter one may be work that always takes as long.
+const LONG_TIMEOUT: Nanos = 12 * SECOND;
+/// Answers that come sooner than this are not followed.
+const SOON: Nanos = SECOND / 2;
+
+#[derive(Default)]
+pub struct Polls {
+    /// Of the endpoints that are not known to serve ordinary requests.
+    timeout: Timeout,
+    /// The limit has been learnt from requests that have proved to be polls.
+    have_misled: bool,
+}
+
+impl Polls {
+    /// Whether several endpoints' requests may be judged as one, though they are all that the service gets.
+    pub fn share_a_timeout(&self) -> bool {
+        self.timeout.is_longer_than(nanos(SHORTEST_POLLS))
+    }
+
+    #[inline]
+    pub fn answered(&mut self, endpoint: &mut Endpoint, duration: Nanos, usual: &Usual) {
+        if duration > SOON && !endpoint.stands_alone() {
+            self.weigh(endpoint, duration, usual);
+        }
+    }
+
+    #[inline(never)]
+    fn weigh(&mut self, endpoint: &mut Endpoint, duration: Nanos, usual: &Usual) {
+        self.timeout.ended(duration);
+        if endpoint.only_waits() || endpoint.streams.has_any_been_busy() {
+            return;
+        }
+        let is_met = |it: &Timeout| it.is_longer_than(LONG_TIMEOUT) && it.is_met_by(duration);
+        if let Some(timeout) = [endpoint.endings.timeout, self.timeout]
+            .into_iter()
+            .find(is_met)
+        {
+            (endpoint.has_timed_out, endpoint.endings.timeout) = (true, timeout);
+            self.have_misled |=
+                endpoint.usual.answers > 0.0 && usual.latency > 1e9 * SHORTEST_POLLS;
+        }
+    }
+}
+
+impl IdleDetector {
+    /// Call it every so often. The limit is learnt afresh only once the polls of every path have left their slots.
+    pub(in crate::gate) fn review_polls(&mut self) {
+        if self.polls.have_misled && self.holders.iter().nth(FIRST_LIMIT as usize / 2).is_none() {
+            self.polls.have_misled = false;
+            self.fresh_start = Some(FreshStart::Wave);
+        }
+    }
+}
