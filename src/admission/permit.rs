@@ -183,6 +183,17 @@ impl Permit {
             }
         });
     }
+
+    /// See [`Gate::note_flow`](crate::gate::Gate::note_flow).
+    pub(crate) fn note_flow(&self) {
+        let now = clock::now();
+        self.0.gate.with(|state| {
+            state.gate.note_flow(now, self.slot());
+            if let (Some(shadow), Some(shadowed)) = (&mut state.shadow, &self.0.shadowed) {
+                shadow.note_flow(now, shadowed);
+            }
+        });
+    }
 }
 
 impl Hold {

@@ -39,6 +39,15 @@ impl<T> Gate<T> {
         self.limit.client_left();
     }
 
+    /// The response to a request has sent its first few messages, beyond any that came with its headers.
+    pub fn note_flow(&mut self, now: Nanos, slot: &Slot) {
+        let now = self.advance(now);
+        if (slot.tracked).is_some_and(|it| self.idle_detector.holds_slot(it)) {
+            self.limit.flowed(now, slot, self.demand(now));
+            self.settle(now);
+        }
+    }
+
     /// Whether a request is left out of the load and of the limit's learning, as quick static files are beside pages.
     #[inline]
     pub(super) fn is_aside(&self, is_minor: bool) -> bool {

@@ -189,7 +189,11 @@ impl Pump {
     async fn next_frame(&mut self) -> Result<NextFrame, End> {
         let now = clock::now();
         let deadline = now.saturating_add(self.timeout);
-        self.watch.count_frame(now);
+        if self.watch.count_frame(now)
+            && let Some(permit) = &self.download.context.permit
+        {
+            permit.note_flow();
+        }
         if now >= self.watch.due() {
             let progress = self.watch.report();
             self.report(progress);

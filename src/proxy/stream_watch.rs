@@ -1,7 +1,11 @@
-//! Watches a response whose headers have come and whose body goes on, so that the gate can tell a subscription from work.
+//! Watches a response whose headers have come and whose body goes on, so that the gate can tell a subscription from work,
+//! and a service with room from a full one.
 
 use crate::gate::{Nanos, Progress, SECOND, seconds};
 
+/// Any response flows once it has sent this many frames, after those that come within the second time of its headers.
+const FLOWING_FRAMES: u32 = 3;
+const GREETING: Nanos = SECOND / 10;
 /// A stream of events is first judged by its frames between these times after its headers. A greeting or a snapshot comes before.
 const COUNTED_FROM: Nanos = SECOND;
 const JUDGED_AT: Nanos = 3 * SECOND;
@@ -14,6 +18,8 @@ pub struct StreamWatch {
     began: Nanos,
     /// When there is next something to report.
     due: Nanos,
+    /// Since the greeting, and since `COUNTED_FROM`.
+    flowed: u32,
     frames: u32,
     was_quiet: bool,
 }
@@ -24,14 +30,21 @@ impl StreamWatch {
         Self {
             began: now,
             due: now + if has_events { JUDGED_AT } else { LASTING },
+            flowed: 0,
             frames: 0,
             was_quiet: false,
         }
     }
 
-    pub fn count_frame(&mut self, now: Nanos) {
+    /// Returns whether the response has just begun to flow.
+    pub fn count_frame(&mut self, now: Nanos) -> bool {
+        if now < self.began + GREETING {
+            return false;
+        }
+        self.flowed = self.flowed.saturating_add(1);
         let counts = now >= self.began + COUNTED_FROM;
         self.frames = self.frames.saturating_add(counts.into());
+        self.flowed == FLOWING_FRAMES
     }
 
     pub fn due(&self) -> Nanos {
@@ -93,6 +106,28 @@ mod tests {
         assert_eq!(reports(true, |at| at < 9 || at % 10 == 0), [Quiet, Lasting]);
         assert_eq!(reports(true, |_| true), [Busy, Lasting]);
         assert_eq!(reports(true, |at| at > 160), [Quiet, Lasting, Busy]);
+    }
+
+    #[test]
+    fn a_response_flows_once_and_not_on_its_greeting() {
+        let mut watch = StreamWatch::new(0, false);
+        let millis = [0, 1, 2, 3, 500, 520, 540, 560];
+        let flows = millis
+            .into_iter()
+            .filter(|at| watch.count_frame(at * SECOND / 1000));
+        assert_eq!(flows.collect::<Vec<_>>(), [540]);
+    }
+
+    #[test]
+    fn one_that_waits_for_its_client_has_no_more_to_report() {
+        let mut watch = StreamWatch::new(0, true);
+        assert_eq!(watch.report(), Quiet);
+        watch.stop();
+        (0..100).for_each(|_| _ = watch.count_frame(4 * SECOND));
+        assert_eq!(
+            (watch.due(), watch.last_report(5 * SECOND)),
+            (Nanos::MAX, None)
+        );
     }
 
     #[test]

@@ -138,6 +138,15 @@ impl<R> Shadow<R> {
         }
     }
 
+    /// The real request's response has begun to flow.
+    pub(crate) fn note_flow(&mut self, now: Nanos, &Shadowed(id): &Shadowed) {
+        self.play_out(now);
+        if let State::Running(slot) = &self.requests[id].state {
+            self.gate.note_flow(now, slot);
+            self.take_verdicts();
+        }
+    }
+
     /// The real request held its slot for `took`.
     pub fn really_ended(
         &mut self,

@@ -15,7 +15,7 @@ use super::usual::{LONG_LATENCIES, MIN_LONG, Sums, Usual, is_next_to_nothing};
 use super::wave::Wave;
 use crate::gate::ages::SHORTEST_POLLS;
 use crate::gate::limit::FIRST_LIMIT;
-use crate::gate::{Kin, Nanos, SECOND, float};
+use crate::gate::{Kin, Nanos, float};
 
 /// A long endpoint is idle once this many of its requests have been overdue, and for as long as those
 /// and the idle ones outnumber the quick ones, over about the last `HISTORY`.

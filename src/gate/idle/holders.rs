@@ -62,6 +62,16 @@ impl Holders {
         true
     }
 
+    pub fn has(&self, serial: u64) -> bool {
+        match serial.checked_sub(self.first_serial) {
+            Some(index) => self
+                .followed
+                .get(index as usize)
+                .is_some_and(Option::is_some),
+            None => self.working.contains_key(&serial),
+        }
+    }
+
     #[inline]
     pub fn oldest(&self) -> Option<Holder> {
         *self.followed.front()?

@@ -222,6 +222,10 @@ impl IdleDetector {
         self.holders.total_age(now)
     }
 
+    pub fn holds_slot(&self, tracked: Tracked) -> bool {
+        self.holders.has(tracked.serial)
+    }
+
     /// When each request began that holds a slot.
     pub fn starts(&self) -> Vec<Nanos> {
         self.holders.iter().map(|holder| holder.started).collect()

@@ -6,6 +6,7 @@
 //! - before there is a curve, it follows demand (`cold`);
 //! - after a cold start, the first requests show how long the service takes at most (`first`);
 //! - it rises only so far past what has been tried (`reach`);
+//! - it rises sooner while streams get going promptly (`flow`);
 //! - it takes a knee as real only once latency has risen past it (`proof`);
 //! - it keeps latency within a few times that of light traffic (`inflation`);
 //! - it falls when more answers come too late than in light traffic (`lateness`);
@@ -20,6 +21,7 @@ mod choice;
 mod cold;
 mod fall;
 mod first;
+mod flow;
 mod inflation;
 mod lateness;
 mod probes;
@@ -388,6 +390,14 @@ impl ConcurrencyLimit {
             return;
         };
         if automatic.observe(now, slot, (ending, kind, cost), demand, &mut self.learner) {
+            self.apply();
+        }
+    }
+
+    /// The response to the request with this `slot` has begun to flow.
+    pub fn flowed(&mut self, now: Nanos, slot: &Slot, demand: Demand) {
+        if let Some(automatic) = &mut self.automatic {
+            automatic.flowed(now, slot, demand, &self.learner);
             self.apply();
         }
     }

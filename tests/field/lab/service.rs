@@ -21,12 +21,14 @@ pub struct Service {
     kind: Kind,
     size: u32,
     speed: f64,
-    now: f64,
+    pub now: f64,
     /// The work that any one running request has been given since the start.
     progress: f64,
     /// By the bits of the progress at which each is done, which sort as the numbers do.
     running: BinaryHeap<Reverse<(u64, usize)>>,
     waiting: VecDeque<(f64, usize)>,
+    /// Those that it has begun to work on, and that its caller has yet to take.
+    pub begun: Vec<usize>,
 }
 
 impl Service {
@@ -39,10 +41,11 @@ impl Service {
             progress: 0.0,
             running: BinaryHeap::new(),
             waiting: VecDeque::new(),
+            begun: Vec::new(),
         }
     }
 
-    fn rate(&self) -> f64 {
+    pub fn rate(&self) -> f64 {
         let fullness = self.running.len() as f64 / f64::from(self.size);
         self.speed
             / match self.kind {
@@ -69,6 +72,7 @@ impl Service {
         {
             self.running
                 .push(Reverse(((self.progress + work).to_bits(), id)));
+            self.begun.push(id);
         }
     }
 

@@ -101,6 +101,43 @@ pub fn long_polls(seed: u64) -> Trial {
     }
 }
 
+/// Generations of 2 to 30 s, in a service with room for any number. 1 to 40 are open in light traffic, which lasts for up to
+/// 60 of their lengths. Then 3 to 10 times as many come. Only those count, and not for as long as they take: see [`held_up`].
+pub fn rush_of_generations(seed: u64) -> Trial {
+    let random = &mut seeded(seed);
+    let (mean, open) = (
+        log_uniform(2.0, 30.0, random),
+        log_uniform(1.0, 40.0, random),
+    );
+    let (calm, rise) = (
+        log_uniform(2.0, 60.0, random),
+        log_uniform(3.0, 10.0, random),
+    );
+    let phases = [(calm * mean, open / mean), (4.0 * mean, rise * open / mean)];
+    let spread = Spread::Lognormal(0.3 + 0.6 * random.f64());
+    let streams = jobs(arrivals(&phases, 1, random), mean, spread, random);
+    let all = aimed(streams, Target::Generation { thinks: false }, STREAMS);
+    Trial {
+        world: World {
+            seed,
+            ..World::new(Kind::Pool, u32::MAX, all, 20.0 * mean)
+        },
+        counts: |_| true,
+        ideal: Settings::open(),
+        description: format!(
+            "{seed}: {open:.1} streams of {mean:.1} s for {calm:.0} lengths, then {rise:.1} times as many"
+        ),
+    }
+}
+
+/// The share of a trial's requests that are refused, or wait for a slot for longer than these `seconds`.
+pub fn held_up(trial: &Trial, seconds: f64) -> f64 {
+    let latencies = trial.world.run(&Settings::automatic()).latencies;
+    let jobs = trial.world.jobs.iter().zip(&latencies);
+    let late = jobs.filter(|(job, took)| took.is_none_or(|it| it - job.work > seconds));
+    late.count() as f64 / latencies.len() as f64
+}
+
 /// 2 to 64 streams of 1 to 20 s are generated at once, at 1.5 to 4 times capacity, from a cold start or after a calm.
 /// The rest wait inside the service, and have had their headers. If each `thinks` first, they take three times as long.
 pub fn generations(thinks: bool, beside: Beside, seed: u64) -> Trial {

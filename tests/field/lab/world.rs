@@ -19,6 +19,8 @@ use super::traffic::{Job, ON_CALL, Target};
 const NETWORK: f64 = 0.0001;
 /// When the proxy tells the gate whether a stream is quiet, and when that it lasts.
 const STREAM_CHECKS: [f64; 2] = [3.0, 15.0];
+/// A generation's first few tokens have come after this share of its work, or the second if it thinks first.
+const FIRST_TOKENS: (f64, f64) = (0.05, 0.4);
 /// How often the daemon moves its window on.
 const TICK: f64 = 0.25;
 
@@ -108,6 +110,7 @@ enum Event {
         attempt: usize,
         shed: bool,
     },
+    Flow(usize),
 }
 
 struct Attempt {
@@ -250,6 +253,7 @@ impl Run<'_> {
 
     fn until(&mut self, end: Nanos) {
         loop {
+            self.schedule_flows();
             let finish = nanos(self.service.next_finish());
             let event = self
                 .events
@@ -288,6 +292,22 @@ impl Run<'_> {
         self.events.push(Reverse((now + nanos(after), event)));
     }
 
+    /// For the generations that the service has just begun.
+    fn schedule_flows(&mut self) {
+        while let Some(id) = self.service.begun.pop() {
+            let job = self.world.jobs[self.attempts[id].job];
+            if let Target::Generation { thinks } = job.target {
+                let share = if thinks {
+                    FIRST_TOKENS.1
+                } else {
+                    FIRST_TOKENS.0
+                };
+                let after = share * job.work / self.service.rate();
+                self.schedule(nanos(self.service.now) + 1, after, Event::Flow(id));
+            }
+        }
+    }
+
     fn happen(&mut self, now: Nanos, event: Event) {
         match event {
             Event::Change(index) => {
@@ -297,6 +317,17 @@ impl Run<'_> {
             Event::Try { job, number } => self.attempt(now, job, number, None),
             Event::Call { attempt, number } => self.call(now, attempt, number),
             Event::Check { attempt, is_last } => self.check_stream(now, attempt, is_last),
+            Event::Flow(id) => {
+                if let Attempt {
+                    gate,
+                    slot: Some(ref slot),
+                    ..
+                } = self.attempts[id]
+                {
+                    self.outcome.gates[gate].note_flow(self.origin + now, slot);
+                    self.take_verdicts(now, gate);
+                }
+            }
             Event::CallFailed(id) => {
                 let (gate, slot) = (self.attempts[id].gate, self.attempts[id].slot.take());
                 let slot = slot.expect("it was admitted");

@@ -4,12 +4,16 @@ use super::{Automatic, FAILING};
 use crate::gate::curve::{Learner, MIN_ANSWERS};
 use crate::gate::limit::Demand;
 use crate::gate::limit::reach::Reach;
-use crate::gate::{Nanos, seconds};
+use crate::gate::{Nanos, Slot, seconds};
 
 /// After a cold start, a need of this many times the limit justifies a leap without that evidence, so long as
 /// nothing has slowed. The need is taken to be the second times what arrivals would keep in flight.
 const FAR_ABOVE: f64 = 16.0;
 const NEED_MARGIN: f64 = 2.0;
+/// A stream tells more than the rounds do if it gets going within this share of a latency. The limit may then go to the
+/// second multiple of what it found in flight.
+const EARLY_SHARE: f64 = 0.2;
+const FLOW_STEP: f64 = 1.5;
 
 impl Automatic {
     /// Whether neither a cold start nor a probe is under way.
@@ -49,6 +53,22 @@ impl Automatic {
     pub fn make_room(&mut self, limit: u32) {
         if !self.reach.has_slowed() && self.failures < FAILING {
             self.reach.raise_to(limit.into());
+        }
+    }
+
+    /// The response to the request with this `slot` has begun to flow.
+    pub fn flowed(&mut self, now: Nanos, slot: &Slot, demand: Demand, learner: &Learner) {
+        let after = now - slot.started;
+        if let Some(slots) = self.flow.began(after, slot.started > slot.entered)
+            && (self.duration == 0.0 || seconds(after) < EARLY_SHARE * self.duration)
+            && demand.waiting > 0
+            && demand.reason.follows_demand()
+            && demand.strained.is_none()
+            && !self.reach.has_slowed()
+            && !self.has_aged(demand, learner)
+        {
+            let shown = FLOW_STEP * f64::from(slot.in_flight) + 1.0;
+            self.reach.raise_to(shown.min(self.base + slots));
         }
     }
 

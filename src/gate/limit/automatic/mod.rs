@@ -8,6 +8,7 @@ mod slowed;
 use super::choice::{self, Choice, Symptoms};
 use super::cold::{ColdStart, FIRST_LIMIT};
 use super::first::FirstRequests;
+use super::flow::Flow;
 use super::inflation::Inflation;
 use super::lateness::Lateness;
 use super::probes::{Probe, Schedule};
@@ -31,6 +32,7 @@ pub struct Automatic {
     choice: Option<Choice>,
     cold: Option<ColdStart>,
     reach: Reach,
+    flow: Flow,
     inflation: Inflation,
     shedding: Shedding,
     spread: Spread,
@@ -91,6 +93,7 @@ impl Automatic {
             ),
             cold: limit.is_none().then(ColdStart::default),
             reach: Reach::new(base),
+            flow: Flow::default(),
             inflation: Inflation::default(),
             shedding: Shedding::default(),
             spread: Spread::default(),
