@@ -124,6 +124,7 @@ impl<T> Gate<T> {
             waiting: (waiting - self.waiting_aside()).max(waiting.min(1)),
             queued_for: self.overload.queued_for(now),
             overloaded: self.overload.overload().is_some(),
+            is_burst: self.overload.is_burst(),
             arrival_gap: self.estimates.arrival_gap(),
             passers: self.estimates.passers(),
             limit: self.limit.base(),

@@ -40,6 +40,8 @@ const GROWTH_SHARE: f64 = 0.1;
 const SLOW_GROWTH_SHARE: f64 = 0.03;
 /// A burst makes the queue grow in one interval. An overload does so in this many in a row.
 const GROWING_INTERVALS: u32 = 2;
+/// A queue is that of one burst if it grew only within this many seconds of its start, or as many latencies if that is longer.
+const BURST_ARRIVAL: f64 = 1.5;
 /// Clients are impatient when those who give up exceed this share of those admitted.
 const IMPATIENT_SHARE: f64 = 0.02;
 
@@ -110,6 +112,10 @@ struct StandingQueue {
     /// Intervals in a row in which it grew, and further ones for which the newest go first.
     growing: u32,
     impatient: u32,
+    /// It has grown when a burst would have stopped.
+    has_grown_late: bool,
+    /// See [`OverloadDetector::is_burst`].
+    is_burst: bool,
     /// The highest [`Conditions::unevenness`] while it has stood.
     unevenness: f64,
 }
@@ -203,6 +209,12 @@ impl OverloadDetector {
         }
     }
 
+    /// Whether the waiters came together, and have not grown in number since.
+    #[inline]
+    pub fn is_burst(&self) -> bool {
+        self.overload.is_none() && self.standing.as_ref().is_some_and(|it| it.is_burst)
+    }
+
     /// Whether the oldest waiters are likely to wait for longer than their clients will.
     pub fn is_backing_up(&self) -> bool {
         self.standing
@@ -267,6 +279,9 @@ impl StandingQueue {
         let admitted = counts.admitted - before.admitted;
         let grew = counts.excess() - before.excess() > GROWTH_SHARE * admitted;
         self.growing = if grew { self.growing + 1 } else { 0 };
+        let is_late = (now - self.since) as f64 > BURST_ARRIVAL * conditions.latency.max(1e9);
+        self.has_grown_late |= grew && is_late;
+        self.is_burst = !grew && !self.has_grown_late;
         self.impatient = if counts.impatient_since(before) > 0.0 {
             IMPATIENT_INTERVALS
         } else {

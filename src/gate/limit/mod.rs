@@ -7,6 +7,7 @@
 //! - after a cold start, the first requests show how long the service takes at most (`first`);
 //! - it rises only so far past what has been tried (`reach`);
 //! - it rises sooner while streams get going promptly (`flow`);
+//! - it tries long steps while a large burst waits (`burst`);
 //! - it takes a knee as real only once latency has risen past it (`proof`);
 //! - it keeps latency within a few times that of light traffic (`inflation`);
 //! - it falls when more answers come too late than in light traffic (`lateness`);
@@ -17,6 +18,7 @@
 
 mod automatic;
 mod baseline;
+mod burst;
 mod choice;
 mod cold;
 mod fall;
@@ -114,6 +116,8 @@ pub(super) struct Demand {
     /// For how long there have been waiters without a break.
     pub queued_for: Nanos,
     pub overloaded: bool,
+    /// The waiters came together, and have not grown in number since.
+    pub is_burst: bool,
     /// The mean time between arrivals, in nanoseconds.
     pub arrival_gap: f64,
     /// For each of those, how many more need no slot because the overload does not reach them.

@@ -5,6 +5,7 @@ mod pace;
 mod round;
 mod slowed;
 
+use super::burst::Burst;
 use super::choice::{self, Choice, Symptoms};
 use super::cold::{ColdStart, FIRST_LIMIT};
 use super::first::FirstRequests;
@@ -32,6 +33,7 @@ pub struct Automatic {
     choice: Option<Choice>,
     cold: Option<ColdStart>,
     reach: Reach,
+    burst: Burst,
     flow: Flow,
     inflation: Inflation,
     shedding: Shedding,
@@ -93,6 +95,7 @@ impl Automatic {
             ),
             cold: limit.is_none().then(ColdStart::default),
             reach: Reach::new(base),
+            burst: Burst::default(),
             flow: Flow::default(),
             inflation: Inflation::default(),
             shedding: Shedding::default(),
@@ -255,6 +258,7 @@ impl Automatic {
         let reach = self.reach.get();
         let (base, reason) = match self.choice {
             None => (reach, LimitReason::Starting),
+            Some(_) if self.burst.limit().is_some() => (reach, LimitReason::NoKneeSeen),
             Some(choice) if choice.best.min(reach) > self.inflation.ceiling() => {
                 (self.inflation.ceiling(), LimitReason::Latency)
             }

@@ -122,6 +122,11 @@ impl Automatic {
         self.step_up_in_slowdown(kind, &evidence, limit);
         (self.inflation).compare_with(self.choice, self.slowed.explains_latency);
         self.ask_for_proof(kind, &evidence, demand);
+        self.burst.end_round(now, &evidence, &demand);
+        if let Some(limit) = self.burst.limit() {
+            self.reach.raise_to(limit);
+            self.reach.search_again();
+        }
         self.shedding.forget_above(4 * self.reach.get() as u32);
         let fall = (f64::from(self.setting().base) / limit).min(1.0);
         self.late.follow_fall(fall);
