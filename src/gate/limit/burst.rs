@@ -3,15 +3,22 @@
 //! A burst is often other work than light traffic, as when a job fans out, and may be several times as slow. The curve
 //! takes that for a knee at the few requests that were then in flight. Small probes would correct it only after the burst's
 //! clients had left. So the limit is trebled in each round, until that is seen to slow the answers.
+//!
+//! The same goes for a queue that still grows, but far faster than most overloads make one.
 
 use super::Demand;
-use crate::gate::Nanos;
 use crate::gate::curve::Evidence;
+use crate::gate::{Nanos, SECOND};
 
 /// A burst is large with this many waiting, the second number for each slot, and the third in seconds of work.
-const LEAST_WAITING: u32 = 32;
+pub const LEAST_WAITING: u32 = 32;
 const WAITING_FOR_A_SLOT: u32 = 2;
 const LEAST_WORK: f64 = 1.0;
+/// A queue is starved once it has stood for this long, with the second number waiting for each answer in that time.
+const STARVED_AFTER: Nanos = SECOND;
+const WAITING_FOR_AN_ANSWER: f64 = 12.0;
+/// That may still be a flash crowd. So the curve must leave open a limit of this many times the number in flight.
+const FAR_HIGHER: f64 = 100.0;
 /// A step is to this many times the number in flight.
 const STEP: f64 = 3.0;
 /// It is judged once the answered requests have found this many times as many in flight, within the second number of rounds.
@@ -42,7 +49,8 @@ impl Burst {
         self.limit
     }
 
-    pub fn end_round(&mut self, now: Nanos, evidence: &Evidence, demand: &Demand) {
+    /// The curve leaves it open that the best limit is as high as `highest`.
+    pub fn end_round(&mut self, now: Nanos, evidence: &Evidence, demand: &Demand, highest: f64) {
         self.limit = None;
         let since = now - demand.queued_for;
         if since != self.since {
@@ -55,7 +63,12 @@ impl Burst {
         let is_large = demand.waiting > LEAST_WAITING
             && demand.waiting / WAITING_FOR_A_SLOT > demand.limit
             && work > LEAST_WORK;
-        if demand.is_burst && is_large && !self.has_failed {
+        // The first step ends the starving, and proves nothing by that.
+        let goes_on = self.step.is_some() && !demand.overloaded;
+        let is_starved = demand.queued_for > STARVED_AFTER
+            && demand.waiting_for_each_answer(evidence) > WAITING_FOR_AN_ANSWER
+            && highest > FAR_HIGHER * evidence.in_flight;
+        if (demand.is_burst || is_starved || goes_on) && is_large && !self.has_failed {
             self.step = Step::after(self.step.take(), evidence);
             self.has_failed = self.step.is_none();
             self.limit = self.step.as_ref().map(|step| STEP * step.in_flight);

@@ -4,6 +4,7 @@ use super::Automatic;
 use crate::gate::Nanos;
 use crate::gate::curve::{Evidence, Learner};
 use crate::gate::limit::baseline::INSTANT;
+use crate::gate::limit::burst::LEAST_WAITING;
 use crate::gate::limit::choice::{self, Symptoms};
 use crate::gate::limit::cold::FIRST_LIMIT;
 use crate::gate::limit::inflation::Traffic;
@@ -33,6 +34,8 @@ const CALM_FLOOR: f64 = 2.0;
 const CARRIED_ROOM: f64 = 1.5;
 /// A very quick service's limit is at most this many times its number in flight, on that ground.
 const MAX_QUICKNESS: f64 = 8.0;
+/// The curve shows ample room if its choice is this many times the number in flight.
+const AMPLE_ROOM: f64 = 3.0;
 /// While a surge of heavy requests slows the others, the limit falls to no less than the first share in a round, and only once
 /// no more than the second multiple of it are in flight.
 const STRAINED_FALL: f64 = 0.75;
@@ -60,10 +63,12 @@ impl Automatic {
             let (rate, calm) = (demand.traffic_rate(), kind == RoundKind::Calm);
             self.spread.end_round(&evidence, is_light);
             self.quick.end_round(&evidence);
+            let load = demand.arrival_rate() * learner.curve.mean_cost() / evidence.throughput;
             let traffic = Traffic {
                 limit,
                 rate,
-                load: demand.arrival_rate() * learner.curve.mean_cost() / evidence.throughput,
+                // The rate takes hundreds of arrivals to follow a surge, and the queue shows one sooner.
+                load: load.max(1.0 + demand.waiting_for_each_answer(&evidence)),
                 calm,
                 overloaded: demand.overloaded,
                 crowded,
@@ -122,11 +127,7 @@ impl Automatic {
         self.step_up_in_slowdown(kind, &evidence, limit);
         (self.inflation).compare_with(self.choice, self.slowed.explains_latency);
         self.ask_for_proof(kind, &evidence, demand);
-        self.burst.end_round(now, &evidence, &demand);
-        if let Some(limit) = self.burst.limit() {
-            self.reach.raise_to(limit);
-            self.reach.search_again();
-        }
+        self.rise_for_burst(now, &evidence, &demand);
         self.shedding.forget_above(4 * self.reach.get() as u32);
         let fall = (f64::from(self.setting().base) / limit).min(1.0);
         self.late.follow_fall(fall);
@@ -140,6 +141,27 @@ impl Automatic {
                     1.0
                 },
         );
+    }
+
+    /// Lets the limit rise further than the curve or latency would, while a large queue may yet prove to be no overload.
+    fn rise_for_burst(&mut self, now: Nanos, evidence: &Evidence, demand: &Demand) {
+        let Some(choice) = self.choice else {
+            return;
+        };
+        self.burst.end_round(now, evidence, demand, choice.higher);
+        if let Some(limit) = self.burst.limit() {
+            self.reach.raise_to(limit);
+            self.reach.search_again();
+        }
+        // Latency keeps instances from outbidding each other, which takes an overload that lasts.
+        let shows_a_crowd = self.spread.queue().is_some() || self.late.get() >= LATE;
+        if demand.waiting > LEAST_WAITING
+            && !demand.overloaded
+            && !shows_a_crowd
+            && choice.best > AMPLE_ROOM * evidence.in_flight
+        {
+            self.inflation.allow(self.reach.get());
+        }
     }
 
     /// Holds the limit while heavy requests slow the others. In a surge it takes back any rise since they were found.
