@@ -1,6 +1,6 @@
 //! The default settings on a seeded family of services, beside the best fixed limit for each; on everyday mixes
 //! of traffic, beside no proxy; on ordinary days; on services of which one part is overloaded; on traffic that rises;
-//! on streams, calls to the service itself and its own rate limits; on services with a slow dependency;
+//! on slower bursts, streams, calls to the service itself and its own rate limits; on services with a slow dependency;
 //! on services that change; and on fleets in a lasting overload.
 //! `cargo bench --bench family`
 //!
@@ -11,6 +11,7 @@
 mod lab;
 
 use lab::Member;
+use lab::bursts::{after_a_quick_trickle, fan_outs, slow_rush, whole_batches};
 use lab::calls::{Pages, goodput, self_calls};
 use lab::days::{Events, day};
 use lab::parts::{Cause, Others, overloaded_part};
@@ -18,7 +19,10 @@ use lab::quotas::greedy_client;
 use lab::rises::{Before, Rise, only_polls, rise};
 use lab::service::Kind;
 use lab::slowdowns::{Site, Trouble, slowdown};
-use lab::streams::{Beside, generations, long_polls, subscriptions};
+use lab::streams::{
+    Beside, generations, long_polls, long_polls_in_rooms, rush_of_generations, share_not_held_up,
+    subscriptions,
+};
 use lab::trial::Trial;
 use lab::world::{HEALTHZ, UNNAMED};
 use spillway::gate::Settings;
@@ -223,10 +227,10 @@ fn report_slowdowns(site: Site) {
     report(&title, scored.collect(), &Trouble::ALL, [0.99, 0.9]);
 }
 
-/// Services of nothing but long requests, those that call themselves, and those with rate limits of their own.
+/// Services of nothing but long requests, those that call themselves, those with rate limits of their own, and slower bursts.
 fn report_trials() {
     type Draw = fn(u64) -> Trial;
-    let draws: [(&str, Draw); 15] = [
+    let draws: [(&str, Draw); 22] = [
         ("Quiet subscriptions", |seed| {
             subscriptions(false, Beside::Nothing, seed)
         }),
@@ -249,6 +253,10 @@ fn report_trials() {
             subscriptions(true, Beside::Rooms, seed)
         }),
         ("Long polls", long_polls),
+        ("Long polls, 5 paths", |seed| long_polls_in_rooms(5, seed)),
+        ("Long polls, 200 rooms", |seed| {
+            long_polls_in_rooms(200, seed)
+        }),
         ("Generations", |seed| {
             generations(false, Beside::Nothing, seed)
         }),
@@ -260,6 +268,11 @@ fn report_trials() {
         ("Calls, in a rush", |seed| self_calls(Pages::Rush, seed)),
         ("A greedy client", |seed| greedy_client(true, seed)),
         ("One that is not known", |seed| greedy_client(false, seed)),
+        ("Fan-outs", |seed| fan_outs(false, seed)),
+        ("Fan-outs on cores that thrash", |seed| fan_outs(true, seed)),
+        ("A slow rush", slow_rush),
+        ("After a quick trickle", after_a_quick_trickle),
+        ("Whole batches", whole_batches),
     ];
     let mut scored = Vec::new();
     for (name, draw) in draws {
@@ -271,7 +284,18 @@ fn report_trials() {
     }
     let overloads = TRIALS.map(|seed| self_calls(Pages::Overload, seed));
     scored.extend(overloads.map(|it| (goodput(&it), "Calls, goodput", it.description)));
-    let names = draws.iter().map(|it| it.0).chain(["Calls, goodput"]);
+    let rushes = TRIALS.map(rush_of_generations);
+    scored.extend(rushes.map(|it| {
+        (
+            share_not_held_up(&it),
+            "Generations, not held up",
+            it.description,
+        )
+    }));
+    let names = draws
+        .iter()
+        .map(|it| it.0)
+        .chain(["Calls, goodput", "Generations, not held up"]);
     let groups: Vec<_> = names.map(|name| (name, name)).collect();
     report("Trials", scored, &groups, [0.999, 0.9]);
 }

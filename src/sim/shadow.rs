@@ -201,3 +201,19 @@ impl<R> Shadow<R> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::gate::SECOND;
+
+    #[test]
+    fn it_hears_that_a_real_request_waits_only_for_its_client() {
+        let random = fastrand::Rng::with_seed(1);
+        let mut shadow = Shadow::new(0, Settings::automatic(), random, |(), _| {});
+        let shadowed = shadow.offer(0, &Request::default(), ()).unwrap();
+        assert_eq!(shadow.gate().gauges().idle, 0);
+        shadow.note_progress(SECOND, &shadowed, Progress::WaitsForClient);
+        assert_eq!(shadow.gate().gauges().idle, 1);
+    }
+}

@@ -1,6 +1,7 @@
 //! The default settings, and predictions, before services as they are met in the field, in seeded virtual time.
 
 mod automatic;
+mod bursts;
 mod calls;
 mod changes;
 mod contests;

@@ -56,6 +56,31 @@ fn pages_on_many_paths_are_not_taken_for_polls_beside_their_static_files() {
     scores(thrashes, Member::into_website).assert("a website that thrashes", 0.85, (0.5, 1));
 }
 
+#[test]
+fn nor_are_pages_that_take_seconds() {
+    let is_slow = |it: &Member| {
+        it.world
+            .jobs
+            .iter()
+            .take(100)
+            .map(|job| job.work)
+            .sum::<f64>()
+            > 100.0
+    };
+    scores(is_slow, Member::into_website).assert("slow pages", 0.93, (0.5, 0));
+}
+
+/// Each round has answers from paths that are all but unknown.
+#[test]
+fn rare_paths_do_not_make_the_curve_forget_how_quick_the_service_is() {
+    let quick = (0..).step_by(2).filter_map(|seed| member_under(seed, 3000));
+    let sites = quick
+        .filter(thrashes)
+        .take(100)
+        .map(|it| it.over_paths(200));
+    Scores(sites.map(|it| it.score().min(1.0)).collect()).assert("200 paths", 0.865, (0.5, 4));
+}
+
 /// No light traffic has shown how long they take alone.
 #[test]
 fn pages_that_a_restart_took_for_polls_are_found_out_when_their_clients_leave() {

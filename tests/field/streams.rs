@@ -1,6 +1,10 @@
 //! A service of nothing but subscriptions or polls is not held back, and one that generates tokens still is.
 
-use super::lab::streams::{Beside, generations, long_polls, subscriptions};
+use super::lab::Scores;
+use super::lab::streams::{
+    Beside, generations, long_polls, long_polls_in_rooms, rush_of_generations, share_not_held_up,
+    subscriptions,
+};
 use super::lab::trial::scores;
 
 #[test]
@@ -27,6 +31,20 @@ fn so_are_nearly_all_busy_ones_once_they_have_lasted() {
 #[test]
 fn polls_are_told_by_their_timeout_with_nothing_to_compare_them_with() {
     scores(60, long_polls).assert("long polls", 0.97, (0.9, 3));
+}
+
+#[test]
+fn so_are_those_on_a_few_paths_or_on_one_for_each_room() {
+    for rooms in [5, 200, 20_000] {
+        let scores = scores(40, |seed| long_polls_in_rooms(rooms, seed));
+        scores.assert(&format!("{rooms} rooms"), 0.95, (0.7, 0));
+    }
+}
+
+#[test]
+fn a_rush_of_generations_is_let_in_while_their_first_tokens_come_promptly() {
+    let shares = (0..60).map(|seed| share_not_held_up(&rush_of_generations(seed)));
+    Scores(shares.collect()).assert("a rush", 0.94, (0.6, 1));
 }
 
 /// Those that wait inside the service are as quiet as any subscription.

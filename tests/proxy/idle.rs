@@ -81,6 +81,21 @@ async fn subscriptions_that_share_a_path_with_pages_shut_nothing_out(protocol: P
     subscriptions_are_let_through(protocol, 200).await;
 }
 
+/// The first answers end the cold start, and are too few to measure the service by.
+async fn streams_that_get_going_promptly_make_room_for_more(protocol: Protocol) {
+    let mock = Mock::start();
+    let proxy = protocol.start(&app(&mock, "")).await;
+    for _ in 0..4 {
+        proxy.get("/events/250").await;
+    }
+    let mut open = Vec::new();
+    for _ in 0..40 {
+        open.push(proxy.send("/events/0").await);
+    }
+    proxy.reaches("in_flight", 40).await;
+    assert_eq!(proxy.scrape().await.get("idle_requests"), 0.0);
+}
+
 #[tokio::test]
 async fn a_websockets_handshake_is_an_answer_that_the_limit_learns_from() {
     let service = scripted(async |mut wire| {
@@ -129,6 +144,7 @@ over_each_protocol!(
     a_wave_of_polls_with_a_path_each_is_let_through,
     a_service_of_nothing_but_subscriptions_is_not_limited,
     subscriptions_that_share_a_path_with_pages_shut_nothing_out,
+    streams_that_get_going_promptly_make_room_for_more,
     readers_that_have_stopped_shut_nothing_out,
     a_max_concurrency_that_is_given_counts_idle_requests_too,
 );

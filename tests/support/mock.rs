@@ -2,7 +2,8 @@
 //!
 //! `/hold` waits for [`Mock::release`]. `/work` takes a worker for a lognormal time. `/echo` sends
 //! the body back as it comes. `/drip` sends its headers at once and its body over half a second.
-//! `/events` never ends. `/bytes/N` and `/status/N` are what they say. `/drain/N` reads the body at
+//! `/events` never ends, and `/events/N` sends five, N ms apart.
+//! `/bytes/N` and `/status/N` are what they say. `/drain/N` reads the body at
 //! N bytes a second. Anything else reads the body and answers with its length. `/work` gives a quiet
 //! stream to a client that accepts only events.
 
@@ -290,6 +291,11 @@ async fn answer(request: Request<Incoming>, state: Arc<State>) -> Response<Body>
             open,
             std::iter::repeat_n(Bytes::from("drip"), 5),
             100,
+        )),
+        "events" if number > 0 => Ok(chunks(
+            open,
+            std::iter::repeat_n(Bytes::from("data: tick\n\n"), 5),
+            number as u64,
         )),
         "events" => Ok(chunks(
             open,

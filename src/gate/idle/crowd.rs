@@ -118,3 +118,19 @@ impl Crowding {
         self.slowing.min((wait / latency).ln_1p())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_crowd_is_never_taken_to_be_slower_than_it_now_is() {
+        let [now, guessed] = [10.0, 80.0].map(|time| {
+            let mut times = Times::default();
+            (0..20).for_each(|_| times.add(time));
+            times
+        });
+        let crowding = Crowd::default().with((now, guessed)).crowding();
+        assert!((crowding.unwrap().latency() - 10.0).abs() < 1e-6);
+    }
+}

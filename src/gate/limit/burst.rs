@@ -8,7 +8,7 @@
 
 use super::Demand;
 use crate::gate::curve::Evidence;
-use crate::gate::{Nanos, SECOND};
+use crate::gate::{Nanos, SECOND, seconds};
 
 /// A burst is large with this many waiting, the second number for each slot, and the third in seconds of work.
 pub const LEAST_WAITING: u32 = 32;
@@ -65,15 +65,21 @@ impl Burst {
             && work > LEAST_WORK;
         // The first step ends the starving, and proves nothing by that.
         let goes_on = self.step.is_some() && !demand.overloaded;
-        let is_starved = demand.queued_for > STARVED_AFTER
-            && demand.waiting_for_each_answer(evidence) > WAITING_FOR_AN_ANSWER
-            && highest > FAR_HIGHER * evidence.in_flight;
+        let is_starved = is_starved(evidence, demand) && highest > FAR_HIGHER * evidence.in_flight;
         if (demand.is_burst || is_starved || goes_on) && is_large && !self.has_failed {
             self.step = Step::after(self.step.take(), evidence);
             self.has_failed = self.step.is_none();
             self.limit = self.step.as_ref().map(|step| STEP * step.in_flight);
         }
     }
+}
+
+fn is_starved(evidence: &Evidence, demand: &Demand) -> bool {
+    let rate = evidence.throughput / evidence.holder_cost();
+    let answers = evidence.answers.max(rate * seconds(demand.queued_for));
+    !demand.overloaded
+        && demand.queued_for > STARVED_AFTER
+        && f64::from(demand.waiting) > WAITING_FOR_AN_ANSWER * answers
 }
 
 impl Step {

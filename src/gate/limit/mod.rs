@@ -37,8 +37,8 @@ mod slowdown;
 mod spread;
 mod stalls;
 
-use super::curve::{Curve, Evidence, Kind, Learner};
-use super::{Concurrency, Ending, Nanos, Settings, Slot, seconds};
+use super::curve::{Curve, Kind, Learner};
+use super::{Concurrency, Ending, Nanos, Settings, Slot};
 use automatic::Automatic;
 pub(super) use cold::FIRST_LIMIT;
 
@@ -145,13 +145,6 @@ impl Demand {
     /// The same with those that pass. They count in light traffic, so a surge shows only in this.
     fn traffic_rate(&self) -> f64 {
         self.arrival_rate() * (1.0 + self.passers)
-    }
-
-    /// Of the answers since the queue formed, at the last round's pace. 0 in an overload, which keeps the queue short.
-    fn waiting_for_each_answer(&self, evidence: &Evidence) -> f64 {
-        let rate = evidence.throughput / evidence.holder_cost();
-        let answers = evidence.answers.max(rate * seconds(self.queued_for));
-        f64::from(self.waiting * u32::from(!self.overloaded)) / answers
     }
 }
 

@@ -1,5 +1,6 @@
 //! Services and clients in virtual time, written apart from the product, with its gate between them.
 
+pub mod bursts;
 pub mod calls;
 mod changes;
 pub mod days;

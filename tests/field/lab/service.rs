@@ -14,6 +14,9 @@ pub enum Kind {
     Cores { thrash: f64 },
     /// Workers that step together, so that a full batch takes `1 + slowdown` times as long as one request alone.
     Batch { slowdown: f64 },
+    /// It takes as many as are waiting, up to its size, and answers them together before it takes more. A batch lasts as long
+    /// as its first request would alone.
+    Steps,
 }
 
 /// Always finishes what it has begun, even for a client that has left. Times are in seconds.
@@ -49,7 +52,7 @@ impl Service {
         let fullness = self.running.len() as f64 / f64::from(self.size);
         self.speed
             / match self.kind {
-                Kind::Pool | Kind::Shedding => 1.0,
+                Kind::Pool | Kind::Shedding | Kind::Steps => 1.0,
                 Kind::Cores { thrash } => {
                     fullness.max(1.0) * (1.0 + thrash * (fullness - 1.0).max(0.0))
                 }
@@ -67,6 +70,13 @@ impl Service {
     }
 
     fn fill(&mut self) {
+        if self.kind == Kind::Steps {
+            let Some(&(work, _)) = self.waiting.front().filter(|_| self.running.is_empty()) else {
+                return;
+            };
+            let batch = self.waiting.iter_mut().take(self.size as usize);
+            batch.for_each(|job| job.0 = work);
+        }
         while self.has_room()
             && let Some((work, id)) = self.waiting.pop_front()
         {

@@ -101,8 +101,15 @@ pub fn long_polls(seed: u64) -> Trial {
     }
 }
 
+/// The same, with a path for each of this many rooms.
+pub fn long_polls_in_rooms(rooms: u32, seed: u64) -> Trial {
+    let mut trial = long_polls(seed);
+    trial.world.paths.of_polls = rooms;
+    trial
+}
+
 /// Generations of 2 to 30 s, in a service with room for any number. 1 to 40 are open in light traffic, which lasts for up to
-/// 60 of their lengths. Then 3 to 10 times as many come. Only those count, and not for as long as they take: see [`held_up`].
+/// 60 of their lengths. Then 3 to 10 times as many come. Score it by [`share_not_held_up`].
 pub fn rush_of_generations(seed: u64) -> Trial {
     let random = &mut seeded(seed);
     let (mean, open) = (
@@ -130,12 +137,12 @@ pub fn rush_of_generations(seed: u64) -> Trial {
     }
 }
 
-/// The share of a trial's requests that are refused, or wait for a slot for longer than these `seconds`.
-pub fn held_up(trial: &Trial, seconds: f64) -> f64 {
+/// The share of a trial's requests that get a slot within two seconds. Its service must have room for all.
+pub fn share_not_held_up(trial: &Trial) -> f64 {
     let latencies = trial.world.run(&Settings::automatic()).latencies;
     let jobs = trial.world.jobs.iter().zip(&latencies);
-    let late = jobs.filter(|(job, took)| took.is_none_or(|it| it - job.work > seconds));
-    late.count() as f64 / latencies.len() as f64
+    let prompt = jobs.filter(|(job, took)| took.is_some_and(|it| it - job.work < 2.0));
+    prompt.count() as f64 / latencies.len() as f64
 }
 
 /// 2 to 64 streams of 1 to 20 s are generated at once, at 1.5 to 4 times capacity, from a cold start or after a calm.

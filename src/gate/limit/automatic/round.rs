@@ -63,12 +63,10 @@ impl Automatic {
             let (rate, calm) = (demand.traffic_rate(), kind == RoundKind::Calm);
             self.spread.end_round(&evidence, is_light);
             self.quick.end_round(&evidence);
-            let load = demand.arrival_rate() * learner.curve.mean_cost() / evidence.throughput;
             let traffic = Traffic {
                 limit,
                 rate,
-                // The rate takes hundreds of arrivals to follow a surge, and the queue shows one sooner.
-                load: load.max(1.0 + demand.waiting_for_each_answer(&evidence)),
+                load: demand.arrival_rate() * learner.curve.mean_cost() / evidence.throughput,
                 calm,
                 overloaded: demand.overloaded,
                 crowded,
@@ -154,12 +152,11 @@ impl Automatic {
             self.reach.search_again();
         }
         // Latency keeps instances from outbidding each other, which takes an overload that lasts.
-        let shows_a_crowd = self.spread.queue().is_some() || self.late.get() >= LATE;
-        if demand.waiting > LEAST_WAITING
-            && !demand.overloaded
-            && !shows_a_crowd
-            && choice.best > AMPLE_ROOM * evidence.in_flight
-        {
+        let is_ample =
+            self.spread.queue().is_none() && choice.best > AMPLE_ROOM * evidence.in_flight;
+        let is_short_of_knee = !self.inflation.is_doubted() && choice.lower >= evidence.in_flight;
+        let has_room = (is_ample || is_short_of_knee) && self.late.get() < LATE;
+        if has_room && demand.waiting > LEAST_WAITING && !demand.overloaded {
             self.inflation.allow(self.reach.get());
         }
     }
