@@ -39,7 +39,8 @@ impl Flow {
             return None;
         }
         let deviation = (self.square.mean - self.log.mean.powi(2)).max(0.0).sqrt();
-        let is_prompt = log < self.log.mean + PROMPT.ln().max(DEVIATIONS * deviation);
+        let error = deviation / f64::from(self.log.samples.max(1)).sqrt();
+        let is_prompt = log < self.log.mean + error + PROMPT.ln().max(DEVIATIONS * deviation);
         let can_tell = self.log.samples >= KNOWN_AFTER && deviation < MOST_DEVIATION;
         let earns = is_prompt && can_tell && self.owed == 0;
         self.owed = if is_prompt {

@@ -41,6 +41,7 @@ use super::curve::{Curve, Kind, Learner};
 use super::{Concurrency, Ending, Nanos, Settings, Slot};
 use automatic::Automatic;
 pub(super) use cold::FIRST_LIMIT;
+use flow::Flow;
 
 /// After a restart, the share of the slots that earlier requests may still hold while the service is measured.
 const FEW_RECALLED: f64 = 0.25;
@@ -155,6 +156,8 @@ pub(super) struct ConcurrencyLimit {
     /// The curve is learnt even under a fixed limit.
     pub always_learns: bool,
     automatic: Option<Automatic>,
+    /// It outlasts a restart, after which no stream may find the queue empty for a long time.
+    flow: Flow,
     current: u32,
     /// `current`, but for probes.
     base: u32,
@@ -174,6 +177,7 @@ impl ConcurrencyLimit {
             learner: Learner::new(now),
             always_learns: false,
             automatic: None,
+            flow: Flow::default(),
             current: Settings::UNLIMITED,
             base: Settings::UNLIMITED,
             reason: LimitReason::Configured,
@@ -400,8 +404,11 @@ impl ConcurrencyLimit {
 
     /// The response to the request with this `slot` has begun to flow.
     pub fn flowed(&mut self, now: Nanos, slot: &Slot, demand: Demand) {
-        if let Some(automatic) = &mut self.automatic {
-            automatic.flowed(now, slot, demand, &self.learner);
+        let after = now - slot.started;
+        if let Some(slots) = self.flow.began(after, slot.started > slot.entered)
+            && let Some(automatic) = &mut self.automatic
+        {
+            automatic.earn(slots, (slot, after), demand, &self.learner);
             self.apply();
         }
     }

@@ -56,15 +56,18 @@ impl Automatic {
         }
     }
 
-    /// The response to the request with this `slot` has begun to flow.
-    pub fn flowed(&mut self, now: Nanos, slot: &Slot, demand: Demand, learner: &Learner) {
-        let after = now - slot.started;
-        if let Some(slots) = self.flow.began(after, slot.started > slot.entered)
-            && (self.duration == 0.0 || seconds(after) < EARLY_SHARE * self.duration)
+    /// The stream with this `slot` has earned some `slots`, by getting going this long `after` it was admitted.
+    pub fn earn(
+        &mut self,
+        slots: f64,
+        (slot, after): (&Slot, Nanos),
+        demand: Demand,
+        learner: &Learner,
+    ) {
+        if (self.duration == 0.0 || seconds(after) < EARLY_SHARE * self.duration)
             && demand.waiting > 0
             && demand.reason.follows_demand()
             && demand.strained.is_none()
-            && !self.reach.has_slowed()
             && !self.has_aged(demand, learner)
         {
             let shown = FLOW_STEP * f64::from(slot.in_flight) + 1.0;

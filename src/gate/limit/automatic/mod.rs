@@ -9,7 +9,6 @@ use super::burst::Burst;
 use super::choice::{self, Choice, Symptoms};
 use super::cold::{ColdStart, FIRST_LIMIT};
 use super::first::FirstRequests;
-use super::flow::Flow;
 use super::inflation::Inflation;
 use super::lateness::Lateness;
 use super::probes::{Probe, Schedule};
@@ -34,7 +33,6 @@ pub struct Automatic {
     cold: Option<ColdStart>,
     reach: Reach,
     burst: Burst,
-    flow: Flow,
     inflation: Inflation,
     shedding: Shedding,
     spread: Spread,
@@ -96,7 +94,6 @@ impl Automatic {
             cold: limit.is_none().then(ColdStart::default),
             reach: Reach::new(base),
             burst: Burst::default(),
-            flow: Flow::default(),
             inflation: Inflation::default(),
             shedding: Shedding::default(),
             spread: Spread::default(),
