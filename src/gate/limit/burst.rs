@@ -8,12 +8,12 @@
 
 use super::Demand;
 use crate::gate::curve::Evidence;
-use crate::gate::{Nanos, SECOND, seconds};
+use crate::gate::{BURST_SECONDS, Nanos, SECOND, seconds};
 
-/// A burst is large with this many waiting, the second number for each slot, and the third in seconds of work.
+/// A burst is large with this many waiting, and the second number for each slot. One that will soon be cleared as things
+/// are gets no step, since a full service would make other clients wait for it.
 pub const LEAST_WAITING: u32 = 32;
 const WAITING_FOR_A_SLOT: u32 = 2;
-const LEAST_WORK: f64 = 1.0;
 /// A queue is starved once it has stood for this long, with the second number waiting for each answer in that time.
 const STARVED_AFTER: Nanos = SECOND;
 const WAITING_FOR_AN_ANSWER: f64 = 12.0;
@@ -62,7 +62,7 @@ impl Burst {
         let work = f64::from(demand.waiting) * evidence.duration / f64::from(demand.limit);
         let is_large = demand.waiting > LEAST_WAITING
             && demand.waiting / WAITING_FOR_A_SLOT > demand.limit
-            && work > LEAST_WORK;
+            && work > BURST_SECONDS;
         // The first step ends the starving, and proves nothing by that.
         let goes_on = self.step.is_some() && !demand.overloaded;
         let is_starved = is_starved(evidence, demand) && highest > FAR_HIGHER * evidence.in_flight;

@@ -205,6 +205,10 @@ impl Inflation {
         (!self.baseline.is_guess()).then(|| self.baseline.inflation(evidence.latency).min(most))
     }
 
+    pub fn knows_light_traffic(&self) -> bool {
+        !self.baseline.is_guess()
+    }
+
     /// Whether latency is high enough to suggest a queue inside the service.
     pub fn is_doubted(&self) -> bool {
         self.ratio() > DOUBTED

@@ -156,7 +156,8 @@ impl Automatic {
             self.spread.queue().is_none() && choice.best > AMPLE_ROOM * evidence.in_flight;
         let is_short_of_knee = !self.inflation.is_doubted() && choice.lower >= evidence.in_flight;
         let has_room = (is_ample || is_short_of_knee) && self.late.get() < LATE;
-        if has_room && demand.waiting > LEAST_WAITING && !demand.overloaded {
+        let may_pass = demand.waiting > LEAST_WAITING && !demand.overloaded;
+        if has_room && may_pass && self.inflation.knows_light_traffic() {
             self.inflation.allow(self.reach.get());
         }
     }
