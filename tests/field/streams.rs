@@ -1,11 +1,11 @@
 //! A service of nothing but subscriptions or polls is not held back, and one that generates tokens still is.
 
-use super::lab::Scores;
 use super::lab::streams::{
     Beside, generations, long_polls, long_polls_in_rooms, rush_of_generations, share_not_held_up,
     subscriptions,
 };
 use super::lab::trial::scores;
+use super::lab::{Scores, member};
 
 #[test]
 fn quiet_subscriptions_are_all_let_through() {
@@ -39,6 +39,13 @@ fn so_are_those_on_a_few_paths_or_on_one_for_each_room() {
         let scores = scores(40, |seed| long_polls_in_rooms(rooms, seed));
         scores.assert(&format!("{rooms} rooms"), 0.95, (0.7, 0));
     }
+}
+
+/// While a queue grows inside them, each answer takes as long as the one before it, and over 12 s.
+#[test]
+fn large_services_of_even_cost_are_not_taken_for_polls() {
+    let scores = [11, 795, 865].map(|seed| member(seed).score());
+    Scores(scores.to_vec()).assert("even costs", 0.95, (0.9, 0));
 }
 
 #[test]

@@ -4,7 +4,8 @@
 //! taken to be idle when it has lasted far longer than is `usual` and later ones have overtaken it (`overdue`). An `endpoint` is
 //! *long* if its requests last that long as a rule (`length`) or come as a `wave`, and they are then idle from their start.
 //! Endpoints that differ by a name are judged as `groups`. Quick static files and health checks are `minor`, and no measure of
-//! what is usual. `streams` that prove to be subscriptions, and `polls` with a long timeout, are idle with nothing to compare them with.
+//! what is usual. `streams` that prove to be subscriptions, and `polls` with a long timeout, are idle with nothing to
+//! compare them with.
 //!
 //! A long endpoint is *heavy* if its requests (`durations`) or the others (`burden`) slow down as more of them are
 //! open, though a mild slowing with no rise in their `inflow` is only a lag. If the others are too few to show that, it is
@@ -352,7 +353,7 @@ impl IdleDetector {
             endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
             if answered {
                 endpoint.count_answer(now, duration);
-                self.polls.answered(endpoint, duration, &self.usual);
+                self.polls.answered(now, endpoint, duration, &self.usual);
             }
             if answered && tracked.is_brief {
                 self.calls.answered(endpoint, duration);

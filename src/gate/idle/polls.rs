@@ -13,6 +13,8 @@ use crate::gate::{Nanos, SECOND, nanos};
 
 /// A timeout of this length shows polls by itself. A shorter one may be work that always takes as long.
 const LONG_TIMEOUT: Nanos = 12 * SECOND;
+/// It must have stood for this long. While a queue grows inside a large service, each answer takes just as long as the last.
+const STANDING: Nanos = SECOND;
 /// Answers that come sooner than this are not followed.
 const SOON: Nanos = SECOND / 2;
 
@@ -20,6 +22,8 @@ const SOON: Nanos = SECOND / 2;
 pub struct Polls {
     /// Of the endpoints that are not known to serve ordinary requests.
     timeout: Timeout,
+    /// When there was last no sign of it.
+    since: Nanos,
     /// The limit has been learnt from requests that have proved to be polls.
     have_misled: bool,
 }
@@ -31,24 +35,29 @@ impl Polls {
     }
 
     #[inline]
-    pub fn answered(&mut self, endpoint: &mut Endpoint, duration: Nanos, usual: &Usual) {
+    pub fn answered(
+        &mut self,
+        now: Nanos,
+        endpoint: &mut Endpoint,
+        duration: Nanos,
+        usual: &Usual,
+    ) {
         if duration > SOON && !endpoint.stands_alone() {
-            self.weigh(endpoint, duration, usual);
+            self.weigh(now, endpoint, duration, usual);
         }
     }
 
     #[inline(never)]
-    fn weigh(&mut self, endpoint: &mut Endpoint, duration: Nanos, usual: &Usual) {
+    fn weigh(&mut self, now: Nanos, endpoint: &mut Endpoint, duration: Nanos, usual: &Usual) {
         self.timeout.ended(duration);
-        if endpoint.only_waits() || endpoint.streams.has_any_been_busy() {
-            return;
+        if !self.timeout.is_possible() {
+            self.since = now;
         }
-        let is_met = |it: &Timeout| it.is_longer_than(LONG_TIMEOUT) && it.is_met_by(duration);
-        if let Some(timeout) = [endpoint.endings.timeout, self.timeout]
-            .into_iter()
-            .find(is_met)
-        {
-            (endpoint.has_timed_out, endpoint.endings.timeout) = (true, timeout);
+        let is_timeout = self.timeout.is_longer_than(LONG_TIMEOUT)
+            && self.timeout.is_met_by(duration)
+            && now - self.since >= STANDING;
+        if is_timeout && !endpoint.only_waits() && !endpoint.streams.has_any_been_busy() {
+            (endpoint.has_timed_out, endpoint.endings.timeout) = (true, self.timeout);
             self.have_misled |=
                 endpoint.usual.answers > 0.0 && usual.latency > 1e9 * SHORTEST_POLLS;
         }

@@ -17,8 +17,6 @@ const WAITING_FOR_A_SLOT: u32 = 2;
 /// A queue is starved once it has stood for this long, with the second number waiting for each answer in that time.
 const STARVED_AFTER: Nanos = SECOND;
 const WAITING_FOR_AN_ANSWER: f64 = 12.0;
-/// That may still be a flash crowd. So the curve must leave open a limit of this many times the number in flight.
-const FAR_HIGHER: f64 = 100.0;
 /// A step is to this many times the number in flight.
 const STEP: f64 = 3.0;
 /// It is judged once the answered requests have found this many times as many in flight, within the second number of rounds.
@@ -49,8 +47,14 @@ impl Burst {
         self.limit
     }
 
-    /// The curve leaves it open that the best limit is as high as `highest`.
-    pub fn end_round(&mut self, now: Nanos, evidence: &Evidence, demand: &Demand, highest: f64) {
+    /// A starved queue may be a flash crowd, so it gets a step only if the service `may_be_large`.
+    pub fn end_round(
+        &mut self,
+        now: Nanos,
+        evidence: &Evidence,
+        demand: &Demand,
+        may_be_large: bool,
+    ) {
         self.limit = None;
         let since = now - demand.queued_for;
         if since != self.since {
@@ -65,7 +69,7 @@ impl Burst {
             && work > BURST_SECONDS;
         // The first step ends the starving, and proves nothing by that.
         let goes_on = self.step.is_some() && !demand.overloaded;
-        let is_starved = is_starved(evidence, demand) && highest > FAR_HIGHER * evidence.in_flight;
+        let is_starved = may_be_large && is_starved(evidence, demand);
         if (demand.is_burst || is_starved || goes_on) && is_large && !self.has_failed {
             self.step = Step::after(self.step.take(), evidence);
             self.has_failed = self.step.is_none();

@@ -34,8 +34,10 @@ const CALM_FLOOR: f64 = 2.0;
 const CARRIED_ROOM: f64 = 1.5;
 /// A very quick service's limit is at most this many times its number in flight, on that ground.
 const MAX_QUICKNESS: f64 = 8.0;
-/// The curve shows ample room if its choice is this many times the number in flight.
+/// The curve shows ample room if its choice is the first of these times the number in flight. The service may be large if
+/// it leaves the second multiple open.
 const AMPLE_ROOM: f64 = 3.0;
+const FAR_HIGHER: f64 = 100.0;
 /// While a surge of heavy requests slows the others, the limit falls to no less than the first share in a round, and only once
 /// no more than the second multiple of it are in flight.
 const STRAINED_FALL: f64 = 0.75;
@@ -146,7 +148,10 @@ impl Automatic {
         let Some(choice) = self.choice else {
             return;
         };
-        self.burst.end_round(now, evidence, demand, choice.higher);
+        // After a start in an overload, the curve leaves a large service open only because it has seen so little.
+        let is_warm = self.inflation.knows_light_traffic();
+        let may_be_large = is_warm && choice.higher > FAR_HIGHER * evidence.in_flight;
+        self.burst.end_round(now, evidence, demand, may_be_large);
         if let Some(limit) = self.burst.limit() {
             self.reach.raise_to(limit);
             self.reach.search_again();
@@ -157,7 +162,7 @@ impl Automatic {
         let is_short_of_knee = !self.inflation.is_doubted() && choice.lower >= evidence.in_flight;
         let has_room = (is_ample || is_short_of_knee) && self.late.get() < LATE;
         let may_pass = demand.waiting > LEAST_WAITING && !demand.overloaded;
-        if has_room && may_pass && self.inflation.knows_light_traffic() {
+        if has_room && may_pass && is_warm {
             self.inflation.allow(self.reach.get());
         }
     }
