@@ -104,7 +104,11 @@ impl<T> Gate<T> {
         calls.sort_by_key(|&(rank, since, _)| (rank, since));
         for (.., index) in calls {
             // Each that is admitted leaves less room for the next.
-            if self.may_start_idle(&self.queues.get(index).request) {
+            let request = &self.queues.get(index).request;
+            let is_call = (self.idle_detector)
+                .rank_as_call(request, self.in_flight)
+                .is_some();
+            if is_call && self.may_start_idle(request) {
                 self.admit(now, index);
             }
         }

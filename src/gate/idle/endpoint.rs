@@ -79,8 +79,8 @@ pub struct Endpoint {
     /// How many were open when it proved to be heavy.
     crowd: Option<u32>,
     wave: Wave,
-    /// Its requests have ended at a timeout that only polls have.
-    pub has_timed_out: bool,
+    /// A timeout that only polls have. It holds until its requests outlast that.
+    pub times_out_after: Option<Nanos>,
     /// How many more failures in a row would show that it is broken.
     credit: u8,
     pub length: Length,
@@ -158,7 +158,7 @@ impl Endpoint {
     }
 
     #[inline]
-    pub fn lasts_as_polls_do(&self) -> bool {
+    fn lasts_as_polls_do(&self) -> bool {
         self.length.unloaded() >= 1e9 * SHORTEST_POLLS
     }
 
@@ -179,13 +179,11 @@ impl Endpoint {
         self.is_wave() || (self.overdue >= MIN_OVERDUE && self.overdue + self.idle > self.quick)
     }
 
-    /// Whether its requests have shown that by themselves, so that they need not be compared with others.
+    /// Whether its requests have shown by themselves that they do no work, so that they need not be compared with others.
     #[inline]
     pub fn only_waits(&self) -> bool {
-        self.streams.are_subscriptions()
-            || (self.has_timed_out
-                && self.endings.timeout.is_possible()
-                && self.lasts_as_polls_do())
+        let are_polls = |after| self.endings.timeout.is_met_by(after) && self.lasts_as_polls_do();
+        self.streams.are_subscriptions() || self.times_out_after.is_some_and(are_polls)
     }
 
     /// Whether it came as a wave or only waits, and has not proved to do work.

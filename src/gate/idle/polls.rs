@@ -57,7 +57,8 @@ impl Polls {
             && self.timeout.is_met_by(duration)
             && now - self.since >= STANDING;
         if is_timeout && !endpoint.only_waits() && !endpoint.streams.has_any_been_busy() {
-            (endpoint.has_timed_out, endpoint.endings.timeout) = (true, self.timeout);
+            endpoint.times_out_after = Some(duration);
+            endpoint.endings.timeout = self.timeout;
             self.have_misled |=
                 endpoint.usual.answers > 0.0 && usual.latency > 1e9 * SHORTEST_POLLS;
         }
