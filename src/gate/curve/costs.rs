@@ -166,14 +166,15 @@ impl Costs {
             let tells = entry.answers >= TELLING_ANSWERS && entry.latency >= TELLING_SHARE * time;
             entry.samples < KNOWN && (tells || !has_tail)
         };
-        let share = |amount: fn(&Entry) -> f64, counts: fn(&Entry) -> bool| {
+        let new_part = |amount: fn(&Entry) -> f64, counts: fn(&Entry) -> bool| {
             let new = (self.entries.iter()).filter(|entry| is_new(entry) && counts(entry));
-            let squares: f64 = new.map(|entry| amount(entry).powi(2)).sum();
-            squares.sqrt() / self.entries.iter().map(amount).sum::<f64>()
+            new.map(|entry| amount(entry).powi(2)).sum::<f64>().sqrt()
         };
-        let of_endpoints = share(|entry| entry.latency, |entry| !entry.of_costly_client);
+        let of_endpoints = new_part(|entry| entry.latency, |entry| !entry.of_costly_client) / time;
+        let work = |entry: &Entry| entry.answers * entry.cost;
+        let of_kinds = new_part(work, |_| true) / self.entries.iter().map(work).sum::<f64>();
         Novelty {
-            of_kinds: share(|entry| entry.answers * entry.cost, |_| true).max(of_endpoints),
+            of_kinds: of_kinds.max(of_endpoints),
             of_endpoints,
         }
     }

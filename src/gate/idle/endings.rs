@@ -3,7 +3,7 @@
 //! Their [`Ages`] show that within a few endings, and so does a timeout. That is long before a crowd shows that it has
 //! slowed, and on cores that thrash the crowd may then take minutes to clear.
 
-use super::timeout::Timeout;
+use super::timeout::{SHORTEST_TIMEOUT, Timeout};
 use crate::gate::ages::Ages;
 use crate::gate::{Nanos, SECOND, seconds};
 
@@ -22,8 +22,6 @@ const SHORT: f64 = 0.7;
 const FOR_SATURATION: f64 = 1.0;
 /// From this many endings on, two may well be equal by chance.
 const FEW: u32 = 16;
-/// Later endings matter only if they may be timeouts.
-const SHORTEST_TIMEOUT: Nanos = SECOND / 2;
 
 #[derive(Clone, Default)]
 pub struct Endings {

@@ -95,7 +95,7 @@ impl IdleDetector {
             return;
         }
         let mut likenesses = endpoint.kin.likenesses();
-        let is_sure = endpoint.only_waits() || self.polls.share_a_timeout();
+        let is_sure = endpoint.only_waits() || self.polls.share_a_timeout(now);
         if let Some(likeness) =
             likenesses.find(|&it| self.is_group(now, it, is_sure, waiting.clone()))
             && let Some(key) = self.keys[usize::from(index)]

@@ -4,7 +4,7 @@
 //! room has a path, no one endpoint has enough requests to show a timeout. But all share one, so they are judged together.
 
 use super::endpoint::Endpoint;
-use super::timeout::Timeout;
+use super::timeout::{SHORTEST_TIMEOUT, Timeout};
 use super::usual::Usual;
 use super::{FreshStart, IdleDetector};
 use crate::gate::ages::SHORTEST_POLLS;
@@ -15,8 +15,6 @@ use crate::gate::{Nanos, SECOND, nanos};
 const LONG_TIMEOUT: Nanos = 12 * SECOND;
 /// It must have stood for this long. While a queue grows inside a large service, each answer takes just as long as the last.
 const STANDING: Nanos = SECOND;
-/// Answers that come sooner than this are not followed.
-const SOON: Nanos = SECOND / 2;
 
 #[derive(Default)]
 pub struct Polls {
@@ -30,8 +28,12 @@ pub struct Polls {
 
 impl Polls {
     /// Whether several endpoints' requests may be judged as one, though they are all that the service gets.
-    pub fn share_a_timeout(&self) -> bool {
-        self.timeout.is_longer_than(nanos(SHORTEST_POLLS))
+    pub fn share_a_timeout(&self, now: Nanos) -> bool {
+        self.have_timeout_over(now, nanos(SHORTEST_POLLS))
+    }
+
+    fn have_timeout_over(&self, now: Nanos, length: Nanos) -> bool {
+        self.timeout.is_longer_than(length) && now - self.since >= STANDING
     }
 
     #[inline]
@@ -42,7 +44,7 @@ impl Polls {
         duration: Nanos,
         usual: &Usual,
     ) {
-        if duration > SOON && !endpoint.stands_alone() {
+        if duration > SHORTEST_TIMEOUT && !endpoint.stands_alone() {
             self.weigh(now, endpoint, duration, usual);
         }
     }
@@ -53,9 +55,8 @@ impl Polls {
         if !self.timeout.is_possible() {
             self.since = now;
         }
-        let is_timeout = self.timeout.is_longer_than(LONG_TIMEOUT)
-            && self.timeout.is_met_by(duration)
-            && now - self.since >= STANDING;
+        let is_timeout =
+            self.have_timeout_over(now, LONG_TIMEOUT) && self.timeout.is_met_by(duration);
         if is_timeout && !endpoint.only_waits() && !endpoint.streams.has_any_been_busy() {
             endpoint.times_out_after = Some(duration);
             endpoint.endings.timeout = self.timeout;

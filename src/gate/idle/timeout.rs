@@ -3,8 +3,10 @@
 //! Work that meets a crowd takes longer than it ever has. So requests that keep to a timeout have not slowed, though it
 //! looks that way when the first timeouts come after the polls that ended early.
 
-use crate::gate::Nanos;
+use crate::gate::{Nanos, SECOND};
 
+/// A request that ends sooner than this has met none.
+pub const SHORTEST_TIMEOUT: Nanos = SECOND / 2;
 /// Two requests take as long if they agree to one part in this many.
 const SAME_TO_ONE_IN: u64 = 500;
 /// Each that takes as long as the longest counts 1, up to the bound. A shorter one counts against that by

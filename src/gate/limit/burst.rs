@@ -38,13 +38,15 @@ pub struct Burst {
     since: Nanos,
     step: Option<Step>,
     has_failed: bool,
-    limit: Option<f64>,
+    /// The step is being tried in this round.
+    is_trying: bool,
 }
 
 impl Burst {
     /// The one to try in this round.
     pub fn limit(&self) -> Option<f64> {
-        self.limit
+        let step = self.step.as_ref().filter(|_| self.is_trying)?;
+        Some(STEP * step.in_flight)
     }
 
     /// A starved queue may be a flash crowd, so it gets a step only if the service `may_be_large`.
@@ -55,7 +57,7 @@ impl Burst {
         demand: &Demand,
         may_be_large: bool,
     ) {
-        self.limit = None;
+        self.is_trying = false;
         let since = now - demand.queued_for;
         if since != self.since {
             *self = Self {
@@ -73,7 +75,7 @@ impl Burst {
         if (demand.is_burst || is_starved || goes_on) && is_large && !self.has_failed {
             self.step = Step::after(self.step.take(), evidence);
             self.has_failed = self.step.is_none();
-            self.limit = self.step.as_ref().map(|step| STEP * step.in_flight);
+            self.is_trying = true;
         }
     }
 }

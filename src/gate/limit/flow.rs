@@ -15,8 +15,6 @@ const PROMPT: f64 = 1.25;
 const DEVIATIONS: f64 = 0.7;
 /// With a standard deviation over this, a crowd could hide among the streams that are prompt by luck.
 const MOST_DEVIATION: f64 = 1.0;
-/// The slots that one earns. Each lets another stream in, so the rise gathers pace only while most are prompt.
-const EARNED: f64 = 2.0;
 /// At most this many late ones must be made up for.
 const MOST_OWED: u32 = 8;
 
@@ -29,14 +27,14 @@ pub struct Flow {
 }
 
 impl Flow {
-    /// A stream has got going this long `after` it was admitted. Returns the slots that it has earned, if it `had_waited`.
-    pub fn began(&mut self, after: Nanos, had_waited: bool) -> Option<f64> {
+    /// A stream has got going this long `after` it was admitted. Returns whether it earns slots, as one that `had_waited` may.
+    pub fn began(&mut self, after: Nanos, had_waited: bool) -> bool {
         let log = float(after.max(1)).ln();
         if !had_waited {
             self.log.add(log, MEMORY);
             self.square.add(log * log, MEMORY);
             self.owed = self.owed.saturating_sub(1);
-            return None;
+            return false;
         }
         let deviation = (self.square.mean - self.log.mean.powi(2)).max(0.0).sqrt();
         let error = deviation / f64::from(self.log.samples.max(1)).sqrt();
@@ -48,7 +46,7 @@ impl Flow {
         } else {
             MOST_OWED.min(self.owed + 1)
         };
-        earns.then_some(EARNED)
+        earns
     }
 }
 
@@ -59,8 +57,8 @@ mod tests {
     /// Which of the streams that had `waited` earn slots, after those of `light` traffic. All are in milliseconds.
     fn earners(light: &[Nanos], waited: &[Nanos]) -> Vec<bool> {
         let mut flow = Flow::default();
-        (light.iter()).for_each(|it| assert_eq!(flow.began(it * 1_000_000, false), None));
-        let earns = |it: &Nanos| flow.began(it * 1_000_000, true).is_some();
+        (light.iter()).for_each(|it| assert!(!flow.began(it * 1_000_000, false)));
+        let earns = |it: &Nanos| flow.began(it * 1_000_000, true);
         waited.iter().map(earns).collect()
     }
 

@@ -180,9 +180,13 @@ impl Inflation {
         self.baseline.follow_costs(drift);
     }
 
-    /// Call it after each round. The ceiling stays above this `limit` in the next, unless the probes plainly show a crowd.
+    /// Keeps the ceiling above this `limit` until that is withdrawn, unless the probes plainly show a crowd.
     pub fn allow(&mut self, limit: f64) {
-        self.allowed = limit;
+        self.allowed = self.allowed.max(limit);
+    }
+
+    pub fn withdraw_allowance(&mut self) {
+        self.allowed = 0.0;
     }
 
     /// Call it after each round, with what the curve would have, and whether a slowdown explains the latency.

@@ -405,10 +405,10 @@ impl ConcurrencyLimit {
     /// The response to the request with this `slot` has begun to flow.
     pub fn flowed(&mut self, now: Nanos, slot: &Slot, demand: Demand) {
         let after = now - slot.started;
-        if let Some(slots) = self.flow.began(after, slot.started > slot.entered)
+        if self.flow.began(after, slot.started > slot.entered)
             && let Some(automatic) = &mut self.automatic
         {
-            automatic.earn(slots, (slot, after), demand, &self.learner);
+            automatic.earn(slot, after, demand, &self.learner);
             self.apply();
         }
     }

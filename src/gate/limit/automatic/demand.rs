@@ -14,6 +14,8 @@ const NEED_MARGIN: f64 = 2.0;
 /// second multiple of what it found in flight.
 const EARLY_SHARE: f64 = 0.2;
 const FLOW_STEP: f64 = 1.5;
+/// The slots that it earns. Each lets another stream in, so the rise gathers pace only while most are prompt.
+const EARNED: f64 = 2.0;
 
 impl Automatic {
     /// Whether neither a cold start nor a probe is under way.
@@ -56,14 +58,8 @@ impl Automatic {
         }
     }
 
-    /// The stream with this `slot` has earned some `slots`, by getting going this long `after` it was admitted.
-    pub fn earn(
-        &mut self,
-        slots: f64,
-        (slot, after): (&Slot, Nanos),
-        demand: Demand,
-        learner: &Learner,
-    ) {
+    /// The stream with this `slot` has earned some more, by getting going this long `after` it was admitted.
+    pub fn earn(&mut self, slot: &Slot, after: Nanos, demand: Demand, learner: &Learner) {
         if (self.duration == 0.0 || seconds(after) < EARLY_SHARE * self.duration)
             && demand.waiting > 0
             && demand.reason.follows_demand()
@@ -71,7 +67,7 @@ impl Automatic {
             && !self.has_aged(demand, learner)
         {
             let shown = FLOW_STEP * f64::from(slot.in_flight) + 1.0;
-            self.reach.raise_to(shown.min(self.base + slots));
+            self.reach.raise_to(shown.min(self.base + EARNED));
         }
     }
 

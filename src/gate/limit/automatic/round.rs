@@ -124,6 +124,7 @@ impl Automatic {
             },
         );
         self.slowed = self.slowdown.verdict(&evidence, late_by_limit);
+        self.inflation.withdraw_allowance();
         self.step_up_in_slowdown(kind, &evidence, limit);
         (self.inflation).compare_with(self.choice, self.slowed.explains_latency);
         self.ask_for_proof(kind, &evidence, demand);
@@ -153,8 +154,7 @@ impl Automatic {
         let may_be_large = is_warm && choice.higher > FAR_HIGHER * evidence.in_flight;
         self.burst.end_round(now, evidence, demand, may_be_large);
         if let Some(limit) = self.burst.limit() {
-            self.reach.raise_to(limit);
-            self.reach.search_again();
+            self.reach.search_up_to(limit);
         }
         // Latency keeps instances from outbidding each other, which takes an overload that lasts.
         let is_ample =

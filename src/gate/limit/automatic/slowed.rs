@@ -67,10 +67,9 @@ impl Automatic {
             };
             Some(choice.best.min(multiple * in_flight))
         });
-        (self.inflation).allow(step.map_or(0.0, |to| to.max(limit + LEAST_STEP)));
         if let Some(to) = step {
-            self.reach.raise_to(to);
-            self.reach.search_again();
+            self.inflation.allow(to.max(limit + LEAST_STEP));
+            self.reach.search_up_to(to);
         }
     }
 }
