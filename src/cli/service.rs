@@ -2,6 +2,7 @@
 
 use super::logs::Logs;
 use crate::gate::{Nanos, nanos};
+use crate::measure::nesting;
 use crate::measure::{
     ClientOverrides, Clients, MAX_TRIES, Overlaps, ServiceFit, ServiceModel, Span, unloaded,
 };
@@ -40,8 +41,9 @@ pub struct Service {
     pub model: ServiceModel,
     /// What each request with a duration would have taken alone. Empty if that is what it took.
     works: Vec<Nanos>,
-    /// What to tell the user of it.
-    pub note: Option<String>,
+    /// How it was fitted, in words.
+    note: Option<String>,
+    has_calls: bool,
 }
 
 impl Arguments {
@@ -56,8 +58,9 @@ impl Arguments {
     }
 
     pub fn service(&self, logs: &Logs, upstream: &str) -> Service {
-        let spans = logs.requests(upstream).filter_map(|request| request.span);
-        let spans: Vec<Span> = spans.take(MAX_FITTED_REQUESTS + 1).collect();
+        let requests = logs.requests(upstream);
+        let timed = requests.filter_map(|it| Some((it.span?, it.job.request.client as u32)));
+        let (spans, clients): (Vec<Span>, Vec<u32>) = timed.take(MAX_FITTED_REQUESTS + 1).unzip();
         let mut service = if spans.len() > MAX_FITTED_REQUESTS {
             Service {
                 note: Some(format!(
@@ -71,6 +74,9 @@ impl Arguments {
         if let Some(workers) = self.workers {
             service.model = ServiceModel::pool(workers);
         }
+        // A day's log often begins and ends at night.
+        let to_middle = spans.len().saturating_sub(nesting::MOST_REQUESTS) / 2;
+        service.has_calls = nesting::shows_calls(spans.into_iter().zip(clients).skip(to_middle));
         service
     }
 }
@@ -107,7 +113,14 @@ impl Service {
             model,
             works,
             note: Some(note),
+            ..Self::default()
         })
+    }
+
+    /// What to tell the user of it. Each follows the upstream's name.
+    pub fn notes(&self) -> impl Iterator<Item = &str> {
+        let calls = self.has_calls.then_some(nesting::WARNING);
+        self.note.as_deref().into_iter().chain(calls)
     }
 
     /// The upstream's requests, each with the work that it is, and whether it is exempt.

@@ -118,8 +118,7 @@ impl WhatIf {
 const UNKNOWN_CAPACITY: &str =
     "the upstream has never been busy enough to show its capacity; only a lower bound is known";
 
-const HAS_CALLS: &str =
-    "the service sends requests to itself, and their number would change with what is admitted";
+const HAS_CALLS: &str = "the service seems to send requests to itself, which the models do not follow; a fixed concurrency can deadlock it";
 const MAY_PASS: &str =
     "the quick endpoints may pass an overload unrefused, and only one can show that; see the range";
 

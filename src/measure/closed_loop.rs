@@ -43,7 +43,7 @@ pub fn meets_a_ceiling(peaks: &[u32], arrivals: &[Arrival], rate: f64, refused: 
 }
 
 /// The mean, and the variance.
-fn moments(values: impl ExactSizeIterator<Item = f64>) -> (f64, f64) {
+pub(super) fn moments(values: impl ExactSizeIterator<Item = f64>) -> (f64, f64) {
     let count = values.len().max(1) as f64;
     let (sum, squares) = values.fold((0.0, 0.0), |(sum, squares), value| {
         (sum + value, squares + value * value)

@@ -8,6 +8,7 @@ mod closed_loop;
 mod figures;
 mod fit;
 mod histogram;
+pub(crate) mod nesting;
 mod passers;
 mod picture;
 mod recorder;

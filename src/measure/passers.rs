@@ -18,7 +18,7 @@ pub struct Passers {
     pub latest_share: f64,
     /// Of the rest, the share that took slots only because none was being held back.
     pub possible: f64,
-    /// Some are the service's requests to itself, so their number follows what is admitted.
+    /// The service sends requests to itself, so their number follows what is admitted. They may not be passing yet.
     #[serde(default)]
     pub has_calls: bool,
     /// By this time they had begun to pass.

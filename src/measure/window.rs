@@ -8,7 +8,7 @@ use super::calm::Calm;
 use super::recorder::SampleBuffer;
 use super::traffic::MIN_SERVICES;
 use super::{Arrival, Figures, Histogram, Passers, Recorder, Span, Stretch, Traffic, Uploads};
-use super::{clients, closed_loop, stretches};
+use super::{clients, closed_loop, nesting, stretches};
 use crate::gate::{Gate, LimitReason, Nanos, Totals, seconds};
 
 /// How many copies span the window.
@@ -236,9 +236,15 @@ impl Window {
             share: share_since(oldest),
             latest_share: share_since(later.map_or(latest, |it| it)),
             possible: (possible as f64 / rest as f64).min(1.0),
-            has_calls: newest.has_calls,
+            has_calls: newest.has_calls || self.shows_calls(),
             since: first.map_or(0, |it| it.totals.at),
         }
+    }
+
+    fn shows_calls(&self) -> bool {
+        let samples = self.segments.iter().map(|segment| &segment.samples);
+        let answered = samples.flat_map(|one| one.services.iter().zip(&one.service_keys));
+        nesting::shows_calls(answered.rev().map(|(&span, &key)| (span, key)))
     }
 
     /// Judged on the time between two snapshots, by their indices.

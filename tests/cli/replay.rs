@@ -109,6 +109,26 @@ fn a_replay_reads_standard_input_agrees_with_the_formulas_and_plots() {
 }
 
 #[test]
+fn replay_and_tune_warn_of_a_service_that_calls_itself() {
+    let pages = poisson_table(20.0, 600);
+    let mut with_calls = pages.clone();
+    for (at, ms) in pages.lines().skip(1).filter_map(|it| it.split_once(',')) {
+        let (at, ms): (f64, f64) = (at.parse().unwrap(), ms.parse().unwrap());
+        writeln!(with_calls, "{:.6},{:.3}", at + ms / 1e4, 0.8 * ms).unwrap();
+    }
+    let config = app("x", "concurrency = 2");
+    let folder = Folder::with(&[
+        ("pages", &pages),
+        ("calls", &with_calls),
+        ("a.toml", &config),
+    ]);
+    for command in ["replay -c a.toml", "tune"] {
+        let warns = |log| (folder.run(&format!("{command} {log}")).err).contains("to itself");
+        assert!(warns("calls") && !warns("pages"), "{command}");
+    }
+}
+
+#[test]
 fn a_log_that_spans_decades_replays() {
     let folder = Folder::with(&[
         ("c.toml", &app("x", "concurrency = 1")),

@@ -1,11 +1,14 @@
 //! A service that sends requests to itself through the proxy does not wait for itself.
 
 use spillway::forecast::WhatIf;
-use spillway::gate::Settings;
+use spillway::gate::{Concurrency, Settings};
+use spillway::measure::Traffic;
 
-use super::lab::Scores;
+use super::lab::bursts::fan_outs;
 use super::lab::calls::{Pages, goodput, self_calls};
 use super::lab::trial::scores;
+use super::lab::world::World;
+use super::lab::{Scores, mix};
 
 /// In seed 17, three pages a second are enough to fill a small limit with callers.
 #[test]
@@ -28,17 +31,49 @@ fn in_an_overload_the_pages_are_limited_and_not_their_calls() {
     }
 }
 
+fn traffic(mut world: World, settings: &Settings) -> Traffic {
+    world.window = Some(50.0);
+    let mut curve = None;
+    let outcome = world.watch(settings, |_, gates| curve = Some(gates[0].curve().clone()));
+    outcome.window.traffic().fitted(&curve.unwrap())
+}
+
+/// With no limit there has been no deadlock to find them by.
 #[test]
-fn no_what_if_is_valid_once_calls_have_been_found() {
-    let mut world = self_calls(Pages::Overload, 2).world;
-    world.window = Some(20.0);
-    let (settings, mut curve) = (Settings::automatic(), None);
-    let outcome = world.watch(&settings, |_, gates| curve = Some(gates[0].curve().clone()));
-    let traffic = outcome.window.traffic().fitted(&curve.unwrap());
-    let said = WhatIf::new(&settings, &traffic, 1.5, None);
-    let doubt = said.forecast.best().1.doubt.as_deref();
-    assert!(
-        doubt.is_some_and(|it| it.contains("to itself")),
-        "{doubt:?}"
-    );
+fn no_what_if_is_valid_for_a_service_that_calls_itself() {
+    let asked = Settings {
+        concurrency: Concurrency::Fixed(4),
+        ..Settings::automatic()
+    };
+    for (pages, settings, asked) in [
+        (
+            Pages::Overload,
+            Settings::automatic(),
+            Settings::automatic(),
+        ),
+        (Pages::Steady, Settings::open(), asked),
+    ] {
+        let traffic = traffic(self_calls(pages, 2).world, &settings);
+        let said = WhatIf::new(&asked, &traffic, 1.5, None);
+        let doubt = said.forecast.best().1.doubt.as_deref();
+        assert!(
+            doubt.is_some_and(|it| it.contains("to itself")),
+            "{pages:?}: {doubt:?}"
+        );
+    }
+}
+
+#[test]
+fn calls_show_in_light_traffic_and_other_traffic_shows_none() {
+    let found = |world: &dyn Fn(u64) -> World| {
+        let shows = |mut world: World| {
+            (world.instances, world.window) = (1, Some(50.0));
+            let window = world.run(&Settings::open()).window;
+            window.traffic().passers.has_calls
+        };
+        (0..30).filter(|&seed| shows(world(seed))).count()
+    };
+    assert_eq!(found(&|seed| self_calls(Pages::Steady, seed).world), 30);
+    assert_eq!(found(&|seed| mix(seed).world), 0);
+    assert_eq!(found(&|seed| fan_outs(false, seed).world), 0);
 }

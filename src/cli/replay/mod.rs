@@ -138,7 +138,7 @@ pub fn main(arguments: Arguments) -> Done {
 
 /// The settings that a log cannot replay faithfully.
 fn cautions<'a>(upstream: &Upstream, service: &'a Service, logs: &Logs) -> Vec<&'a str> {
-    let mut cautions = Vec::from_iter(service.note.as_deref());
+    let mut cautions = Vec::from_iter(service.notes());
     if upstream.concurrency == Concurrency::Auto && service.model.knee.is_none() {
         cautions
             .push("has an automatic limit, and the log does not show its capacity; give --workers");

@@ -10,7 +10,7 @@ use super::Arguments;
 use crate::cli::{Failure, note};
 use crate::config::{Concurrency, Config, Endpoint, Host, Source, Upstream};
 use crate::gate::Nanos;
-use crate::measure::{Arrival, Clients, ServiceModel, Stretch, Traffic};
+use crate::measure::{Arrival, Clients, ServiceModel, Stretch, Traffic, nesting};
 
 /// Of a longer log, the busiest run of this many requests is used.
 const MAX_REQUESTS: usize = 200_000;
@@ -98,7 +98,7 @@ pub fn logs(arguments: &Arguments) -> Result<Input, Failure> {
     let logs = arguments.logs.read(&arguments.files, &config, Some(name))?;
     logs.explain();
     let service = arguments.world.service(&logs, name);
-    if let Some(found) = &service.note {
+    for found in service.notes() {
         note(format_args!("Upstream {name} {found}."));
     }
     let gated = service
@@ -195,6 +195,9 @@ pub fn daemon(url: &str, arguments: &Arguments) -> Result<Input, Failure> {
         && traffic.stretches.iter().all(Stretch::is_sound);
     if !is_sound || traffic.stretches.len() > MAX_STRETCHES {
         return Err(format!("{url}: its record of the traffic is damaged").into());
+    }
+    if traffic.passers.has_calls {
+        note(format_args!("Upstream {upstream} {}.", nesting::WARNING));
     }
     traffic.stretches.iter_mut().for_each(Stretch::fit_service);
     traffic.clients = arguments.world.clients(traffic.clients);
