@@ -219,6 +219,7 @@ impl<T> Gate<T> {
                 self.restart(now, &recall);
             }
             self.idle_detector.look_for_monopoly(now, &demand);
+            self.idle_detector.review_trust(demand.waiting);
             self.idle_detector.review_calls(now, &demand, silent_for);
             if let Some(why) = self.idle_detector.take_fresh_start() {
                 self.start_afresh(now, why);

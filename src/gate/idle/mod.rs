@@ -19,7 +19,8 @@
 //!
 //! An ordinary endpoint needs no slots either while it is `unaffected` by an overload. Its `reaction` to the `crowd` tells.
 //! One whose requests `pile` up beside those is heavy for as long as that `saturation` lasts. The `calls` that a service
-//! sends to itself need no slots, since those that hold them wait for these.
+//! sends to itself need no slots, since those that hold them wait for these. In a surge, brief and unaffected requests pass
+//! only as far as their answers have earned `trust`.
 //!
 //! An endpoint has *hung* if its requests last longer than load can have made them, as when a dependency does not answer.
 
@@ -51,6 +52,7 @@ mod streams;
 mod tests;
 mod timeout;
 mod trial;
+mod trust;
 mod unaffected;
 mod usual;
 mod wave;
@@ -73,6 +75,7 @@ use polls::Polls;
 use saturation::Saturation;
 use strain::Strain;
 use trial::Trial;
+use trust::Trust;
 use unaffected::Unaffected;
 use usual::Usual;
 pub(super) use work::Recall;
@@ -161,6 +164,7 @@ pub(super) struct IdleDetector {
     strain: Option<Strain>,
     appeal: Option<Appeal>,
     trial: Trial,
+    trust: Trust,
     have_slots_filled: bool,
     /// Requests that are idle again, of which the gate has yet to hear.
     acquitted: u32,
@@ -198,6 +202,7 @@ impl IdleDetector {
             strain: None,
             appeal: None,
             trial: Trial::default(),
+            trust: Trust::default(),
             have_slots_filled: false,
             acquitted: 0,
             fresh_start: None,
@@ -350,6 +355,9 @@ impl IdleDetector {
         let mut is_usual = is_telling && !was_idle;
         if let Some(index) = tracked.endpoint {
             let endpoint = &mut self.endpoints[usize::from(index)];
+            if answered && (tracked.is_brief || tracked.has_passed) && !slot.is_minor {
+                (self.trust).answered(endpoint, duration, self.usual.best_latency);
+            }
             endpoint.request_ended(now, duration, tracked.open_at_start, &self.usual);
             if answered {
                 endpoint.count_answer(now, duration);
