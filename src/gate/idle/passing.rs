@@ -1,7 +1,7 @@
 //! Which requests need no slot from their start: those of an idle endpoint, an unaffected one or a called one, and
 //! ordinary ones beside slow requests that hold the slots.
 
-use super::endpoint::{ESTABLISHED_AFTER, Endpoint, MOST_LAG};
+use super::endpoint::{Endpoint, MOST_LAG};
 use super::strain::STRAINED;
 use super::{IdleDetector, Slotless};
 use crate::gate::{Nanos, Request};
@@ -10,8 +10,6 @@ use crate::gate::{Nanos, Request};
 const MAX_BRIEF: u32 = 256;
 /// While there are fewer than this, an endpoint whose length is unknown may send one, to show whether it is quick.
 const MAX_SCOUTS: u32 = 4;
-/// None is sent past an endpoint that takes under this many times as long as the others.
-const ALIKE: f64 = 3.0;
 /// Ones that have slowed share the service with the heavy requests. One of those may pass for this many slots.
 const SLOTS_FOR_A_STRAINED: u32 = 8;
 /// Traffic that has not surged may have as many in flight as it needs in a lag, and this many more.
@@ -42,7 +40,7 @@ impl IdleDetector {
     ) -> Option<Slotless> {
         let endpoint = self.remembered(self.key_of(request));
         if self.unaffected.lets_pass(request, endpoint)
-            && (request.kin.is_minor || self.trusts_another(in_flight))
+            && (request.kin.is_minor || self.trusts_another(endpoint, in_flight))
         {
             return Some(Slotless::Unaffected);
         }
@@ -71,18 +69,9 @@ impl IdleDetector {
                 None => may_be_brief() || self.is_usual_traffic(endpoint),
             }
         } else {
-            endpoint.is_none_or(|it| it.open() == 0)
-                && self.brief < MAX_SCOUTS
-                && !monopolist.is_some_and(|it| self.is_like_the_rest(it))
+            endpoint.is_none_or(|it| it.open() == 0) && self.brief < MAX_SCOUTS
         };
-        (is_brief && self.trusts_another(in_flight)).then_some(Slotless::Brief)
-    }
-
-    /// A slow site's most popular page may hold most of a few slots. That is no reason to think the unknown ones quick.
-    fn is_like_the_rest(&self, endpoint: &Endpoint) -> bool {
-        let others = self.usual.apart_from(endpoint.usual);
-        others.answers >= f64::from(ESTABLISHED_AFTER)
-            && endpoint.length.unloaded() * others.answers < ALIKE * others.time_in_flight
+        (is_brief && self.trusts_another(endpoint, in_flight)).then_some(Slotless::Brief)
     }
 
     /// Whether the endpoint's requests are quick, and there is room for one more beside `in_flight` slow ones.

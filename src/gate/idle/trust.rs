@@ -32,10 +32,11 @@ impl Trust {
 }
 
 impl IdleDetector {
-    /// Whether one more may pass while `in_flight` hold slots.
+    /// Whether one more may pass to this `endpoint` while `in_flight` hold slots. Its own room bounds those that it has open.
     #[inline]
-    pub(super) fn trusts_another(&self, in_flight: u32) -> bool {
-        self.passing() <= in_flight / SLOTS_FOR_ONE + self.trust.credit || self.inflow.is_usual()
+    pub(super) fn trusts_another(&self, endpoint: Option<&Endpoint>, in_flight: u32) -> bool {
+        let of_others = (self.passing()).saturating_sub(endpoint.map_or(0, Endpoint::open));
+        of_others <= in_flight / SLOTS_FOR_ONE + self.trust.credit || self.inflow.is_usual()
     }
 
     /// Call it every so often. What one overload has earned says nothing of the next.
