@@ -11,7 +11,7 @@
 mod lab;
 
 use lab::Member;
-use lab::bursts::{after_a_quick_trickle, fan_outs, slow_rush, whole_batches};
+use lab::bursts::{after_a_quick_trickle, fan_outs, lasting_change, slow_rush, whole_batches};
 use lab::calls::{Pages, goodput, self_calls};
 use lab::days::{Events, day};
 use lab::parts::{Cause, Others, overloaded_part};
@@ -230,7 +230,7 @@ fn report_slowdowns(site: Site) {
 /// Services of nothing but long requests, those that call themselves, those with rate limits of their own, and slower bursts.
 fn report_trials() {
     type Draw = fn(u64) -> Trial;
-    let draws: [(&str, Draw); 22] = [
+    let draws: [(&str, Draw); 23] = [
         ("Quiet subscriptions", |seed| {
             subscriptions(false, Beside::Nothing, seed)
         }),
@@ -272,6 +272,7 @@ fn report_trials() {
         ("Fan-outs on cores that thrash", |seed| fan_outs(true, seed)),
         ("A slow rush", slow_rush),
         ("After a quick trickle", after_a_quick_trickle),
+        ("A lasting change", lasting_change),
         ("Whole batches", whole_batches),
     ];
     let mut scored = Vec::new();

@@ -105,6 +105,14 @@ impl Curve {
         self.beliefs.is_empty()
     }
 
+    /// Keeps only what requests cost.
+    pub(super) fn forget_shape(&mut self) {
+        *self = Self {
+            costs: std::mem::take(&mut self.costs),
+            ..Self::default()
+        };
+    }
+
     /// Of recent answers, in the units of [`Evidence::work`].
     pub(super) fn mean_cost(&self) -> f64 {
         self.costs.mean()

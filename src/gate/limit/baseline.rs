@@ -176,7 +176,7 @@ impl Baseline {
     }
 
     /// The calm rounds' latency, with a standard error added.
-    fn of_calm(&self) -> f64 {
+    pub fn of_calm(&self) -> f64 {
         (self.calm_log_latency + self.calm_precision.sqrt().recip()).exp()
     }
 

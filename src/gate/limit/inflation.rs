@@ -94,6 +94,8 @@ const PLAIN_CROWD: f64 = 0.75;
 /// Nor does it in a surge with more than this multiple of a calm's latency. An instance that has most of a shared
 /// service grows sure of a knee at whatever its own limit is.
 const SURE_UNDER: f64 = 3.0;
+/// Other instances may have diluted a long step, so the latency that it bears out still counts as this multiple.
+const ACCEPTED: f64 = 1.5;
 
 /// What a round that was no probe had, beside its [`Evidence`].
 #[derive(Clone, Copy)]
@@ -209,8 +211,17 @@ impl Inflation {
         (!self.baseline.is_guess()).then(|| self.baseline.inflation(evidence.latency).min(most))
     }
 
-    pub fn knows_light_traffic(&self) -> bool {
-        !self.baseline.is_guess()
+    /// `None` if there has been no light traffic.
+    pub fn light_latency(&self) -> Option<f64> {
+        (!self.baseline.is_guess()).then(|| self.baseline.of_calm())
+    }
+
+    /// Takes a `latency` that a long step has left as it was for the service's own.
+    pub fn accept(&mut self, latency: f64) {
+        self.baseline.usual.latency = latency;
+        self.baseline.raise_until(ACCEPTED);
+        (self.ceiling, self.late, self.fall) = (None, 0.0, Fall::default());
+        self.fall.was_undone = true;
     }
 
     /// Whether latency is high enough to suggest a queue inside the service.

@@ -18,7 +18,7 @@
 
 mod automatic;
 mod baseline;
-mod burst;
+mod challenge;
 mod choice;
 mod cold;
 mod fall;
@@ -36,8 +36,9 @@ mod shedding;
 mod slowdown;
 mod spread;
 mod stalls;
+mod step;
 
-use super::curve::{Curve, Kind, Learner};
+use super::curve::{Curve, Evidence, Kind, Learner};
 use super::{Concurrency, Ending, Nanos, Settings, Slot};
 use automatic::Automatic;
 pub(super) use cold::FIRST_LIMIT;
@@ -143,7 +144,12 @@ impl Demand {
         1e9 / self.arrival_gap
     }
 
-    /// The same with those that pass. They count in light traffic, so a surge shows only in this.
+    /// Over the round's answers.
+    fn load(&self, evidence: &Evidence, learner: &Learner) -> f64 {
+        self.arrival_rate() * learner.curve.mean_cost() / evidence.throughput
+    }
+
+    /// The arrivals with those that pass. They count in light traffic, so a surge shows only in this.
     fn traffic_rate(&self) -> f64 {
         self.arrival_rate() * (1.0 + self.passers)
     }

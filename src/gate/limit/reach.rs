@@ -113,12 +113,6 @@ impl Reach {
         self.searching = self.searching.max(1);
     }
 
-    /// The same, with a long step to `value`.
-    pub fn search_up_to(&mut self, value: f64) {
-        self.raise_to(value);
-        self.search_again();
-    }
-
     /// Whether answers have slowed since the search began.
     pub fn has_slowed(&self) -> bool {
         self.slowed

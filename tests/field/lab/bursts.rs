@@ -135,6 +135,31 @@ pub fn after_a_quick_trickle(seed: u64) -> Trial {
     light.then(Kind::Pool, AMPLE, all, seed)
 }
 
+/// After 20 to 1,000 light requests, 3 to 100 times as many come for at least 40 s and 60 latencies, and take 1.5 to 20 times
+/// as long. They keep 5 to 200 workers busy, which is 50 to 85% of the service.
+pub fn lasting_change(seed: u64) -> Trial {
+    let random = &mut seeded(seed);
+    let mean = log_uniform(0.02, 1.5, random);
+    let busy = log_uniform(5.0, 200.0, random).min(600.0 * mean);
+    let (rise, slower) = (
+        log_uniform(3.0, 100.0, random),
+        log_uniform(1.5, 20.0, random),
+    );
+    let rate = busy / mean / rise;
+    let light = Light {
+        seconds: log_uniform(20.0, 1000.0, random) / rate,
+        rate,
+        mean: mean / slower,
+        patience: log_uniform(3.0, 15.0, random).max(10.0 * mean),
+        rise,
+    };
+    let mut all = spell((0.0, light.seconds), rate, light.mean, random);
+    let later = (light.seconds, (60.0 * mean).max(40.0));
+    all.extend(spell(later, rise * rate, mean, random));
+    let size = busy / (0.5 + 0.35 * random.f64());
+    light.then(Kind::Pool, size.ceil() as u32, all, seed)
+}
+
 /// A server that works in whole batches of 4 to 256, as for inference. Its traffic rises to 30 to 85% of capacity, and each
 /// request then waits for the batch before its own.
 pub fn whole_batches(seed: u64) -> Trial {

@@ -1,11 +1,12 @@
 //! The automatic limit: its state, what each request adds to that, and the setting that follows.
 
+mod challenged;
 mod demand;
 mod pace;
 mod round;
 mod slowed;
 
-use super::burst::Burst;
+use super::challenge::Challenge;
 use super::choice::{self, Choice, Symptoms};
 use super::cold::{ColdStart, FIRST_LIMIT};
 use super::first::FirstRequests;
@@ -32,7 +33,7 @@ pub struct Automatic {
     choice: Option<Choice>,
     cold: Option<ColdStart>,
     reach: Reach,
-    burst: Burst,
+    challenge: Challenge,
     inflation: Inflation,
     shedding: Shedding,
     spread: Spread,
@@ -93,7 +94,7 @@ impl Automatic {
             ),
             cold: limit.is_none().then(ColdStart::default),
             reach: Reach::new(base),
-            burst: Burst::default(),
+            challenge: Challenge::default(),
             inflation: Inflation::default(),
             shedding: Shedding::default(),
             spread: Spread::default(),
@@ -253,9 +254,10 @@ impl Automatic {
     /// The limit and its reason, from all that is known.
     pub fn setting(&mut self) -> Setting {
         let reach = self.reach.get();
+        let step = self.challenge.limit();
         let (base, reason) = match self.choice {
             None => (reach, LimitReason::Starting),
-            Some(_) if self.burst.limit().is_some() => (reach, LimitReason::NoKneeSeen),
+            Some(_) if let Some(limit) = step => (limit, LimitReason::NoKneeSeen),
             Some(choice) if choice.best.min(reach) > self.inflation.ceiling() => {
                 (self.inflation.ceiling(), LimitReason::Latency)
             }

@@ -4,7 +4,6 @@ use super::Automatic;
 use crate::gate::Nanos;
 use crate::gate::curve::{Evidence, Learner};
 use crate::gate::limit::baseline::INSTANT;
-use crate::gate::limit::burst::LEAST_WAITING;
 use crate::gate::limit::choice::{self, Symptoms};
 use crate::gate::limit::cold::FIRST_LIMIT;
 use crate::gate::limit::inflation::Traffic;
@@ -34,10 +33,6 @@ const CALM_FLOOR: f64 = 2.0;
 const CARRIED_ROOM: f64 = 1.5;
 /// A very quick service's limit is at most this many times its number in flight, on that ground.
 const MAX_QUICKNESS: f64 = 8.0;
-/// The curve shows ample room if its choice is the first of these times the number in flight. The service may be large if
-/// it leaves the second multiple open.
-const AMPLE_ROOM: f64 = 3.0;
-const FAR_HIGHER: f64 = 100.0;
 /// While a surge of heavy requests slows the others, the limit falls to no less than the first share in a round, and only once
 /// no more than the second multiple of it are in flight.
 const STRAINED_FALL: f64 = 0.75;
@@ -68,7 +63,7 @@ impl Automatic {
             let traffic = Traffic {
                 limit,
                 rate,
-                load: demand.arrival_rate() * learner.curve.mean_cost() / evidence.throughput,
+                load: demand.load(&evidence, learner),
                 calm,
                 overloaded: demand.overloaded,
                 crowded,
@@ -128,7 +123,8 @@ impl Automatic {
         self.step_up_in_slowdown(kind, &evidence, limit);
         (self.inflation).compare_with(self.choice, self.slowed.explains_latency);
         self.ask_for_proof(kind, &evidence, demand);
-        self.rise_for_burst(now, &evidence, &demand);
+        self.allow_for_queue(&evidence, &demand);
+        self.challenge(now, (kind, &evidence), &demand, learner);
         self.shedding.forget_above(4 * self.reach.get() as u32);
         let fall = (f64::from(self.setting().base) / limit).min(1.0);
         self.late.follow_fall(fall);
@@ -142,29 +138,6 @@ impl Automatic {
                     1.0
                 },
         );
-    }
-
-    /// Lets the limit rise further than the curve or latency would, while a large queue may yet prove to be no overload.
-    fn rise_for_burst(&mut self, now: Nanos, evidence: &Evidence, demand: &Demand) {
-        let Some(choice) = self.choice else {
-            return;
-        };
-        // After a start in an overload, the curve leaves a large service open only because it has seen so little.
-        let is_warm = self.inflation.knows_light_traffic();
-        let may_be_large = is_warm && choice.higher > FAR_HIGHER * evidence.in_flight;
-        self.burst.end_round(now, evidence, demand, may_be_large);
-        if let Some(limit) = self.burst.limit() {
-            self.reach.search_up_to(limit);
-        }
-        // Latency keeps instances from outbidding each other, which takes an overload that lasts.
-        let is_ample =
-            self.spread.queue().is_none() && choice.best > AMPLE_ROOM * evidence.in_flight;
-        let is_short_of_knee = !self.inflation.is_doubted() && choice.lower >= evidence.in_flight;
-        let has_room = (is_ample || is_short_of_knee) && self.late.get() < LATE;
-        let may_pass = demand.waiting > LEAST_WAITING && !demand.overloaded;
-        if has_room && may_pass && is_warm {
-            self.inflation.allow(self.reach.get());
-        }
     }
 
     /// Holds the limit while heavy requests slow the others. In a surge it takes back any rise since they were found.

@@ -69,7 +69,8 @@ impl Automatic {
         });
         if let Some(to) = step {
             self.inflation.allow(to.max(limit + LEAST_STEP));
-            self.reach.search_up_to(to);
+            self.reach.raise_to(to);
+            self.reach.search_again();
         }
     }
 }

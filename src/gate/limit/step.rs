@@ -1,0 +1,120 @@
+//! One long step up in the limit, and whether it slowed the answers.
+//!
+//! Only rounds of the present traffic are compared, so a change in its requests cannot pass for a crowd.
+
+use crate::gate::curve::Evidence;
+
+/// A step is to this many times the number in flight.
+const STEP: f64 = 3.0;
+/// A round counts once its answered requests have found this many times as many in flight.
+const TAKEN: f64 = 1.8;
+/// It has failed if nothing is plain after this many rounds, or if latency rises by the second factor before it has been taken.
+const MOST_ROUNDS: u32 = 5;
+const SLOWED: f64 = 2.0;
+/// A few latencies can be alike by chance, so the variance of their logarithms counts as at least this.
+const LEAST_VARIANCE: f64 = 0.05;
+
+/// How a step is judged.
+pub struct Standard {
+    /// There is room if latency rises by under the first power of the number in flight, and none if by over the second. In a full
+    /// service the power is 1 or more.
+    powers: (f64, f64),
+    /// The share of a round's unsteadiness that counts as latency, and the standard errors by which room must show.
+    unsteadiness: f64,
+    errors: f64,
+}
+
+/// For a burst, whose clients will soon have left.
+pub const HASTY: Standard = Standard {
+    powers: (0.65, 0.65),
+    unsteadiness: 0.0,
+    errors: 0.0,
+};
+pub const CAREFUL: Standard = Standard {
+    powers: (0.5, 0.6),
+    unsteadiness: 0.5,
+    errors: 1.0,
+};
+
+/// Means over some rounds.
+#[derive(Clone, Copy, Default)]
+pub struct Rounds {
+    pub answers: f64,
+    pub in_flight: f64,
+    pub latency: f64,
+    log_variance: f64,
+}
+
+impl Rounds {
+    pub fn of(evidence: &Evidence) -> Self {
+        Self::default().and(evidence)
+    }
+
+    pub fn and(self, evidence: &Evidence) -> Self {
+        let answers = self.answers + evidence.answers;
+        let mean = |old: f64, new: f64| old + (new - old) * evidence.answers / answers;
+        Self {
+            answers,
+            in_flight: mean(self.in_flight, evidence.in_flight),
+            latency: mean(self.latency, evidence.latency),
+            log_variance: mean(self.log_variance, evidence.log_variance),
+        }
+    }
+
+    /// How many times as many were in flight as in the `other` rounds, and how many times as slow. Both are logarithms.
+    pub fn over(&self, other: &Self) -> (f64, f64) {
+        (
+            (self.in_flight / other.in_flight).ln(),
+            (self.latency / other.latency).ln(),
+        )
+    }
+}
+
+pub struct Step {
+    standard: Standard,
+    before: Rounds,
+    after: Rounds,
+    rounds: u32,
+}
+
+impl Step {
+    pub fn new(before: Rounds, standard: Standard) -> Self {
+        Self {
+            standard,
+            before,
+            after: Rounds::default(),
+            rounds: 0,
+        }
+    }
+
+    pub fn limit(&self) -> f64 {
+        STEP * self.before.in_flight
+    }
+
+    /// Returns whether the service had room, once that is decided.
+    pub fn end_round(&mut self, evidence: &Evidence) -> Option<bool> {
+        self.rounds += 1;
+        if evidence.in_flight > TAKEN * self.before.in_flight {
+            self.after = self.after.and(evidence);
+        }
+        let has_room = if self.after.answers > 0.0 {
+            self.judge(evidence)
+        } else {
+            (evidence.latency > SLOWED * self.before.latency).then_some(false)
+        };
+        has_room.or((self.rounds >= MOST_ROUNDS).then_some(false))
+    }
+
+    fn judge(&self, evidence: &Evidence) -> Option<bool> {
+        let (before, after, standard) = (&self.before, &self.after, &self.standard);
+        let (rise, slowing) = after.over(before);
+        let slowing = slowing + standard.unsteadiness * evidence.unsteadiness;
+        let variance = LEAST_VARIANCE.max(before.log_variance.max(after.log_variance));
+        let error = (variance / before.answers + variance / after.answers).sqrt();
+        if slowing + standard.errors * error < standard.powers.0 * rise {
+            Some(true)
+        } else {
+            (slowing > standard.powers.1 * rise).then_some(false)
+        }
+    }
+}
