@@ -338,7 +338,7 @@ impl<T> Gate<T> {
         Gauges {
             in_flight: self.in_flight + self.idle,
             idle: self.idle,
-            limit_reason: self.limit.reason(),
+            limit_reason: self.limit.shown_reason(),
             overload: self.overload.overload(),
             load: self.load(),
             waiting: self.queues.count(Place::Room),

@@ -4,8 +4,8 @@
 //! the few requests that were then in flight, and latency takes it for a crowd. Probes from so low a limit show next to nothing,
 //! and most requests would be refused by a service with room for all. A long [`Step`] settles it.
 //!
-//! A large burst gets one at once. Other traffic gets one when the limit has come to rest, far short of the demand, and its
-//! fall has not brought the latency back.
+//! A large burst gets one at once. Other traffic gets one when the limit has come to rest, short of the demand, and its
+//! fall has left the latency far above that of light traffic.
 
 use super::Demand;
 use super::step::{CAREFUL, HASTY, Rounds, Step};
@@ -21,9 +21,8 @@ const FILLED: f64 = 0.5;
 /// A queue that still grows counts as one when it has stood for this long, with the second number waiting for each answer in that time.
 const STARVED_AFTER: Nanos = SECOND;
 const STARVED: f64 = 12.0;
-/// The limit is far short of the demand at this load in an overload. So it is with the second number waiting, and the
-/// third for each answer since the queue formed.
-const FAR_SHORT: (f64, u32, f64) = (6.0, 16, 1.5);
+/// The limit is short of the demand in an overload, or with this many waiting.
+const SHORT: u32 = 16;
 /// It is at rest if it is about to move to within these multiples of the number in flight.
 const AT_REST: (f64, f64) = (0.6, 2.0);
 /// A round with this many times the limit in flight, and half a request more, is still that of a higher one.
@@ -33,8 +32,11 @@ const DRAINING: f64 = 1.3;
 const SETTLED: f64 = 0.5;
 const LEAST_ANSWERS: f64 = 5.0;
 const KEPT: f64 = 0.7;
-/// Their latency must be this many times that of light traffic. Under that, the `proof` raises the limit.
-const SLOWED: f64 = 2.0;
+/// Their latency must be this many times that of light traffic, which is more than instances that share a service let it be.
+/// The second multiple is enough with under the third number in flight, where no probe can tell.
+const SLOWED: (f64, f64, f64) = (5.0, 3.0, 3.5);
+/// With more in flight than this, the probes have answers enough, and a step would be a large crowd.
+const MOST_IN_FLIGHT: f64 = 40.0;
 /// The service has shown that it was full if latency fell by this power of the number in flight, from a round with the
 /// second multiple of them.
 const RELIEF: (f64, f64) = (0.4, 1.3);
@@ -50,8 +52,6 @@ pub struct Beliefs {
     pub may_be_large: bool,
     /// Light traffic's, if that is known and nothing shows a crowd now.
     pub light_latency: Option<f64>,
-    /// Arrivals over answers.
-    pub load: f64,
 }
 
 #[derive(Default)]
@@ -59,7 +59,7 @@ pub struct Challenge {
     step: Option<Step>,
     /// When the queue formed that has had a step for a burst, unless that found room.
     burst: Option<Nanos>,
-    /// The latest rounds that were far short of the demand, and the most crowded of all.
+    /// The latest rounds that were short of the demand, and the most crowded of all.
     short: Rounds,
     peak: Rounds,
     rounds: u32,
@@ -98,16 +98,15 @@ impl Challenge {
             self.step = Some(Step::new(Rounds::of(evidence), HASTY));
             return None;
         }
-        self.follow_shortfall(evidence, demand, beliefs);
+        self.follow_shortfall(evidence, demand);
         if self.rounds < EARLY_ROUNDS && self.is_stuck(evidence, demand, beliefs) {
             self.step = Some(Step::new(std::mem::take(&mut self.short), CAREFUL));
         }
         None
     }
 
-    fn follow_shortfall(&mut self, evidence: &Evidence, demand: &Demand, beliefs: &Beliefs) {
-        let is_short = (demand.overloaded && beliefs.load > FAR_SHORT.0)
-            || (demand.waiting > FAR_SHORT.1 && waiting_per_answer(evidence, demand) > FAR_SHORT.2);
+    fn follow_shortfall(&mut self, evidence: &Evidence, demand: &Demand) {
+        let is_short = demand.overloaded || demand.waiting > SHORT;
         if !is_short || evidence.in_flight > DRAINING * f64::from(demand.limit) + 0.5 {
             self.short = Rounds::default();
         } else if evidence.unsteadiness < SETTLED {
@@ -119,29 +118,31 @@ impl Challenge {
     fn is_stuck(&self, evidence: &Evidence, demand: &Demand, beliefs: &Beliefs) -> bool {
         let held = evidence.in_flight.max(demand.limit.into());
         let (fall, relief) = self.peak.over(&self.short);
+        let slowed = if self.short.in_flight < SLOWED.2 {
+            SLOWED.1
+        } else {
+            SLOWED.0
+        };
         self.short.answers >= LEAST_ANSWERS
+            && self.short.in_flight < MOST_IN_FLIGHT
             && (AT_REST.0 * held..AT_REST.1 * evidence.in_flight).contains(&beliefs.limit)
-            && (beliefs.light_latency).is_some_and(|it| self.short.latency > SLOWED * it)
+            && (beliefs.light_latency).is_some_and(|it| self.short.latency > slowed * it)
             && !(fall > RELIEF.1.ln() && relief > RELIEF.0 * fall)
     }
 }
 
 fn is_large_burst(evidence: &Evidence, demand: &Demand, beliefs: &Beliefs) -> bool {
     let work = f64::from(demand.waiting) * evidence.duration / f64::from(demand.limit);
+    let rate = evidence.throughput / evidence.holder_cost();
+    let answers = evidence.answers.max(rate * seconds(demand.queued_for));
     // This may be a flash crowd, so it counts only if the service may be large.
     let is_starved = beliefs.may_be_large
         && !demand.overloaded
         && demand.queued_for > STARVED_AFTER
-        && waiting_per_answer(evidence, demand) > STARVED;
+        && f64::from(demand.waiting) > STARVED * answers;
     (demand.is_burst || is_starved)
         && demand.waiting > LEAST_WAITING
         && demand.waiting / WAITING_FOR_A_SLOT > demand.limit
         && work > BURST_SECONDS
         && evidence.in_flight > FILLED * f64::from(demand.limit)
-}
-
-/// For each answer since the queue formed.
-fn waiting_per_answer(evidence: &Evidence, demand: &Demand) -> f64 {
-    let rate = evidence.throughput / evidence.holder_cost();
-    f64::from(demand.waiting) / evidence.answers.max(rate * seconds(demand.queued_for))
 }

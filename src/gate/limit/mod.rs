@@ -38,7 +38,7 @@ mod spread;
 mod stalls;
 mod step;
 
-use super::curve::{Curve, Evidence, Kind, Learner};
+use super::curve::{Curve, Kind, Learner};
 use super::{Concurrency, Ending, Nanos, Settings, Slot};
 use automatic::Automatic;
 pub(super) use cold::FIRST_LIMIT;
@@ -144,12 +144,7 @@ impl Demand {
         1e9 / self.arrival_gap
     }
 
-    /// Over the round's answers.
-    fn load(&self, evidence: &Evidence, learner: &Learner) -> f64 {
-        self.arrival_rate() * learner.curve.mean_cost() / evidence.throughput
-    }
-
-    /// The arrivals with those that pass. They count in light traffic, so a surge shows only in this.
+    /// The same with those that pass. They count in light traffic, so a surge shows only in this.
     fn traffic_rate(&self) -> f64 {
         self.arrival_rate() * (1.0 + self.passers)
     }
@@ -264,6 +259,16 @@ impl ConcurrencyLimit {
 
     pub fn reason(&self) -> LimitReason {
         self.reason
+    }
+
+    /// The same for an operator, to whom a long step is a probe.
+    pub fn shown_reason(&self) -> LimitReason {
+        let is_step = self.automatic.as_ref().is_some_and(Automatic::is_stepping);
+        if is_step && self.reason.follows_demand() {
+            LimitReason::ProbingHigher
+        } else {
+            self.reason
+        }
     }
 
     pub fn curve(&self) -> &Curve {

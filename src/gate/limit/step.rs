@@ -22,18 +22,22 @@ pub struct Standard {
     /// The share of a round's unsteadiness that counts as latency, and the standard errors by which room must show.
     unsteadiness: f64,
     errors: f64,
+    /// Room shows only in a round that is less unsteady than this. The first answers after a step are its quickest.
+    steady: f64,
 }
 
 /// For a burst, whose clients will soon have left.
 pub const HASTY: Standard = Standard {
     powers: (0.65, 0.65),
     unsteadiness: 0.0,
-    errors: 0.0,
+    errors: 0.5,
+    steady: f64::MAX,
 };
 pub const CAREFUL: Standard = Standard {
     powers: (0.5, 0.6),
     unsteadiness: 0.5,
     errors: 1.0,
+    steady: 0.4,
 };
 
 /// Means over some rounds.
@@ -112,7 +116,7 @@ impl Step {
         let variance = LEAST_VARIANCE.max(before.log_variance.max(after.log_variance));
         let error = (variance / before.answers + variance / after.answers).sqrt();
         if slowing + standard.errors * error < standard.powers.0 * rise {
-            Some(true)
+            (evidence.unsteadiness < standard.steady).then_some(true)
         } else {
             (slowing > standard.powers.1 * rise).then_some(false)
         }

@@ -21,6 +21,10 @@ const ONWARD: f64 = 1.3;
 const LOWEST: f64 = 2.0;
 
 impl Automatic {
+    pub fn is_stepping(&self) -> bool {
+        self.challenge.limit().is_some()
+    }
+
     /// Begins or judges a long step.
     pub(super) fn challenge(
         &mut self,
@@ -44,9 +48,8 @@ impl Automatic {
                 && choice.higher > FAR_HIGHER * evidence.in_flight,
             light_latency: (light_latency.filter(|_| !shows_a_crowd))
                 .map(|it| it.max(instant_in(evidence))),
-            load: demand.load(evidence, learner),
         };
-        let was_under_way = self.challenge.limit().is_some();
+        let was_under_way = self.is_stepping();
         if let Some(limit) = self.challenge.end_round(now, evidence, demand, &beliefs) {
             let limit = ONWARD * limit;
             if choice.best < limit {
@@ -58,7 +61,7 @@ impl Automatic {
             // They were late from waiting here.
             self.late = Lateness::default();
         }
-        if was_under_way && self.challenge.limit().is_none() {
+        if was_under_way && !self.is_stepping() {
             self.floor = 0.0;
         }
     }

@@ -115,7 +115,7 @@ impl Automatic {
             choice: self
                 .choice
                 .as_ref()
-                .filter(|_| queue_stands && has_drained && self.challenge.limit().is_none())?,
+                .filter(|_| queue_stands && has_drained && !self.is_stepping())?,
             base: self.base,
             settled: !self.reach.is_searching(),
             inflated: self.inflation.is_doubted(),

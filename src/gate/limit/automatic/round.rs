@@ -63,7 +63,7 @@ impl Automatic {
             let traffic = Traffic {
                 limit,
                 rate,
-                load: demand.load(&evidence, learner),
+                load: demand.arrival_rate() * learner.curve.mean_cost() / evidence.throughput,
                 calm,
                 overloaded: demand.overloaded,
                 crowded,
