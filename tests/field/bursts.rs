@@ -1,21 +1,46 @@
 //! Requests that are slower than usual as well as more are served, if the service has room for them.
 
-use super::lab::bursts::{after_a_quick_trickle, fan_outs, slow_rush, whole_batches};
+use spillway::gate::{LimitReason, Settings};
+
+use super::lab::bursts::{
+    after_a_quick_trickle, fan_outs, lasting_change, slow_rush, whole_batches,
+};
 use super::lab::trial::scores;
 
 #[test]
 fn a_fan_out_of_slower_requests_is_not_taken_for_a_knee() {
-    scores(100, |seed| fan_outs(false, seed)).assert("fan-outs", 0.94, (0.5, 5));
+    scores(100, |seed| fan_outs(false, seed)).assert("fan-outs", 0.975, (0.5, 1));
 }
 
 #[test]
 fn the_steps_for_a_fan_out_do_not_bury_cores_that_thrash() {
-    scores(100, |seed| fan_outs(true, seed)).assert("fan-outs on cores", 0.85, (0.5, 6));
+    scores(100, |seed| fan_outs(true, seed)).assert("fan-outs on cores", 0.89, (0.5, 1));
 }
 
 #[test]
 fn real_traffic_is_served_after_a_trickle_of_far_quicker_requests() {
-    scores(100, after_a_quick_trickle).assert("after a trickle", 0.96, (0.5, 4));
+    scores(100, after_a_quick_trickle).assert("after a trickle", 0.98, (0.5, 2));
+}
+
+/// The limit falls to two or three, where a probe shows nothing.
+#[test]
+fn the_limit_does_not_stay_low_when_traffic_becomes_slower_work_for_good() {
+    scores(100, lasting_change).assert("lasting changes", 0.965, (0.5, 1));
+}
+
+#[test]
+fn a_long_step_is_shown_as_a_probe() {
+    let mut highest_rise = 0.0;
+    let mut limit = 4.0;
+    (fan_outs(false, 1).world).watch(&Settings::automatic(), |_, gates| {
+        let gauges = gates[0].gauges();
+        if gauges.limit_reason == LimitReason::ProbingHigher {
+            highest_rise = f64::max(highest_rise, f64::from(gauges.limit) / limit);
+        } else {
+            limit = gauges.limit.into();
+        }
+    });
+    assert!(highest_rise > 2.0, "{highest_rise}");
 }
 
 #[test]

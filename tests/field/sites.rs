@@ -81,6 +81,14 @@ fn rare_paths_do_not_make_the_curve_forget_how_quick_the_service_is() {
     Scores(sites.map(|it| it.score().min(1.0)).collect()).assert("200 paths", 0.865, (0.5, 4));
 }
 
+/// Each path has a little room for passing as quick, and together they would bury these cores.
+#[test]
+fn many_paths_that_are_thought_quick_do_not_make_a_crowd() {
+    let seeds = [100_030, 154_002, 238_012, 560_014, 616_002, 742_036];
+    let scores = seeds.map(|seed| member(seed).over_paths(200).score().min(1.0));
+    Scores(scores.to_vec()).assert("paths thought quick", 0.7, (0.5, 0));
+}
+
 /// No light traffic has shown how long they take alone.
 #[test]
 fn pages_that_a_restart_took_for_polls_are_found_out_when_their_clients_leave() {

@@ -122,3 +122,37 @@ impl Step {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::gate::curve::Learner;
+
+    /// The verdict on each of the `rounds` after one with 4 in flight at 100 ms. Each is a number in flight and milliseconds.
+    fn verdicts<const N: usize>(standard: Standard, rounds: [(u32, u64); N]) -> [Option<bool>; N] {
+        let mut learner = Learner::new(0);
+        let mut round = |(in_flight, ms)| learner.steady_round(in_flight, [ms * 1_000_000; 8]);
+        let mut step = Step::new(Rounds::of(&round((4, 100))), standard);
+        assert_eq!(step.limit(), 12.0);
+        rounds.map(|it| step.end_round(&round(it)))
+    }
+
+    #[test]
+    fn there_is_room_only_if_latency_stays_well_behind_the_number_in_flight() {
+        assert_eq!(verdicts(CAREFUL, [(12, 110)]), [Some(true)]);
+        assert_eq!(verdicts(HASTY, [(12, 300)]), [Some(false)]);
+        assert_eq!(verdicts(HASTY, [(12, 180)]), [Some(true)]);
+        assert_eq!(verdicts(CAREFUL, [(12, 180)]), [None]);
+    }
+
+    #[test]
+    fn a_step_that_traffic_does_not_take_shows_no_room() {
+        let verdicts = verdicts(HASTY, [(5, 100); MOST_ROUNDS as usize]);
+        assert_eq!(verdicts, [None, None, None, None, Some(false)]);
+    }
+
+    #[test]
+    fn a_crowd_that_slows_the_earlier_requests_ends_it() {
+        assert_eq!(verdicts(CAREFUL, [(5, 250)]), [Some(false)]);
+    }
+}
