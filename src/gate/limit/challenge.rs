@@ -4,7 +4,7 @@
 //! the few requests that were then in flight, and latency takes it for a crowd. Probes from so low a limit show next to nothing,
 //! and most requests would be refused by a service with room for all. A long [`Step`] settles it.
 //!
-//! A large burst gets one at once. Other traffic gets one when the limit has come to rest, short of the demand, and its
+//! A large burst gets one at once. Other traffic gets one when the limit has come to rest, far short of the demand, and its
 //! fall has left the latency far above that of light traffic.
 
 use super::Demand;
@@ -21,8 +21,8 @@ const FILLED: f64 = 0.5;
 /// A queue that still grows counts as one when it has stood for this long, with the second number waiting for each answer in that time.
 const STARVED_AFTER: Nanos = SECOND;
 const STARVED: f64 = 12.0;
-/// The limit is short of the demand in an overload, or with this many waiting.
-const SHORT: u32 = 16;
+/// The limit is far short of the demand if this many requests come for each answer.
+const FAR_SHORT: f64 = 4.0;
 /// It is at rest if it is about to move to within these multiples of the number in flight.
 const AT_REST: (f64, f64) = (0.6, 2.0);
 /// A round with this many times the limit in flight, and half a request more, is still that of a higher one.
@@ -59,7 +59,7 @@ pub struct Challenge {
     step: Option<Step>,
     /// When the queue formed that has had a step for a burst, unless that found room.
     burst: Option<Nanos>,
-    /// The latest rounds that were short of the demand, and the most crowded of all.
+    /// The latest rounds that were far short of the demand, and the most crowded of all.
     short: Rounds,
     peak: Rounds,
     rounds: u32,
@@ -106,7 +106,9 @@ impl Challenge {
     }
 
     fn follow_shortfall(&mut self, evidence: &Evidence, demand: &Demand) {
-        let is_short = demand.overloaded || demand.waiting > SHORT;
+        // The measured rate is slow to follow a surge, and the queue shows none once an overload keeps it short.
+        let load = demand.arrival_rate() / answer_rate(evidence);
+        let is_short = load.max(1.0 + waiting_per_answer(evidence, demand)) > FAR_SHORT;
         if !is_short || evidence.in_flight > DRAINING * f64::from(demand.limit) + 0.5 {
             self.short = Rounds::default();
         } else if evidence.unsteadiness < SETTLED {
@@ -133,16 +135,25 @@ impl Challenge {
 
 fn is_large_burst(evidence: &Evidence, demand: &Demand, beliefs: &Beliefs) -> bool {
     let work = f64::from(demand.waiting) * evidence.duration / f64::from(demand.limit);
-    let rate = evidence.throughput / evidence.holder_cost();
-    let answers = evidence.answers.max(rate * seconds(demand.queued_for));
     // This may be a flash crowd, so it counts only if the service may be large.
     let is_starved = beliefs.may_be_large
         && !demand.overloaded
         && demand.queued_for > STARVED_AFTER
-        && f64::from(demand.waiting) > STARVED * answers;
+        && waiting_per_answer(evidence, demand) > STARVED;
     (demand.is_burst || is_starved)
         && demand.waiting > LEAST_WAITING
         && demand.waiting / WAITING_FOR_A_SLOT > demand.limit
         && work > BURST_SECONDS
         && evidence.in_flight > FILLED * f64::from(demand.limit)
+}
+
+/// In requests a second.
+fn answer_rate(evidence: &Evidence) -> f64 {
+    evidence.throughput / evidence.holder_cost()
+}
+
+/// For each answer since the queue formed.
+fn waiting_per_answer(evidence: &Evidence, demand: &Demand) -> f64 {
+    let answers = answer_rate(evidence) * seconds(demand.queued_for);
+    f64::from(demand.waiting) / answers.max(evidence.answers)
 }
