@@ -48,6 +48,31 @@ async fn tune_reads_the_settings_and_the_traffic_of_a_running_daemon() {
 }
 
 #[tokio::test]
+async fn tune_warns_if_the_daemon_has_found_that_its_service_calls_itself() {
+    let mock = Mock::start();
+    let mut recording = measured(&mock).await.api("/api/traffic").await;
+    for has_calls in [false, true] {
+        recording["traffic"]["passers"]["has_calls"] = has_calls.into();
+        let body = recording.to_string();
+        let reply = format!(
+            "HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{body}",
+            body.len()
+        );
+        let daemon = scripted(move |mut wire| {
+            let reply = reply.clone();
+            async move {
+                wire.line().await.unwrap();
+                wire.fields().await.unwrap();
+                wire.send(reply).await;
+            }
+        });
+        let from = daemon.await.to_string();
+        let tuned = run(BINARY, &["tune", "--from", &from, "--max-wait-p99", "60s"]).await;
+        assert_eq!(tuned.err.contains("to itself"), has_calls, "{}", tuned.err);
+    }
+}
+
+#[tokio::test]
 async fn what_if_names_the_fault_in_a_bad_question() {
     let mock = Mock::start();
     let proxy = measured(&mock).await;

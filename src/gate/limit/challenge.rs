@@ -46,7 +46,7 @@ const EARLY_ROUNDS: u32 = 16;
 
 /// What the limit believes as a round ends.
 pub struct Beliefs {
-    /// The limit that the curve and latency would have.
+    /// The limit that it would have with no step.
     pub limit: f64,
     /// The curve leaves it open that the service is far larger.
     pub may_be_large: bool,
@@ -71,25 +71,24 @@ impl Challenge {
         self.step.as_ref().map(Step::limit)
     }
 
-    /// Call it after each round that was not calm. Returns the limit of a step that has found room.
+    /// Call it after each round that was not calm. Returns a step that has found room.
     pub fn end_round(
         &mut self,
         now: Nanos,
         evidence: &Evidence,
         demand: &Demand,
         beliefs: &Beliefs,
-    ) -> Option<f64> {
+    ) -> Option<Step> {
         self.rounds = self.rounds.saturating_add(1);
         if evidence.latency * evidence.in_flight > self.peak.latency * self.peak.in_flight {
             self.peak = Rounds::of(evidence);
         }
         if let Some(step) = &mut self.step {
-            let (has_room, limit) = (step.end_round(evidence)?, step.limit());
-            self.step = None;
+            let has_room = step.end_round(evidence)?;
             if has_room {
                 (self.burst, self.peak) = (None, Rounds::default());
             }
-            return has_room.then_some(limit);
+            return self.step.take().filter(|_| has_room);
         }
         let formed = now - demand.queued_for;
         if self.burst != Some(formed) && is_large_burst(evidence, demand, beliefs) {

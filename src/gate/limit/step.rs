@@ -19,8 +19,7 @@ pub struct Standard {
     /// There is room if latency rises by under the first power of the number in flight, and none if by over the second. In a full
     /// service the power is 1 or more.
     powers: (f64, f64),
-    /// The share of a round's unsteadiness that counts as latency, and the standard errors by which room must show.
-    unsteadiness: f64,
+    /// Room must show by this many standard errors.
     errors: f64,
     /// Room shows only in a round that is less unsteady than this. The first answers after a step are its quickest.
     steady: f64,
@@ -29,13 +28,11 @@ pub struct Standard {
 /// For a burst, whose clients will soon have left.
 pub const HASTY: Standard = Standard {
     powers: (0.65, 0.65),
-    unsteadiness: 0.0,
     errors: 0.5,
     steady: f64::MAX,
 };
 pub const CAREFUL: Standard = Standard {
     powers: (0.5, 0.6),
-    unsteadiness: 0.5,
     errors: 1.0,
     steady: 0.4,
 };
@@ -95,6 +92,11 @@ impl Step {
         STEP * self.before.in_flight
     }
 
+    /// The higher of the two that it compares.
+    pub fn latency(&self) -> f64 {
+        self.before.latency.max(self.after.latency)
+    }
+
     /// Returns whether the service had room, once that is decided.
     pub fn end_round(&mut self, evidence: &Evidence) -> Option<bool> {
         self.rounds += 1;
@@ -112,7 +114,6 @@ impl Step {
     fn judge(&self, evidence: &Evidence) -> Option<bool> {
         let (before, after, standard) = (&self.before, &self.after, &self.standard);
         let (rise, slowing) = after.over(before);
-        let slowing = slowing + standard.unsteadiness * evidence.unsteadiness;
         let variance = LEAST_VARIANCE.max(before.log_variance.max(after.log_variance));
         let error = (variance / before.answers + variance / after.answers).sqrt();
         if slowing + standard.errors * error < standard.powers.0 * rise {

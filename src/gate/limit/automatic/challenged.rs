@@ -42,22 +42,23 @@ impl Automatic {
         let light_latency = self.inflation.light_latency();
         let shows_a_crowd =
             demand.strained.is_some() || self.late.get() >= CROWDED || self.spread.is_queue_plain();
+        let highest = self.inflation.ceiling().min(self.reach.get());
         let beliefs = Beliefs {
-            limit: choice.best.min(self.inflation.ceiling()).max(LOWEST),
+            limit: choice.best.min(highest).max(LOWEST),
             may_be_large: light_latency.is_some()
                 && choice.higher > FAR_HIGHER * evidence.in_flight,
             light_latency: (light_latency.filter(|_| !shows_a_crowd))
                 .map(|it| it.max(instant_in(evidence))),
         };
         let was_under_way = self.is_stepping();
-        if let Some(limit) = self.challenge.end_round(now, evidence, demand, &beliefs) {
-            let limit = ONWARD * limit;
+        if let Some(step) = self.challenge.end_round(now, evidence, demand, &beliefs) {
+            let limit = ONWARD * step.limit();
             if choice.best < limit {
                 learner.curve.forget_shape();
                 self.choice = None;
             }
             self.reach = Reach::new(limit);
-            self.inflation.accept(evidence.latency);
+            self.inflation.accept(step.latency());
             // They were late from waiting here.
             self.late = Lateness::default();
         }
