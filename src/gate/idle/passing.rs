@@ -39,9 +39,8 @@ impl IdleDetector {
         in_flight: u32,
     ) -> Option<Slotless> {
         let endpoint = self.remembered(self.key_of(request));
-        if self.unaffected.lets_pass(request, endpoint)
-            && (request.kin.is_minor || self.trusts_another(endpoint, in_flight))
-        {
+        let is_trusted = || request.kin.is_minor || self.trusts_another(endpoint, in_flight);
+        if self.unaffected.lets_pass(request, endpoint) && is_trusted() {
             return Some(Slotless::Unaffected);
         }
         if self.calls.may_any_pass() && self.may_call(request, endpoint, in_flight) {
@@ -51,7 +50,7 @@ impl IdleDetector {
         if !may_be_idle && self.heavy.is_empty() && self.monopolist.is_none() {
             return None;
         }
-        self.judge(now, endpoint, in_flight)
+        (self.judge(now, endpoint, in_flight)).filter(|&it| it == Slotless::Idle || is_trusted())
     }
 
     #[inline(never)]
@@ -71,7 +70,7 @@ impl IdleDetector {
         } else {
             endpoint.is_none_or(|it| it.open() == 0) && self.brief < MAX_SCOUTS
         };
-        (is_brief && self.trusts_another(endpoint, in_flight)).then_some(Slotless::Brief)
+        is_brief.then_some(Slotless::Brief)
     }
 
     /// Whether the endpoint's requests are quick, and there is room for one more beside `in_flight` slow ones.

@@ -40,7 +40,7 @@ const MOST_IN_FLIGHT: f64 = 40.0;
 /// The service has shown that it was full if latency fell by this power of the number in flight, from a round with the
 /// second multiple of them.
 const RELIEF: (f64, f64) = (0.4, 1.3);
-/// That is only in the first so many rounds after a calm. Later, other instances are more likely to have crowded this one out, and
+/// A step from a rest is taken only in the first so many rounds after a calm. Later, other instances are more likely to have crowded this one out, and
 /// its step would outbid them.
 const EARLY_ROUNDS: u32 = 16;
 

@@ -17,7 +17,7 @@ const FAR_HIGHER: f64 = 100.0;
 const CROWDED: f64 = 0.05;
 /// After a step that has found room, the search goes on from this many times its limit.
 const ONWARD: f64 = 1.3;
-/// A limit is at rest if it can go no lower than this.
+/// A limit that would fall under this counts as resting there.
 const LOWEST: f64 = 2.0;
 
 impl Automatic {
@@ -38,13 +38,13 @@ impl Automatic {
             self.challenge = Challenge::default();
             return;
         };
-        // After a start in an overload, the curve leaves a large service open only because it has seen so little.
         let light_latency = self.inflation.light_latency();
         let shows_a_crowd =
             demand.strained.is_some() || self.late.get() >= CROWDED || self.spread.is_queue_plain();
         let highest = self.inflation.ceiling().min(self.reach.get());
         let beliefs = Beliefs {
             limit: choice.best.min(highest).max(LOWEST),
+            // After a start in an overload, the curve leaves that open only because it has seen so little.
             may_be_large: light_latency.is_some()
                 && choice.higher > FAR_HIGHER * evidence.in_flight,
             light_latency: (light_latency.filter(|_| !shows_a_crowd))
