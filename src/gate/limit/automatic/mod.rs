@@ -254,10 +254,8 @@ impl Automatic {
     /// The limit and its reason, from all that is known.
     pub fn setting(&mut self) -> Setting {
         let reach = self.reach.get();
-        let step = self.challenge.limit();
         let (base, reason) = match self.choice {
             None => (reach, LimitReason::Starting),
-            Some(_) if let Some(limit) = step => (limit, LimitReason::NoKneeSeen),
             Some(choice) if choice.best.min(reach) > self.inflation.ceiling() => {
                 (self.inflation.ceiling(), LimitReason::Latency)
             }
@@ -267,6 +265,9 @@ impl Automatic {
             Some(_) if self.reach.is_searching() => (reach, LimitReason::NoKneeSeen),
             Some(_) => (reach, LimitReason::Knee),
         };
+        let step = self.challenge.limit();
+        let (base, reason) =
+            step.map_or((base, reason), |it| (base.max(it), LimitReason::NoKneeSeen));
         let base = base.max(self.harmless);
         let (current, reason) = match self.probe.zip(self.choice.as_ref()) {
             Some((probe, choice)) if probe.is_higher() => {
