@@ -5,7 +5,11 @@ use spillway::gate::{LimitReason, Settings};
 use super::lab::bursts::{
     after_a_quick_trickle, fan_outs, lasting_change, slow_rush, whole_batches,
 };
+use super::lab::seeded;
+use super::lab::service::Kind;
+use super::lab::traffic::{Spread, arrivals, jobs};
 use super::lab::trial::scores;
+use super::lab::world::World;
 
 #[test]
 fn a_fan_out_of_slower_requests_is_not_taken_for_a_knee() {
@@ -26,6 +30,25 @@ fn real_traffic_is_served_after_a_trickle_of_far_quicker_requests() {
 #[test]
 fn the_limit_does_not_stay_low_when_traffic_becomes_slower_work_for_good() {
     scores(100, lasting_change).assert("lasting changes", 0.965, (0.5, 1));
+}
+
+/// A step that seemed to find room would leave the cores crowded for as long as the overload lasts.
+#[test]
+fn a_long_tail_of_costs_is_seldom_taken_for_slower_work() {
+    let is_crowded = |&seed: &u64| {
+        let (random, cores) = (&mut seeded(seed), 1 << (seed % 4));
+        let capacity = f64::from(cores) / 0.02;
+        let phases = [(5.0, 0.5 * capacity), (10.0, 3.0 * capacity)];
+        let times = arrivals(&phases, 1, random);
+        let all = jobs(times, 0.02, Spread::Lognormal(1.27), random);
+        let world = World::new(Kind::Cores { thrash: 0.0 }, cores, all, 1000.0);
+        let outcome = world.run(&Settings::automatic());
+        let (_, latencies) = outcome.among(&world, |job| job.at > 10.0);
+        latencies[latencies.len() / 2] > 0.02 * (2.5 + 10.0 / f64::from(cores))
+    };
+    let crowded = (0..200).filter(is_crowded).count();
+    println!("{crowded} were crowded");
+    assert!(crowded <= 4, "{crowded}");
 }
 
 #[test]

@@ -35,6 +35,8 @@ const KEPT: f64 = 0.7;
 /// Their latency must be this many times that of light traffic, which is more than instances that share a service let it be.
 /// The second multiple is enough with under the third number in flight, where no probe can tell.
 const SLOWED: (f64, f64, f64) = (5.0, 3.0, 3.5);
+/// That must hold by this many standard errors. After rounds that were slow by chance, any step would seem to find room.
+const SURE: f64 = 2.0;
 /// With more in flight than this, the probes have answers enough, and a step would be a large crowd.
 const MOST_IN_FLIGHT: f64 = 40.0;
 /// The service has shown that it was full if latency fell by this power of the number in flight, from a round with the
@@ -127,7 +129,8 @@ impl Challenge {
         self.short.answers >= LEAST_ANSWERS
             && self.short.in_flight < MOST_IN_FLIGHT
             && (AT_REST.0 * held..AT_REST.1 * evidence.in_flight).contains(&beliefs.limit)
-            && (beliefs.light_latency).is_some_and(|it| self.short.latency > slowed * it)
+            && (beliefs.light_latency)
+                .is_some_and(|it| self.short.latency_at_least(SURE) > slowed * it)
             && !(fall > RELIEF.1.ln() && relief > RELIEF.0 * fall)
     }
 }

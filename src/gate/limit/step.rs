@@ -11,7 +11,7 @@ const TAKEN: f64 = 1.8;
 /// It has failed if nothing is plain after this many rounds, or if latency rises by the second factor before it has been taken.
 const MOST_ROUNDS: u32 = 5;
 const SLOWED: f64 = 2.0;
-/// A few latencies can be alike by chance, so the variance of their logarithms counts as at least this.
+/// A few latencies can be alike by chance, so their squared coefficient of variation counts as at least this.
 const LEAST_VARIANCE: f64 = 0.05;
 
 /// How a step is judged.
@@ -60,6 +60,16 @@ impl Rounds {
             latency: mean(self.latency, evidence.latency),
             log_variance: mean(self.log_variance, evidence.log_variance),
         }
+    }
+
+    /// The squared coefficient of variation of lognormal latencies. A long tail moves a mean far more than its logarithms show.
+    fn variability(&self) -> f64 {
+        self.log_variance.exp_m1()
+    }
+
+    /// The latency, less this many standard `errors`.
+    pub fn latency_at_least(&self, errors: f64) -> f64 {
+        self.latency / (errors * (self.variability() / self.answers).sqrt()).exp()
     }
 
     /// How many times as many were in flight as in the `other` rounds, and how many times as slow. Both are logarithms.
@@ -114,7 +124,7 @@ impl Step {
     fn judge(&self, evidence: &Evidence) -> Option<bool> {
         let (before, after, standard) = (&self.before, &self.after, &self.standard);
         let (rise, slowing) = after.over(before);
-        let variance = LEAST_VARIANCE.max(before.log_variance.max(after.log_variance));
+        let variance = LEAST_VARIANCE.max(before.variability().max(after.variability()));
         let error = (variance / before.answers + variance / after.answers).sqrt();
         if slowing + standard.errors * error < standard.powers.0 * rise {
             (evidence.unsteadiness < standard.steady).then_some(true)
