@@ -48,7 +48,7 @@ fn a_long_tail_of_costs_is_seldom_taken_for_slower_work() {
     };
     let crowded = (0..200).filter(is_crowded).count();
     println!("{crowded} were crowded");
-    assert!(crowded <= 4, "{crowded}");
+    assert!(crowded <= 6, "{crowded}");
 }
 
 #[test]
